@@ -1,0 +1,155 @@
+"""One wide matrix [Psi | plain | B], of which every level's columns are linear combinations."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+from scipy import sparse
+
+from npivkit.kernel.arrays import Array, consecutive
+from npivkit.kernel.basis import Sieve, values_at
+from npivkit.kernel.ladder import Rung
+from npivkit.kernel.matrix import BasisMatrix
+from npivkit.kernel.sample import Block, Sample, Variable
+
+
+@attrs.frozen(eq=False)
+class Span:
+    """Functions whose span holds every sieve of one side.
+
+    With refinement matrices, the finest sieve serves alone. Otherwise they all stand side by side.
+    """
+
+    generators: tuple[Sieve, ...]
+    variables: tuple[Variable, ...]
+    # For each rung, the sparse (sieve size, span size) matrix that gives its sieve's functions.
+    embeddings: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, sieves: Sequence[Sieve], variables: Sequence[Variable]) -> Span:
+        finest = sieves[-1]
+        maps = [finest.refinement(sieve) for sieve in sieves[:-1]]
+        if all(matrix is not None for matrix in maps):
+            embeddings = [sparse.csr_array(matrix.T) for matrix in maps]
+            embeddings.append(sparse.eye_array(finest.size, format="csr"))
+            return cls((finest,), without_values(variables), tuple(embeddings))
+        identity = sparse.eye_array(sum(sieve.size for sieve in sieves), format="csr")
+        embeddings = [identity[rows] for rows in consecutive(sieve.size for sieve in sieves)]
+        return cls(tuple(sieves), without_values(variables), tuple(embeddings))
+
+    @property
+    def size(self) -> int:
+        return sum(sieve.size for sieve in self.generators)
+
+    def evaluate(self, block: Block) -> BasisMatrix:
+        x = block.take(self.variables)
+        return BasisMatrix.hstack(values_at(sieve, x) for sieve in self.generators)
+
+
+@attrs.frozen(eq=False)
+class Evaluated:
+    """A block's matrices. Each row is scaled by the square root of its weight."""
+
+    columns: BasisMatrix
+    instruments: BasisMatrix  # the B part of `columns`
+    dummies: BasisMatrix  # of the fixed effects
+
+
+@attrs.frozen(eq=False)
+class Columns:
+    """The layout of the wide matrix. In regression it has no B, and Psi takes that part.
+
+    The plain columns are a constant, then Y and a few other variables, standardised. Workers
+    receive this object, so it holds no rows.
+    """
+
+    regressors: Span
+    instruments: Span
+    plain: tuple[Variable, ...]
+    mean_weight: float
+    effect_levels: tuple[int, ...]
+
+    @classmethod
+    def of(cls, rungs: Sequence[Rung], sample: Sample) -> Columns:
+        regressors = instruments = Span.of([rung.sieve for rung in rungs], sample.regressors)
+        plain = [sample.outcome]
+        if sample.instruments is not None:
+            instruments = Span.of([rung.instruments for rung in rungs], sample.instruments)
+        if sample.instruments is not None or sample.effect_levels:
+            plain += sample.smooth
+        if sample.effect_levels:
+            plain += [v for v in sample.instruments or () if not sample.is_exogenous(v)]
+        return cls(
+            regressors,
+            instruments,
+            without_values(plain),
+            sample.mean_weight,
+            sample.effect_levels,
+        )
+
+    @property
+    def is_regression(self) -> bool:
+        return self.instruments is self.regressors
+
+    @property
+    def psi(self) -> slice:
+        return slice(0, self.regressors.size)
+
+    @property
+    def constant(self) -> int:
+        return self.psi.stop
+
+    @property
+    def outcome(self) -> int:
+        return self.constant + 1
+
+    @property
+    def b(self) -> slice:
+        start = self.outcome + len(self.plain)
+        return self.psi if self.is_regression else slice(start, start + self.instruments.size)
+
+    @property
+    def size(self) -> int:
+        return max(self.b.stop, self.outcome + len(self.plain))
+
+    def evaluate(self, block: Block) -> Evaluated:
+        ones = np.ones(len(block))
+        plain = [(block.columns[v.column] - v.mean) / (v.scale or 1.0) for v in self.plain]
+        parts = [self.regressors.evaluate(block), BasisMatrix.of(np.stack([ones, *plain]).T)]
+        if not self.is_regression:
+            parts.append(self.instruments.evaluate(block))
+        dummies = BasisMatrix.hstack(
+            BasisMatrix.local(ones[:, None], codes, levels)
+            for codes, levels in zip(block.effects, self.effect_levels, strict=True)
+        )
+        if block.weights is not None:
+            root = np.sqrt(block.weights / self.mean_weight)
+            parts, dummies = [part.scale_rows(root) for part in parts], dummies.scale_rows(root)
+        return Evaluated(BasisMatrix.hstack(parts), parts[0 if self.is_regression else 2], dummies)
+
+    def prototype(self) -> Evaluated:
+        """The matrices of one made-up row, to read their panels' shapes from."""
+        variables = (*self.regressors.variables, *self.instruments.variables, *self.plain)
+        row = np.zeros((1 + max(variable.column for variable in variables), 1))
+        for variable in variables:
+            row[variable.column] = variable.minimum
+        effects = tuple(np.zeros(1, np.intp) for _ in self.effect_levels)
+        return self.evaluate(Block(tuple(row), effects=effects))
+
+
+def block_size(width: int, output_entries: int = 0) -> int:
+    """Rows in a block: few enough to stay in cache, yet enough to repay writing a large output."""
+    return int(np.clip(max(2**21 // width, output_entries // 64), 256, _most_rows(output_entries)))
+
+
+def _most_rows(output_entries: int) -> int:
+    return int(np.clip(output_entries // 8, 2**14, 2**17))
+
+
+def without_values(variables: Sequence[Variable]) -> tuple[Variable, ...]:
+    """The variables without their sorted values, light enough to send to a worker."""
+    empty: Array = np.empty(0)
+    return tuple(attrs.evolve(variable, ordered=empty, ranks=None) for variable in variables)

@@ -1,0 +1,125 @@
+"""Each candidate's curve, with its standard errors and bootstrap draws at any points."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import attrs
+import numpy as np
+
+from npivkit.kernel.arrays import Array
+from npivkit.kernel.basis import Sieve, values_at
+
+# A variance below this share of its terms' size is rounding.
+VANISHING = 1e-13
+
+
+@attrs.frozen
+class Target:
+    """What a band is for: a derivative of the curve, or of one additive component."""
+
+    axes: tuple[int, ...]  # the smooth regressors that it depends on
+    deriv: tuple[int, ...]  # an order for each of them
+    component: int | None = None
+
+    @classmethod
+    def curve(cls, regressors: int) -> Target:
+        return cls(tuple(range(regressors)), (0,) * regressors)
+
+    def of_whole_curve(self, regressors: int) -> Target:
+        """The same derivative, of the sum of all components."""
+        orders = dict(zip(self.axes, self.deriv, strict=True))
+        return Target(tuple(range(regressors)), tuple(orders.get(j, 0) for j in range(regressors)))
+
+    @property
+    def has_level(self) -> bool:
+        """Whether adding a constant to Y moves it."""
+        return self.component is None and not any(self.deriv)
+
+
+@attrs.frozen(eq=False)
+class Curve:
+    """One candidate's fit to the standardised Y."""
+
+    sieve: Sieve
+    kept: Array  # the sieve's columns that have a coefficient
+    coef: Array
+    slot: slice  # its place in the joint covariance and the draws
+    column_means: Array
+    linear_means: Array
+
+    def basis(self, x: Array, target: Target) -> Array:
+        """The (points, coefficients) matrix of the target. Linear terms not in `x` are at means."""
+        if target.component is not None:
+            values = self.sieve.component(target.component, x, target.deriv, self.column_means)
+        else:
+            if x.shape[1] == len(target.axes):
+                x = np.hstack([x, np.tile(self.linear_means, (len(x), 1))])
+            values = values_at(self.sieve, x, target.deriv).toarray()
+        return values if len(self.kept) == self.sieve.size else values[:, self.kept]
+
+
+@attrs.frozen(eq=False)
+class AtPoints:
+    """A linear map of one candidate's coefficients, by the columns that it involves."""
+
+    matrix: Array  # (points, columns)
+    columns: Array  # places in the joint covariance
+    estimate: Array  # h_J(x)
+    variance: Array  # sigma_J(x)^2
+    rounding: Array  # the variance that cannot be told from zero
+
+
+@attrs.frozen(eq=False)
+class Curves:
+    """All the candidates, with the joint distribution of their coefficients."""
+
+    candidates: tuple[Curve, ...]
+    covariance: Array  # (D, D)
+    draws: Array  # (D, draws): M_J u*_J, stacked
+
+    def at(self, index: int, x: Array, target: Target) -> AtPoints:
+        curve = self.candidates[index]
+        basis = curve.basis(x, target)
+        used = np.flatnonzero(basis.any(axis=0))
+        matrix, columns = basis[:, used], used + curve.slot.start
+        own = self.covariance[columns[:, None], columns]
+        variance = np.maximum(np.einsum("ij,ij->i", matrix @ own, matrix), 0.0)
+        rounding = VANISHING * (np.abs(matrix) @ np.sqrt(np.abs(own.diagonal()))) ** 2
+        return AtPoints(matrix, columns, matrix @ curve.coef[used], variance, rounding)
+
+    def bootstrap(self, at: AtPoints) -> Array:
+        """D*_J(x): (points, draws)."""
+        result: Array = at.matrix @ self.draws[at.columns]
+        return result
+
+    def contrast_variance(self, a: AtPoints, b: AtPoints) -> Array:
+        """sigma_{J,J2}(x)^2."""
+        between = a.matrix @ self.covariance[a.columns[:, None], b.columns]
+        result: Array = a.variance + b.variance - 2 * np.einsum("ij,ij->i", between, b.matrix)
+        return result
+
+    def chunks(self, x: Array) -> Iterator[Array]:
+        """The points, a few at a time, so that (points, draws) arrays stay small."""
+        size = max(16, 2**17 // self.draws.shape[1])
+        return (x[start : start + size] for start in range(0, len(x), size))
+
+    def sup_t(self, indices: Sequence[int], x: Array, target: Target) -> Array:
+        """For each draw, the supremum over these points and candidates of |D*_J(x)| / sigma_J(x)."""
+        sup = np.zeros(self.draws.shape[1])
+        for chunk in self.chunks(x):
+            for index in indices:
+                at = self.at(index, chunk, target)
+                scaled = at.matrix * inverse_sd(at.variance, at.rounding)[:, None]
+                raise_to_largest(sup, scaled @ self.draws[at.columns])
+        return sup
+
+
+def inverse_sd(variance: Array, rounding: Array) -> Array:
+    """1 / sigma, but zero where the variance vanishes: such a point adds nothing to a supremum."""
+    return 1 / np.sqrt(np.where(variance > rounding, variance, np.inf))
+
+
+def raise_to_largest(sup: Array, ratios: Array) -> None:
+    """Raise `sup` to the largest |ratio| in each column. Both arrays are overwritten."""
+    np.maximum(sup, np.abs(ratios, out=ratios).max(axis=0), out=sup)

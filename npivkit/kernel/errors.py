@@ -1,0 +1,53 @@
+"""The base error and the base warning."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from numbers import Integral
+
+
+class NpivError(ValueError):
+    """Input that npivkit cannot use. The message names the cause and the remedy."""
+
+
+class NpivWarning(UserWarning):
+    """The fit went ahead, but something about it needs the user's attention."""
+
+
+class NotIdentifiedError(NpivError):
+    """The data cannot support even the smallest sieve asked for."""
+
+
+class TooLargeError(NpivError):
+    """The smallest sieve asked for is past a limit."""
+
+
+def warn(message: str) -> None:
+    """Issue an `NpivWarning` that points at the first caller outside npivkit."""
+    frame, depth = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("npivkit."):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, NpivWarning, stacklevel=depth)
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, and lists a few."""
+    by_case = {other.casefold(): other for other in known}
+    names = list(by_case.values())
+    listing = ", ".join(f"`{other}`" for other in names[:12]) + (", ..." if len(names) > 12 else "")
+    nearest = difflib.get_close_matches(name.casefold(), by_case, n=1)
+    offer = f"Did you mean `{by_case[nearest[0]]}`? " if nearest else ""
+    return f"{offer}Choose from: {listing or 'nothing'}."
+
+
+def whole_number(name: str, value: object, lowest: int, highest: int) -> int:
+    """`value` as an int, if it is a whole number in the given range."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise NpivError(f"`{name}` must be a whole number, not {value!r}.")
+    if not lowest <= int(value) <= highest:
+        raise NpivError(
+            f"`{name}` is {int(value):,}, outside its limits. "
+            f"Choose a value from {lowest:,} to {highest:,}."
+        )
+    return int(value)

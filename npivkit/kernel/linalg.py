@@ -1,0 +1,65 @@
+"""Rank decisions on Gram matrices. Columns are scaled first, so their units play no part."""
+
+from __future__ import annotations
+
+import attrs
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+
+from npivkit.kernel.arrays import Array
+
+# A column is redundant when the others leave less than this share of its squared norm.
+# Rounding in a Gram matrix leaves about 1e-13.
+TOLERANCE = 1e-10
+
+
+@attrs.frozen(eq=False)
+class Factor:
+    """A largest independent set of a matrix's columns, and their Cholesky factor L.
+
+    Q = A[:, kept] L^-T is then orthonormal, with the span of A.
+    """
+
+    kept: Array
+    lower: Array
+    size: int
+
+    @classmethod
+    def of(cls, gram: Array, norms: Array, tolerance: float = TOLERANCE) -> Factor:
+        """`norms` holds the scale against which each column is judged; zero drops it."""
+        # The slight tilt breaks ties between pivots, which rounding would otherwise decide.
+        tilted = norms * np.linspace(1, 1.001, len(norms))
+        inverse = np.divide(1, tilted, out=np.zeros(len(norms)), where=norms > 0)
+        scaled = gram * inverse * inverse[:, None]
+        lower, pivots, rank, _ = lapack.dpstrf(scaled.T, tol=tolerance, lower=1, overwrite_a=1)
+        kept = pivots[:rank] - 1
+        return cls(kept, np.tril(lower[:rank, :rank]) * tilted[kept, None], len(norms))
+
+    @property
+    def rank(self) -> int:
+        return len(self.kept)
+
+    def whiten(self, products: Array) -> Array:
+        """Q'Z, given A'Z."""
+        result: Array = solve_triangular(
+            self.lower, products[self.kept], lower=True, check_finite=False
+        )
+        return result
+
+    def lift(self, coef: Array) -> Array:
+        """Coefficients on A of the combination that has coefficients `coef` on Q."""
+        result = np.zeros((self.size, *coef.shape[1:]))
+        result[self.kept] = solve_triangular(
+            self.lower, coef, lower=True, trans="T", check_finite=False
+        )
+        return result
+
+
+def independent_in_order(gram: Array, norms: Array) -> list[int]:
+    """The columns that are not combinations of earlier ones."""
+    remainder, kept = gram.copy(), []
+    for j, norm in enumerate(norms):
+        if norm > 0 and remainder[j, j] > TOLERANCE * norm**2:
+            kept.append(j)
+            remainder[j:, j:] -= np.outer(remainder[j:, j], remainder[j, j:] / remainder[j, j])
+    return kept

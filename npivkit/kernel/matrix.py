@@ -1,0 +1,124 @@
+"""Basis values at many points, stored without the zeros of a local basis."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+from scipy import sparse
+
+from npivkit.kernel.arrays import Array, consecutive
+
+
+@attrs.frozen(eq=False)
+class Panel:
+    """Adjacent columns, of which row i fills `start[i] + offsets` with `values[i]`.
+
+    Rows with the same `start` form a cell. A dense panel has no `start`.
+    """
+
+    values: Array  # (rows, width)
+    start: Array | None  # (rows,)
+    offsets: Array  # (width,), rising
+    size: int
+
+    @property
+    def width(self) -> int:
+        return len(self.offsets)
+
+    @property
+    def first(self) -> Array:
+        """`start`, which is zero in a dense panel."""
+        return np.zeros(len(self.values), np.intp) if self.start is None else self.start
+
+    def toarray(self) -> Array:
+        if self.start is None:
+            return self.values
+        dense = np.zeros((len(self.values), self.size))
+        np.put_along_axis(dense, self.start[:, None] + self.offsets, self.values, axis=1)
+        return dense
+
+
+@attrs.frozen(eq=False)
+class BasisMatrix:
+    """The n x J matrix of a sieve's values, as panels side by side.
+
+    A sieve that returns `BasisMatrix.local(...)` in place of a dense array is on the fast path.
+    """
+
+    panels: tuple[Panel, ...]
+
+    @classmethod
+    def of(cls, values: BasisMatrix | Array) -> BasisMatrix:
+        """Wrap a dense (n, J) array. A `BasisMatrix` passes through."""
+        if isinstance(values, BasisMatrix):
+            return values
+        dense = np.asarray(values, dtype=float)
+        return cls((Panel(dense, None, np.arange(dense.shape[1]), dense.shape[1]),))
+
+    @classmethod
+    def local(cls, values: Array, start: Array, size: int) -> BasisMatrix:
+        """The (n, size) matrix whose row i holds `values[i]` from column `start[i]` on."""
+        return cls((Panel(values, start, np.arange(values.shape[1]), size),))
+
+    @classmethod
+    def hstack(cls, matrices: Iterable[BasisMatrix | Array]) -> BasisMatrix:
+        """The matrices side by side."""
+        return cls(tuple(panel for matrix in matrices for panel in cls.of(matrix).panels))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.panels[0].values), sum(panel.size for panel in self.panels)
+
+    @property
+    def width(self) -> int:
+        """How many values each row stores."""
+        return sum(panel.width for panel in self.panels)
+
+    def placed(self) -> list[tuple[slice, Panel]]:
+        """Each panel, with the columns that it takes up."""
+        return list(zip(consecutive(p.size for p in self.panels), self.panels, strict=True))
+
+    def toarray(self) -> Array:
+        """The dense (n, J) array."""
+        return np.hstack([panel.toarray() for panel in self.panels])
+
+    def row_kron(self, other: BasisMatrix) -> BasisMatrix:
+        """The Kronecker product of each row with the same row of `other`."""
+        a, b = self._as_panel(), other._as_panel()
+        values = (a.values.T[:, None] * b.values.T).reshape(a.width * b.width, -1).T
+        start = None if a.start is None and b.start is None else a.first * b.size + b.first
+        offsets = np.add.outer(a.offsets * b.size, b.offsets).ravel()
+        return BasisMatrix((Panel(values, start, offsets, a.size * b.size),))
+
+    def scale_rows(self, factors: Array) -> BasisMatrix:
+        """Row i times `factors[i]`."""
+        scaled = (attrs.evolve(p, values=p.values * factors[:, None]) for p in self.panels)
+        return BasisMatrix(tuple(scaled))
+
+    def __matmul__(self, other: Array) -> Array:
+        terms = [p.values @ other[columns] for columns, p in self.placed() if p.start is None]
+        if len(terms) < len(self.panels):
+            terms.append(self.local_part @ other)
+        total: Array = terms[0]
+        for term in terms[1:]:
+            total += term
+        return total
+
+    @cached_property
+    def local_part(self) -> Any:
+        """The local panels as a CSR array of the full shape, with the dense ones left at zero."""
+        local = [(columns, p) for columns, p in self.placed() if p.start is not None]
+        rows, width = self.shape[0], sum(p.width for _, p in local)
+        values, indices = np.empty((rows, width)), np.empty((rows, width), np.int32)
+        for slot, (columns, p) in zip(consecutive(p.width for _, p in local), local, strict=True):
+            values[:, slot] = p.values
+            indices[:, slot] = np.add.outer(p.offsets + columns.start, p.first).T
+        pointers = np.arange(0, rows * width + 1, width, dtype=np.int32)
+        return sparse.csr_array((values.ravel(), indices.ravel(), pointers), shape=self.shape)
+
+    def _as_panel(self) -> Panel:
+        return (self if len(self.panels) == 1 else BasisMatrix.of(self.toarray())).panels[0]

@@ -1,0 +1,105 @@
+"""The first pass: cross-products of the wide matrix, with any fixed effects taken out."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import attrs
+import numpy as np
+
+from npivkit.kernel import limits
+from npivkit.kernel.arrays import Array
+from npivkit.kernel.columns import Columns, Evaluated, block_size
+from npivkit.kernel.effects import regress_on_dummies
+from npivkit.kernel.errors import NpivError
+from npivkit.kernel.ladder import Rung
+from npivkit.kernel.linalg import TOLERANCE
+from npivkit.kernel.products import cross, gram
+from npivkit.kernel.sample import Block, Sample
+
+
+@attrs.frozen(eq=False)
+class Moments:
+    """The cross-products of A - D `effects`, for the wide matrix A and the dummies D."""
+
+    columns: Columns
+    prototype: Evaluated
+    raw: Array  # A'A
+    gram: Array
+    effects: Array | None = None  # (levels, columns)
+
+    def column_means(self, index: int) -> Array:
+        """The sample mean of each function of one rung's sieve."""
+        sums = self.raw[:, self.columns.constant]
+        embedding = self.columns.regressors.embeddings[index]
+        means: Array = embedding @ sums[self.columns.psi] / sums[self.columns.constant]
+        return means
+
+    def without_effects(self) -> "Moments":
+        return attrs.evolve(self, gram=self.raw, effects=None)
+
+
+def collect(rungs: Sequence[Rung], sample: Sample) -> Moments:
+    """Make one pass over the rows, which serves all these rungs."""
+    columns = Columns.of(rungs, sample)
+    prototype = columns.prototype()
+    effect_entries = sum(sample.effect_levels) * columns.size
+    if effect_entries > limits.ARRAY_ENTRIES:
+        raise NpivError(
+            f"{sum(sample.effect_levels):,} fixed effects times {columns.size:,} sieve functions "
+            f"is past the limit of {limits.ARRAY_ENTRIES:,}. Absorb fewer effects, or bound J "
+            "with `selection=nk.Lepski(max_dim=...)`."
+        )
+    size = block_size(prototype.columns.width, columns.size**2 + effect_entries)
+    raw, *dummy_sums = sample.rows.sum(partial(_block_sums, columns), size, "cross-products")
+    if not dummy_sums:
+        return Moments(columns, prototype, raw, raw)
+    return _absorb(Moments(columns, prototype, raw, raw), *dummy_sums)
+
+
+def _block_sums(columns: Columns, block: Block) -> tuple[Any, ...]:
+    matrices = columns.evaluate(block)
+    if not block.effects:
+        return (gram(matrices.columns),)
+    dummies = matrices.dummies.local_part
+    return gram(matrices.columns), dummies.T @ dummies, cross(matrices.dummies, matrices.columns)
+
+
+def _absorb(moments: Moments, dummy_gram: Any, dummy_cross: Array) -> Moments:
+    """Partial out effects that average zero, so that each column keeps its mean."""
+    columns, raw = moments.columns, moments.raw
+    effects = regress_on_dummies(dummy_gram, dummy_cross, columns.effect_levels)
+    within = raw - dummy_cross.T @ effects
+    for index, variable in enumerate(columns.plain[1:], columns.outcome + 1):
+        if within[index, index] <= TOLERANCE * raw[index, index]:
+            raise NpivError(
+                f"The fixed effects absorb `{variable.name}`: it does not vary within their "
+                "groups. Absorb fewer effects, or use a variable that varies within them."
+            )
+    sums = raw[columns.constant]
+    means = sums / sums[columns.constant]
+    # Every row has exactly one level of the first set, so that set can carry the constant.
+    effects[: columns.effect_levels[0]] -= means
+    absorbed = (within + within.T) / 2 + np.outer(sums, means)
+    return attrs.evolve(moments, gram=absorbed, effects=effects)
+
+
+def subtract_reduced_form_effects(joint: Moments, reduced_form: Array) -> Moments:
+    """Section 3.2: take the effects of Y's regression on B and the dummies out of Y alone.
+
+    `reduced_form` holds that regression's coefficients on B.
+    """
+    assert joint.effects is not None
+    y = joint.columns.outcome
+    residual = np.zeros(joint.columns.size)
+    residual[y] = 1.0
+    residual[joint.columns.b] -= reduced_form
+    effects = np.zeros_like(joint.effects)
+    effects[:, y] = joint.effects @ residual
+    # raw - gram is A'D times the effects, so this is the cross-product with the fitted effects.
+    fitted = (joint.raw - joint.gram) @ residual
+    cleaned = joint.raw.copy()
+    cleaned[y, :] -= fitted
+    cleaned[:, y] -= fitted
+    cleaned[y, y] += residual @ fitted
+    return attrs.evolve(joint, gram=cleaned, effects=effects)

@@ -1,0 +1,73 @@
+"""Cross-products of basis matrices, at a cost set by their non-zeros."""
+
+import numpy as np
+
+from npivkit.kernel.arrays import Array
+from npivkit.kernel.matrix import BasisMatrix, Panel
+
+# Up to this many values in a row, adding products one by one beats any set-up for BLAS.
+NARROW = 6
+
+
+def gram(matrix: BasisMatrix) -> Array:
+    """A'A."""
+    result = np.empty((matrix.shape[1],) * 2)
+    placed = matrix.placed()
+    for i, (rows, a) in enumerate(placed):
+        result[rows, rows] = _panel_gram(a)
+        for columns, b in placed[i + 1 :]:
+            result[rows, columns] = _panel_cross(a, b)
+            result[columns, rows] = result[rows, columns].T
+    return result
+
+
+def cross(left: BasisMatrix, right: BasisMatrix) -> Array:
+    """A'B."""
+    return np.block([[_panel_cross(a, b) for b in right.panels] for a in left.panels])
+
+
+def cell_order(panel: Panel) -> tuple[Array, list[tuple[int, slice]]]:
+    """An order of the rows that groups them by cell, and each occupied cell's place in it."""
+    # NumPy sorts 16-bit keys in linear time.
+    keys = panel.first.astype(np.min_scalar_type(panel.size))
+    counts = np.bincount(panel.first)
+    ends = np.cumsum(counts).tolist()
+    cells = [(c, slice(ends[c] - k, ends[c])) for c, k in enumerate(counts.tolist()) if k]
+    return np.argsort(keys, kind="stable"), cells
+
+
+def _panel_gram(panel: Panel) -> Array:
+    if panel.start is None:
+        result: Array = panel.values.T @ panel.values
+        return result
+    result = np.zeros((panel.size, panel.size))
+    if panel.width <= NARROW:
+        for j, row in enumerate(panel.offsets):
+            for k, column in enumerate(panel.offsets[j:], j):
+                sums = np.bincount(panel.start, panel.values[:, j] * panel.values[:, k])
+                cells = np.arange(len(sums))
+                result[cells + row, cells + column] += sums
+        return result + np.triu(result, 1).T
+    order, occupied = cell_order(panel)
+    values = panel.values[order]
+    for cell, rows in occupied:
+        columns = cell + panel.offsets
+        result[columns[:, None], columns] += values[rows].T @ values[rows]
+    return result
+
+
+def _panel_cross(a: Panel, b: Panel) -> Array:
+    if a.start is None and b.start is None:
+        result: Array = a.values.T @ b.values
+    elif a.start is None:
+        result = _panel_cross(b, a).T
+    elif b.width > NARROW and b.size <= NARROW * b.width:
+        result = BasisMatrix((a,)).local_part.T @ b.toarray()
+    else:
+        flat = np.zeros(a.size * b.size)
+        corners = a.start * b.size + b.first
+        for j, row in enumerate(a.offsets.tolist()):
+            for k, column in enumerate(b.offsets.tolist()):
+                np.add.at(flat[row * b.size + column :], corners, a.values[:, j] * b.values[:, k])
+        result = flat.reshape(a.size, b.size)
+    return result
