@@ -1,0 +1,1 @@
+"""From the user's table or arrays to the kernel's `Sample`."""

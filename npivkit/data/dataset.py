@@ -1,0 +1,130 @@
+"""Put a `Sample` together, and check the variables as a whole."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from npivkit.data.describe import Description
+from npivkit.data.encoder import Encoder, Role, too_many_linear_terms
+from npivkit.kernel import limits
+from npivkit.kernel.arrays import Array
+from npivkit.kernel.errors import NpivError
+from npivkit.kernel.sample import Rows, Sample, Variable
+
+
+@attrs.frozen(eq=False)
+class Dataset:
+    """A sample, and what reports need to know of where it came from."""
+
+    sample: Sample
+    encoder: Encoder
+    dropped: int
+    notes: tuple[str, ...]
+
+
+def require_rows(rows: int, missing: Mapping[str, int]) -> None:
+    if not rows:
+        cause = f" Missing values: {_listing(missing)}." if missing else ""
+        raise NpivError(
+            f"No rows are left to fit.{cause} Check the columns, any filter, and any weights."
+        )
+
+
+def assemble(
+    encoder: Encoder,
+    rows: Rows,
+    description: Description,
+    order_statistics: Callable[[int], tuple[Array, Array | None]],
+    label_counts: Mapping[str, Any],
+    missing: Mapping[str, int],
+    dropped: int,
+) -> Dataset:
+    """`order_statistics(column)` gives a smooth column's `Variable.ordered` and `ranks`."""
+    layout, notes = encoder.layout, []
+    if dropped:
+        notes.append(
+            f"Dropped {dropped:,} row{'s' * (dropped > 1)} with missing values "
+            f"({_listing(missing)})."
+        )
+
+    def variables(roles: Sequence[Role]) -> tuple[Variable, ...]:
+        linear = sum(role.linear for role in roles)
+        if linear > limits.LINEAR_TERMS:
+            raise too_many_linear_terms("The model", linear)
+        return tuple(
+            _variable(role, description)
+            if role.linear
+            else _smooth(_variable(role, description), *order_statistics(role.column))
+            for role in roles
+        )
+
+    regressors = variables(encoder.roles(layout.regressors))
+    _, repeats = _without_duplicates(regressors, description)
+    if repeats:
+        raise NpivError(f"The regressors {repeats[0]} carry the same information. Keep one.")
+    instruments = None
+    if layout.instruments is not None:
+        instruments = variables(encoder.roles(layout.instruments))
+        instruments, repeats = _without_duplicates(instruments, description)
+        notes += [f"The instruments {pair} are duplicates; the first is used." for pair in repeats]
+
+    sample = Sample(
+        rows=rows,
+        nobs=description.rows,
+        outcome=_variable(Role(layout.label(layout.outcome), 0), description),
+        regressors=regressors,
+        instruments=instruments,
+        mean_weight=description.weight / description.rows,
+        cluster_sizes=label_counts[layout.cluster].to_numpy(int) if layout.cluster else None,
+        effect_levels=tuple(len(label_counts[alias]) for alias in layout.absorb),
+    )
+    if layout.cluster and len(label_counts[layout.cluster]) < 2:
+        raise NpivError(
+            f"`{layout.label(layout.cluster)}` has one cluster, so no variance can be estimated. "
+            "Cluster on a variable with many values, or leave `cluster` out."
+        )
+    return Dataset(sample, encoder, dropped, tuple(notes))
+
+
+def _listing(missing: Mapping[str, int]) -> str:
+    return ", ".join(f"{count:,} in `{name}`" for name, count in missing.items())
+
+
+def _variable(role: Role, description: Description) -> Variable:
+    j = role.column
+    low, high = float(description.minima[j]), float(description.maxima[j])
+    scale = float(np.sqrt(description.scatter[j, j] / description.weight)) if low < high else 0.0
+    if low < high and not 1e-100 < scale < 1e100:
+        raise NpivError(
+            f"`{role.name}` runs from {low:g} to {high:g}, too extreme a scale to square. "
+            "Rescale it."
+        )
+    mean = float(np.clip(description.means[j], low, high))
+    return Variable(**attrs.asdict(role), mean=mean, scale=scale, minimum=low, maximum=high)
+
+
+def _smooth(variable: Variable, ordered: Array, ranks: Array | None) -> Variable:
+    if not variable.scale:
+        raise NpivError(
+            f"`{variable.name}` is constant: it takes 1 value, {variable.minimum:g}, in the "
+            "rows used. Use a variable that varies, or check any filter on the rows."
+        )
+    return attrs.evolve(variable, ordered=ordered, ranks=ranks)
+
+
+def _without_duplicates(
+    variables: Sequence[Variable], description: Description
+) -> tuple[tuple[Variable, ...], list[str]]:
+    """Drop smooth variables that repeat an earlier one, and name each such pair."""
+    kept: list[Variable] = []
+    pairs = []
+    for variable in variables:
+        earlier = [] if variable.linear else kept
+        twins = [v for v in earlier if description.are_duplicates(v.column, variable.column)]
+        if twins:
+            pairs.append(f"`{twins[0].name}` and `{variable.name}`")
+        else:
+            kept.append(variable)
+    return tuple(kept), pairs

@@ -1,0 +1,147 @@
+"""The two ways in: a formula with a table, and plain arrays."""
+
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+
+from npivkit.data import memory
+from npivkit.data.column import Column
+from npivkit.data.dataset import Dataset
+from npivkit.data.layout import Layout, Reference, Side
+from npivkit.data.names import alias
+from npivkit.data.table import Table, is_partitioned, split_columns
+from npivkit.kernel.errors import NpivError
+
+
+@attrs.frozen(eq=False)
+class Grouping:
+    """The arguments that say how rows are weighted and grouped: names or arrays."""
+
+    weights: Any
+    cluster: Any
+    absorb: Any
+
+
+def from_formula(formula: str, data: Any, grouping: Grouping, progress: bool) -> Dataset:
+    from npivkit.data.formula import parse
+
+    table = Table.of(data)
+    layout, given = _with_grouping(parse(formula, table.names), grouping, table)
+    if is_partitioned(data):
+        from npivkit.data import partitions
+
+        return partitions.load(layout, table, given, progress)
+    columns = {
+        alias: given.get(alias) or table.column(reference.name)
+        for alias, reference in layout.references.items()
+    }
+    return memory.load(layout, columns, progress)
+
+
+def from_arrays(
+    y: Any, x: Any, w: Any, controls: Any, grouping: Grouping, progress: bool
+) -> Dataset:
+    columns: dict[str, Column] = {}
+
+    def add(column: Column) -> str:
+        name = column.name
+        while any(name == other.name for other in columns.values()):
+            name += "_"
+        columns[alias(len(columns))] = attrs.evolve(column, name=name)
+        return alias(len(columns) - 1)
+
+    def add_instrument(column: Column) -> str:
+        """An instrument that is also a regressor is one variable, and an exogenous one."""
+        same = (code for code in regressors if _are_equal(columns[code], column))
+        return next(same, None) or add(column)
+
+    def side(stem: str, source: Any, add_column: Callable[[Column], str]) -> list[str]:
+        codes = list(dict.fromkeys(map(add_column, split_columns(stem, source))))
+        if not codes:
+            raise NpivError(f"`{stem}` has no columns. Pass an array of shape (n,) or (n, d).")
+        return codes
+
+    outcome = add(_one_column("y", y))
+    regressors = side("x", x, add)
+    instruments = None if w is None else side("w", w, add_instrument)
+    linear = () if controls is None else tuple(map(add, split_columns("z", controls)))
+    layout = Layout(
+        {code: Reference(column.name) for code, column in columns.items()},
+        outcome,
+        Side(tuple((code, None) for code in regressors), linear),
+        None if instruments is None else Side(tuple((code, None) for code in instruments), linear),
+    )
+    layout, given = _with_grouping(layout, grouping, None)
+    return memory.load(layout, columns | given, progress)
+
+
+def _are_equal(a: Column, b: Column) -> bool:
+    if a.index is not None and b.index is not None and not a.index.equals(b.index):
+        return False
+    is_numeric = a.values.dtype.kind in "biuf" and b.values.dtype.kind in "biuf"
+    return is_numeric and all(
+        np.array_equal(a.values[:rows], b.values[:rows], equal_nan=True) for rows in (16, None)
+    )
+
+
+def _one_column(keyword: str, source: Any) -> Column:
+    columns = split_columns(keyword, source)
+    if len(columns) != 1:
+        raise NpivError(
+            f"`{keyword}` has {len(columns):,} columns, but it must be one: shape (n,) or (n, 1)."
+        )
+    return columns[0]
+
+
+def _with_grouping(
+    layout: Layout, grouping: Grouping, table: Table | None
+) -> tuple[Layout, dict[str, Column]]:
+    """The layout with weights, clusters and effects, and those columns that came as arrays."""
+    references, given = dict(layout.references), {}
+
+    def add(keyword: str, source: Any) -> list[str]:
+        added = []
+        for part in _parts(keyword, source, table):
+            code = alias(len(references))
+            if isinstance(part, Column):
+                given[code] = part
+            references[code] = Reference(part if isinstance(part, str) else part.name)
+            added.append(code)
+        return added
+
+    def add_one(keyword: str, source: Any) -> str | None:
+        added = add(keyword, source)
+        if len(added) > 1:
+            raise NpivError(
+                f"`{keyword}` has {len(added)} columns. Pass one; clustering is one-way only."
+            )
+        return added[0] if added else None
+
+    weights, cluster = add_one("weights", grouping.weights), add_one("cluster", grouping.cluster)
+    absorb = tuple(add("absorb", grouping.absorb))
+    changes = {"references": references, "weights": weights, "cluster": cluster, "absorb": absorb}
+    return attrs.evolve(layout, **changes), given
+
+
+def _parts(keyword: str, source: Any, table: Table | None) -> list[str | Column]:
+    """An argument as column names and arrays. A short list is a list of those; a long one, data."""
+    if source is None:
+        return []
+    if isinstance(source, str):
+        if table is None:
+            raise NpivError(
+                f'`{keyword}="{source}"` names a column, but `fit_arrays` has no table. Pass the '
+                "array itself, or use `nk.fit`."
+            )
+        return [str(table.key(source))]
+    if isinstance(source, list | tuple) and len(source) <= 8:
+        if all(np.ndim(p) > 0 or (isinstance(p, str) and table is not None) for p in source):
+            stems = [
+                f"{keyword}{j + 1}" if len(source) > 1 else keyword for j in range(len(source))
+            ]
+            return [
+                p for stem, s in zip(stems, source, strict=True) for p in _parts(stem, s, table)
+            ]
+    return list(split_columns(keyword, source))

@@ -1,0 +1,101 @@
+"""`fit` and `fit_arrays`."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import attrs
+
+from npivkit.data.dataset import Dataset
+from npivkit.data.progress import wanted
+from npivkit.data.sources import Grouping, from_arrays, from_formula
+from npivkit.kernel.basis import Basis
+from npivkit.kernel.bootstrap import Bootstrap
+from npivkit.kernel.settings import Lepski
+from npivkit.kernel.solver import Solver
+from npivkit.model.options import Options
+from npivkit.model.run import run, seeded
+from npivkit.model.threads import one_blas_thread
+from npivkit.report.result import Result
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    basis: str | Basis = "bspline",
+    instrument_basis: str | Basis | None = None,
+    solver: str | Solver = "tsls",
+    bootstrap: str | Bootstrap = "gaussian",
+    dim: int | None = None,
+    instrument_dim: int | None = None,
+    selection: Lepski | None = None,
+    grid: Any = None,
+    draws: int = 1000,
+    rng: Any = None,
+    weights: Any = None,
+    cluster: Any = None,
+    absorb: Any = None,
+    absorb_method: str = "joint",
+    progress: bool | None = None,
+) -> Result:
+    """Estimate h in E[Y - h(X) | W] = 0, choosing the sieve dimension from the data.
+
+    Args:
+        formula: Such as "y ~ x | w", "y ~ x" or "y ~ s(x) + z | s(w) + z". It is run as code.
+        data: A pandas, polars, pyarrow or Dask frame, or a dict of arrays.
+        basis, instrument_basis, solver, bootstrap: A registered name or an instance. By default
+            the instrument basis is the regressor's, one order smoother.
+        dim, instrument_dim: Fix J and K. The bands then make no allowance for bias.
+        selection: The paper's constants, as `Lepski(...)`.
+        grid: Where J is chosen and bands hold; by default the 1st to 99th percentile.
+        draws: The number of bootstrap draws.
+        rng: A seed or a NumPy generator. With None, the summary prints a seed that repeats the run.
+        weights, cluster: A column name or an array.
+        absorb: One or more sets of fixed effects, as column names or arrays.
+        absorb_method: "joint" has the dummies on both sides. "two_step" is the paper's section 3.2.
+        progress: Show a bar on long work; by default in a terminal or a notebook.
+    """
+    return _fit(partial(from_formula, formula, data), locals())
+
+
+def fit_arrays(
+    y: Any,
+    x: Any,
+    w: Any = None,
+    *,
+    controls: Any = None,
+    basis: str | Basis = "bspline",
+    instrument_basis: str | Basis | None = None,
+    solver: str | Solver = "tsls",
+    bootstrap: str | Bootstrap = "gaussian",
+    dim: int | None = None,
+    instrument_dim: int | None = None,
+    selection: Lepski | None = None,
+    grid: Any = None,
+    draws: int = 1000,
+    rng: Any = None,
+    weights: Any = None,
+    cluster: Any = None,
+    absorb: Any = None,
+    absorb_method: str = "joint",
+    progress: bool | None = None,
+) -> Result:
+    """`fit` for arrays. The other keywords are those of `fit`.
+
+    Args:
+        y: The outcome, of shape (n,) or (n, 1).
+        x: The regressors, (n,) or (n, d). Several form one joint smooth, unless the basis is
+            "additive".
+        w: The instruments, likewise. None is regression.
+        controls: Exogenous linear terms, (n,) or (n, p). A frame may hold categories.
+    """
+    return _fit(partial(from_arrays, y, x, w, controls), locals())
+
+
+def _fit(load: Callable[[Grouping, bool], Dataset], keywords: dict[str, Any]) -> Result:
+    options = Options(**{name: keywords[name] for name in attrs.fields_dict(Options)})
+    grouping = Grouping(**{name: keywords[name] for name in attrs.fields_dict(Grouping)})
+    rng, seed = seeded(keywords["rng"])
+    with one_blas_thread():
+        return Result(run(load(grouping, wanted(keywords["progress"])), options, rng, seed))

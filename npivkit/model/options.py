@@ -1,0 +1,109 @@
+"""The keywords of `fit` that concern the model, checked and turned into `Settings`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+
+from npivkit.data.dataset import Dataset
+from npivkit.data.points import read_grid
+from npivkit.kernel import limits, registry
+from npivkit.kernel.basis import Basis
+from npivkit.kernel.bootstrap import Bootstrap
+from npivkit.kernel.errors import NpivError, warn, whole_number
+from npivkit.kernel.sample import Sample, Variable
+from npivkit.kernel.settings import Lepski, Settings
+from npivkit.kernel.solver import Solver
+
+# From the least general to the most.
+WRAPPERS = ("tensor", "additive", "partially_linear")
+
+
+def _optional_basis(value: str | Basis | None) -> Basis | None:
+    return None if value is None else registry.basis(value)
+
+
+def _rule(value: Lepski | None) -> Lepski:
+    if not isinstance(value, Lepski | None):
+        raise NpivError(f"`selection` must be `nk.Lepski(...)` or None, not {value!r}.")
+    return value or Lepski()
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Options:
+    """Built before the data are touched, so that a mistake here costs no pass over them."""
+
+    basis: Basis = attrs.field(converter=registry.basis)
+    instrument_basis: Basis | None = attrs.field(converter=_optional_basis)
+    solver: Solver = attrs.field(converter=registry.solver)
+    bootstrap: Bootstrap = attrs.field(converter=registry.bootstrap)
+    selection: Lepski = attrs.field(converter=_rule)
+    dim: int | None
+    instrument_dim: int | None
+    grid: Any
+    draws: int
+    absorb_method: str
+
+    def __attrs_post_init__(self) -> None:
+        whole_number("draws", self.draws, 2, limits.DRAWS)
+        if self.dim is not None:
+            whole_number("dim", self.dim, 1, limits.REGRESSOR_COLUMNS)
+        if self.instrument_dim is not None:
+            whole_number("instrument_dim", self.instrument_dim, 1, limits.INSTRUMENT_COLUMNS)
+            if self.dim is None:
+                raise NpivError(
+                    "`instrument_dim` needs `dim`: when J is chosen from the data, K follows it. "
+                    "Fix both, or change the link with `selection=nk.Lepski(q=...)`."
+                )
+        if self.absorb_method not in ("joint", "two_step"):
+            raise NpivError(
+                f'`absorb_method` must be "joint" or "two_step", not {self.absorb_method!r}.'
+            )
+
+    def sample(self, sample: Sample) -> Sample:
+        """With W = X the model is regression, unless the instruments get a sieve of their own."""
+        has_own_sieve = self.instrument_basis or self.instrument_dim not in (None, self.dim)
+        if sample.instruments is None:
+            if has_own_sieve:
+                warn(
+                    "A regression has no instruments: `instrument_basis` and `instrument_dim` are ignored."
+                )
+            return sample
+        if has_own_sieve or _terms(sample.instruments) != _terms(sample.regressors):
+            return sample
+        return attrs.evolve(sample, instruments=None)
+
+    def settings(self, dataset: Dataset) -> Settings:
+        sample, grid = dataset.sample, None
+        if self.grid is not None:
+            grid = read_grid("grid", self.grid, dataset.encoder, range(len(sample.smooth)))
+        instrument_basis = self.instrument_basis or self.basis.smoother()
+        return Settings(
+            basis=wrapped(self.basis, sample.regressors),
+            instrument_basis=wrapped(instrument_basis, sample.instruments or sample.regressors),
+            solver=self.solver,
+            bootstrap=self.bootstrap,
+            rule=self.selection,
+            dim=None if self.dim is None else int(self.dim),
+            instrument_dim=self.instrument_dim,
+            grid=grid,
+            draws=int(self.draws),
+            two_step=self.absorb_method == "two_step",
+        )
+
+
+def wrapped(basis: Basis, variables: Sequence[Variable]) -> Basis:
+    """The basis itself, or inside the simplest wrapper that can take these variables."""
+    if basis.accepts(variables):
+        return basis
+    wrappers = (registry.basis(name, basis=basis) for name in WRAPPERS)
+    return next(wrapper for wrapper in wrappers if wrapper.accepts(variables))
+
+
+def _terms(variables: Sequence[Variable]) -> set[tuple[bool, frozenset[int]]]:
+    """The terms of one side, in no order."""
+
+    def members(of: Variable) -> frozenset[int]:
+        return frozenset(v.column for v in variables if (v.linear, v.term) == (of.linear, of.term))
+
+    return {(variable.linear, members(variable)) for variable in variables}

@@ -1,0 +1,61 @@
+"""Run the kernel on a dataset."""
+
+import secrets
+from numbers import Integral
+from typing import Any
+
+import attrs
+import numpy as np
+
+from npivkit.data.dataset import Dataset
+from npivkit.kernel.errors import NotIdentifiedError, NpivError, TooLargeError, warn
+from npivkit.kernel.estimate import Estimate, estimate
+from npivkit.kernel.sample import Sample
+from npivkit.kernel.settings import Settings
+from npivkit.model import advice
+from npivkit.model.options import Options
+
+
+@attrs.frozen(eq=False)
+class Model:
+    """A finished fit, with where it came from."""
+
+    dataset: Dataset
+    options: Options
+    fit: Estimate
+    seed: int | None  # None if the user passed a generator
+    notes: tuple[str, ...]
+
+
+def seeded(rng: Any) -> tuple[np.random.Generator, int | None]:
+    """A generator for SciPy's `rng` argument, and a seed that repeats it if there is one."""
+    if rng is None:
+        rng = secrets.randbits(32)
+    if isinstance(rng, np.random.RandomState):
+        rng = int(rng.randint(2**31))
+    try:
+        return np.random.default_rng(rng), int(rng) if isinstance(rng, Integral) else None
+    except (TypeError, ValueError):
+        raise NpivError(
+            f"`rng` must be a seed of zero or more, a NumPy Generator or None, not {rng!r}."
+        ) from None
+
+
+def run(dataset: Dataset, options: Options, rng: np.random.Generator, seed: int | None) -> Model:
+    for note in dataset.notes:
+        warn(note)
+    dataset = attrs.evolve(dataset, sample=options.sample(dataset.sample))
+    fit = estimate_or_advise(dataset.sample, options.settings(dataset), rng)
+    cautions = advice.cautions(fit)
+    for note in cautions:
+        warn(note)
+    return Model(dataset, options, fit, seed, (*dataset.notes, *cautions))
+
+
+def estimate_or_advise(sample: Sample, settings: Settings, rng: np.random.Generator) -> Estimate:
+    try:
+        return estimate(sample, settings, rng)
+    except NotIdentifiedError as error:
+        raise NpivError(f"{error} {advice.when_not_identified(sample)}") from None
+    except TooLargeError as error:
+        raise NpivError(f"{error} {advice.when_too_large(sample)}") from None

@@ -1,0 +1,1 @@
+"""What users get back: results, bands, summaries and plots."""

@@ -1,0 +1,140 @@
+"""A confidence band, and the shapes that fit inside it."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+
+from npivkit.kernel import bands
+from npivkit.kernel.arrays import Array
+from npivkit.kernel.curves import Target
+from npivkit.kernel.errors import NpivError, suggest
+from npivkit.kernel.estimate import Estimate
+from npivkit.report.targets import axis_names, check_alpha, describe, term_names
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+KINDS = ("uniform", "pointwise", "conservative")
+SHAPES = ("zero", "constant", "positive", "negative", "increasing", "decreasing")
+
+
+@attrs.frozen(eq=False, repr=False, kw_only=True)
+class Band:
+    """Estimates and confidence bounds at some points.
+
+    Attributes:
+        x: The points: (m,) for one regressor and (m, d) for several.
+        estimate, se, lower, upper: Arrays of shape (m,).
+        critical_value: The half-width over `se`. It is a number, except under the paper's
+            second critical value, which varies with x.
+        z: The part of the critical value that covers sampling noise: the paper's z*.
+        alpha, kind, deriv, term: What was asked for.
+        regressors: The names of the columns of `x`.
+        label: The name of the estimated quantity.
+    """
+
+    x: Array
+    estimate: Array
+    se: Array
+    lower: Array
+    upper: Array
+    critical_value: float | Array
+    z: float
+    alpha: float
+    kind: str
+    deriv: int | tuple[int, ...]
+    term: str | None
+    regressors: tuple[str, ...]
+    label: str
+    _rounding: float = 0.0  # so that an exact fit, whose band has no width, admits its own shape
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row a point: the regressors, then `estimate`, `se`, `lower` and `upper`."""
+        import pandas as pd
+
+        values = np.column_stack([self.x, self.estimate, self.se, self.lower, self.upper])
+        return pd.DataFrame(values, columns=[*self.regressors, "estimate", "se", "lower", "upper"])
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the band, and return the axes. With two regressors it takes three axes."""
+        from npivkit.report.drawing import plot_band
+
+        return plot_band(self, ax)
+
+    def admits(self, shape: str) -> bool:
+        """Whether some function of this shape lies inside the band at its points.
+
+        The shapes are "zero", "constant", "positive", "negative", "increasing" and "decreasing".
+        If a uniform band admits none, the data reject the shape at level `alpha`.
+        """
+        if shape not in SHAPES:
+            raise NpivError(f"There is no shape {shape!r}. {suggest(str(shape), SHAPES)}")
+        lower, upper = self.lower - self._rounding, self.upper + self._rounding
+        if shape == "zero":
+            return bool(lower.max() <= 0 <= upper.min())
+        if shape == "constant":
+            return bool(lower.max() <= upper.min())
+        if shape == "positive":
+            return bool(self.upper.min() > 0)
+        if shape == "negative":
+            return bool(self.lower.max() < 0)
+        order = self._order(f'The shape "{shape}"')[:: 1 if shape == "increasing" else -1]
+        return bool(np.all(np.maximum.accumulate(lower[order]) <= upper[order]))
+
+    def excludes_zero(self) -> list[tuple[float, float]]:
+        """The ranges (first x, last x) on which the band lies wholly above or below zero."""
+        order = self._order("A range of x")
+        side = ((self.lower > self._rounding) * 1 - (self.upper < -self._rounding))[order]
+        runs = np.split(np.arange(len(order)), 1 + np.flatnonzero(np.diff(side)))
+        x = self.x[order].tolist()
+        return [(x[run[0]], x[run[-1]]) for run in runs if side[run[0]]]
+
+    def _order(self, subject: str) -> Array:
+        if self.x.ndim > 1:
+            raise NpivError(
+                f"{subject} needs a band in one regressor, and this has {self.x.shape[1]}. "
+                "Use a component's band, or the sign of a partial derivative."
+            )
+        return np.argsort(self.x, kind="stable")
+
+    def __repr__(self) -> str:
+        return f"<Band: {title(self)} for {self.label}, {len(self.x)} points>"
+
+
+def coverage(alpha: float) -> str:
+    return f"{100 * (1 - alpha):g}%"
+
+
+def title(band: Band) -> str:
+    return f"{coverage(band.alpha)} {band.kind} band"
+
+
+def make_band(fit: Estimate, at: Array | None, target: Target, alpha: float, kind: str) -> Band:
+    if kind not in KINDS:
+        raise NpivError(f"There is no kind of band {kind!r}. {suggest(str(kind), KINDS)}")
+    if kind == "conservative" and fit.choice is None:
+        raise NpivError(
+            'A "conservative" band needs a J chosen from the data, and this J is fixed. Leave '
+            '`dim` out, or use `kind="uniform"`.'
+        )
+    bounds = bands.band(fit, at, target, check_alpha(alpha), kind)
+    is_scalar = len(target.axes) == 1
+    return Band(
+        x=(bounds.x[:, 0] if is_scalar else bounds.x).copy(),
+        estimate=bounds.estimate,
+        se=bounds.se,
+        lower=bounds.lower,
+        upper=bounds.upper,
+        critical_value=bounds.critical_value,
+        z=bounds.z,
+        alpha=alpha,
+        kind=kind,
+        deriv=target.deriv[0] if is_scalar or not any(target.deriv) else target.deriv,
+        term=None if target.component is None else term_names(fit)[target.component],
+        regressors=axis_names(fit, target),
+        label=describe(fit, target),
+        rounding=1e-10 * fit.sample.unit / bands.support_scale(fit, target),
+    )

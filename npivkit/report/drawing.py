@@ -1,0 +1,91 @@
+"""Bands on matplotlib axes."""
+
+from typing import Any
+
+import numpy as np
+
+from npivkit.kernel.arrays import Array
+from npivkit.kernel.errors import NpivError
+from npivkit.report.band import Band, title
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+PANEL_INCHES = (4.6, 3.5)
+
+
+def plain(text: str) -> str:
+    """Text that matplotlib will not read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def axes_for(
+    ax: Any, rows: int, columns: int, fewest_columns: int | None = None
+) -> tuple[Any, Any]:
+    """The axes to hand back, new unless given, and the same as a (rows, columns) array."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        size = (PANEL_INCHES[0] * columns, PANEL_INCHES[1] * rows)
+        _, ax = plt.subplots(rows, columns, figsize=size, layout="constrained")
+    grid = np.asarray(ax, dtype=object).ravel()
+    if len(grid) not in (rows * columns, rows * (fewest_columns or columns)):
+        raise NpivError(
+            f"This plot takes {rows * columns} axes, not {len(grid)}. Pass those of "
+            f"`plt.subplots({rows}, {columns})`, or none."
+        )
+    return ax, grid.reshape(rows, -1)
+
+
+def label_axes(ax: Any, x: str, y: str) -> None:
+    ax.set_xlabel(plain(x))
+    ax.set_ylabel(plain(y))
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def draw_band(
+    ax: Any, x: Array, band: Band, colour: str, line_label: str | None, shade_label: str | None
+) -> None:
+    order = np.argsort(x)
+    lower, upper = band.lower[order], band.upper[order]
+    ax.plot(x[order], band.estimate[order], color=colour, lw=1.8, label=line_label, zorder=3)
+    ax.fill_between(x[order], lower, upper, color=colour, alpha=0.2, lw=0, label=shade_label)
+    if np.any(band.deriv) and lower.min() < 0 < upper.max():
+        ax.axhline(0, color="0.6", lw=0.7, zorder=1)
+
+
+def legend(ax: Any) -> None:
+    ax.legend(frameon=False, fontsize="small")
+
+
+def plot_band(band: Band, ax: Any) -> Any:
+    if band.x.ndim > 1:
+        return _plot_surface(band, ax)
+    ax, grid = axes_for(ax, 1, 1)
+    draw_band(grid[0, 0], band.x, band, COLOURS[0], "Estimate", title(band))
+    label_axes(grid[0, 0], band.regressors[0], band.label)
+    legend(grid[0, 0])
+    return ax
+
+
+def _plot_surface(band: Band, ax: Any) -> Any:
+    """The lower bound, the estimate and the upper bound, on one colour scale."""
+    if band.x.shape[1] > 2:
+        raise NpivError(
+            f"A band in {band.x.shape[1]} regressors has no picture. `result.plot()` draws slices."
+        )
+    ax, grid = axes_for(ax, 1, 3)
+    low, high = band.lower.min(), band.upper.max()
+    levels = np.linspace(low, high, 21)
+    spans_plane = np.linalg.matrix_rank(band.x - band.x[0], tol=1e-9 * np.ptp(band.x)) == 2
+    titles = (f"Lower bound, {title(band)}", "Estimate", f"Upper bound, {title(band)}")
+    for panel, values, heading in zip(
+        grid[0], (band.lower, band.estimate, band.upper), titles, strict=True
+    ):
+        if spans_plane and np.all(np.diff(levels) > 0):
+            image = panel.tricontourf(*band.x.T, values, levels=levels)
+        else:
+            image = panel.scatter(*band.x.T, c=values, vmin=low, vmax=high)
+        panel.set_title(heading, fontsize="medium")
+        label_axes(panel, *band.regressors)
+    panel.figure.colorbar(image, ax=list(grid[0]), label=plain(band.label), format="%.3g")
+    return ax

@@ -1,0 +1,59 @@
+"""Single numbers with intervals: averaged effects, contrasts and linear coefficients."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import attrs
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from npivkit.kernel.arrays import Array
+from npivkit.kernel.estimate import Estimate
+from npivkit.kernel.functionals import functional
+from npivkit.report.targets import check_alpha
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@attrs.frozen
+class Effect:
+    """An estimate with its delta-method interval, which takes the chosen J as given."""
+
+    estimate: float
+    se: float
+    lower: float
+    upper: float
+    pvalue: float
+
+
+def effect(fit: Estimate, vector: Array, alpha: float) -> Effect:
+    value = functional(fit, vector)
+    margin = float(ndtri(1 - check_alpha(alpha) / 2)) * value.se
+    pvalue = 2 * ndtr(-abs(value.centre) / value.se) if value.se else value.centre == 0
+    return Effect(
+        value.estimate, value.se, value.centre - margin, value.centre + margin, float(pvalue)
+    )
+
+
+def linear_effects(fit: Estimate, alpha: float = 0.05) -> dict[str, Effect]:
+    """The linear terms that have a coefficient, by name."""
+    terms = fit.sample.linear
+    return {
+        term.name: effect(fit, np.eye(1, len(fit.coef), place)[0], alpha)
+        for term, place in zip(terms, fit.level.linear_places(len(terms)), strict=True)
+        if place is not None
+    }
+
+
+def linear_frame(fit: Estimate) -> pd.DataFrame:
+    import pandas as pd
+
+    effects = linear_effects(fit)
+    return pd.DataFrame(
+        [attrs.astuple(value) for value in effects.values()],
+        index=pd.Index(list(effects), name="term"),
+        columns=list(attrs.fields_dict(Effect)),
+        dtype=float,
+    )

@@ -1,0 +1,176 @@
+"""The figures of a fit: the curve with its derivative, and why J was chosen."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from npivkit.kernel import bands, functionals
+from npivkit.kernel.arrays import Array
+from npivkit.kernel.curves import Target
+from npivkit.kernel.estimate import Estimate
+from npivkit.kernel.grid import remoteness
+from npivkit.kernel.selection import Choice
+from npivkit.model import comparisons
+from npivkit.model.run import Model
+from npivkit.report.band import make_band, title
+from npivkit.report.drawing import COLOURS, axes_for, draw_band, label_axes, legend, plain
+from npivkit.report.targets import describe, slopes, target_of
+
+DATA_POINTS = 2_000
+SLICE_POINTS = 100
+
+
+@attrs.frozen(eq=False)
+class Line:
+    """Points along one regressor, with any others that the target depends on held fixed."""
+
+    points: Array
+    note: str | None = None
+
+
+@attrs.frozen(eq=False)
+class View:
+    """A row of the figure: a target seen along one regressor. Its first line is the central one."""
+
+    target: Target
+    position: int  # of that regressor among the target's
+    lines: list[Line]
+
+    @property
+    def axis(self) -> int:
+        return self.target.axes[self.position]
+
+
+def plot_result(
+    model: Model, ax: Any, alpha: float, kind: str, data: bool, linear_iv: bool, regression: bool
+) -> Any:
+    fit, views = model.fit, _views(model.fit)
+    overlays = []
+    if linear_iv:
+        name = "Linear fit" if fit.sample.instruments is None else "Linear IV"
+        overlays.append((name, ":", comparisons.linear_iv(model)))
+    if regression:
+        overlays.append(("Regression, ignoring endogeneity", "--", comparisons.regression(model)))
+    scatter = functionals.residual_sample(fit, DATA_POINTS) if data else None
+
+    ax, grid = axes_for(ax, len(views), 1 + (fit.curve.sieve.max_deriv >= 1), fewest_columns=1)
+    for view, row in zip(views, grid, strict=True):
+        for panel, target in zip(
+            row, (view.target, slopes(view.target)[view.position]), strict=False
+        ):
+            _draw_lines(panel, fit, view, target, alpha, kind)
+            for name, style, other in overlays:
+                x, values = _comparison(other, fit, view, target)
+                panel.plot(x, values, style, color="0.15", lw=1.3, label=name, zorder=2.5)
+            label_axes(panel, fit.sample.smooth[view.axis].name, describe(fit, target))
+        if scatter:
+            _draw_data(row[0], fit, view, *scatter)
+        legend(row[0])
+    return ax
+
+
+def plot_selection(fit: Estimate, choice: Choice, ax: Any) -> Any:
+    views = _views(fit)
+    ax, grid = axes_for(ax, 1, len(views) + 1)
+    *curve_panels, statistics = grid[0]
+    dims = [level.dim for level in fit.ladder.levels]
+    others = iter(COLOURS[1:] * len(dims))
+    colours = [COLOURS[0] if i == fit.chosen else next(others) for i in range(len(dims))]
+    for view, panel in zip(views, curve_panels, strict=True):
+        points = view.lines[0].points
+        band = make_band(fit, points, view.target, 0.05, "uniform")
+        x = points[:, view.position]
+        draw_band(panel, x, band, COLOURS[0], f"J = {fit.level.dim}, chosen", None)
+        for index, curve in enumerate(fit.curves.candidates):
+            if index != fit.chosen:
+                values = fit.in_units(curve.basis(points, view.target) @ curve.coef, view.target)
+                panel.plot(x, values, color=colours[index], lw=0.9, label=f"J = {dims[index]}")
+        # The largest candidates can swing far enough to flatten the rest.
+        low, high = band.lower.min(), band.upper.max()
+        if high > low:
+            panel.set_ylim(low - (high - low) / 4, high + (high - low) / 2)
+        label_axes(panel, fit.sample.smooth[view.axis].name, band.label)
+    curve_panels[0].legend(frameon=False, fontsize="small", ncols=3, loc="upper center")
+
+    threshold = fit.settings.rule.threshold
+    statistics.bar([str(dim) for dim in dims[:-1]], choice.statistics[:-1], color=colours[:-1])
+    label = f"Passes below {threshold:g} \N{GREEK SMALL LETTER THETA}*"
+    statistics.axhline(threshold * choice.theta, color="0.15", ls="--", lw=1.2, label=label)
+    statistics.margins(y=0.2)
+    label_axes(statistics, "Candidate J", "Lepski statistic")
+    legend(statistics)
+    return ax
+
+
+def _views(fit: Estimate) -> list[View]:
+    terms = range(len(fit.curve.sieve.components)) or [None]
+    targets = [target_of(fit, 0, term) for term in terms]
+    return [View(t, j, _lines(fit, t, j)) for t in targets for j in range(len(t.axes))]
+
+
+def _lines(fit: Estimate, target: Target, position: int) -> list[Line]:
+    grid = bands.grid_for(fit, target)
+    if len(target.axes) == 1:
+        return [Line(np.sort(grid, axis=0))]
+    variables = [fit.sample.smooth[axis] for axis in target.axes]
+    others = [j for j in range(len(variables)) if j != position]
+    lines = []
+    for share in (0.5, 0.15, 0.85) if len(others) == 1 else (0.5,):
+        held = [variable.quantile(share) for variable in variables]
+        points = np.tile(held, (SLICE_POINTS, 1))
+        points[:, position] = np.linspace(*np.sort(grid[:, position])[[0, -1]], SLICE_POINTS)
+        if target.component is None:
+            distance = remoteness(
+                points, fit.sample, fit.ladder.levels[-1], fit.curves.candidates[-1]
+            )
+            near = np.flatnonzero(distance <= max(1.0, np.quantile(distance, 0.1)))
+            points = points[near[0] : near[-1] + 1]
+        lines.append(
+            Line(points, ", ".join(f"{variables[j].name} = {held[j]:.3g}" for j in others))
+        )
+    return lines
+
+
+def _draw_lines(
+    panel: Any, fit: Estimate, view: View, target: Target, alpha: float, kind: str
+) -> None:
+    """One band over all the view's lines, so that they hold together."""
+    band = make_band(fit, np.vstack([line.points for line in view.lines]), target, alpha, kind)
+    start = 0
+    for line, colour in zip(view.lines, COLOURS, strict=False):
+        rows = slice(start, start + len(line.points))
+        start = rows.stop
+        part = attrs.evolve(
+            band, estimate=band.estimate[rows], lower=band.lower[rows], upper=band.upper[rows]
+        )
+        name = f"At {plain(line.note)}" if line.note else "Estimate"
+        shade = title(band) if line is view.lines[0] else None
+        draw_band(panel, line.points[:, view.position], part, colour, name, shade)
+
+
+def _comparison(other: Estimate, fit: Estimate, view: View, target: Target) -> tuple[Array, Array]:
+    """Another fit along the view's central line. Its components need not be the same."""
+    line = view.lines[0].points
+    support = other.curve.sieve.support
+    points = np.tile([variable.mean for variable in fit.sample.smooth], (len(line), 1))
+    points[:, target.axes] = line
+    points = points[((points >= support[:, 0]) & (points <= support[:, 1])).all(axis=1)]
+    if target.component is not None and other.curve.sieve.components == fit.curve.sieve.components:
+        return points[:, view.axis], functionals.predict(other, points[:, target.axes], target)
+    whole = target.of_whole_curve(points.shape[1])
+    values = functionals.predict(other, points, whole)
+    is_centred = whole.has_level and not target.has_level
+    return points[:, view.axis], values - fit.sample.outcome.mean * is_centred
+
+
+def _draw_data(panel: Any, fit: Estimate, view: View, x: Array, residuals: Array) -> None:
+    line = view.lines[0].points
+    along = x[:, view.axis]
+    shown = (along >= line[0, view.position]) & (along <= line[-1, view.position])
+    points = np.tile(line[0], (np.count_nonzero(shown), 1))
+    points[:, view.position] = along[shown]
+    values = functionals.predict(fit, points, view.target) + residuals[shown]
+    panel.scatter(
+        along[shown], values, s=5, color="0.55", alpha=0.4, lw=0, zorder=0, rasterized=True
+    )

@@ -1,0 +1,168 @@
+"""The summary of a fit."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from npivkit.kernel import bands
+from npivkit.kernel.estimate import Estimate
+from npivkit.kernel.sample import Variable
+from npivkit.model.run import Model
+from npivkit.report.band import coverage, make_band
+from npivkit.report.document import Document, Grid, Section
+from npivkit.report.effects import linear_effects
+from npivkit.report.selection import LadderTable
+from npivkit.report.targets import main_targets
+
+LADDER_COLUMNS = {
+    "dim": ("J", "{}"),
+    "instrument_dim": ("K", "{}"),
+    "s_hat": ("s_J", "{:.4f}"),
+    "rank_pvalue": ("rank test p", "{:.3f}"),
+    "statistic": ("Lepski statistic", "{:.3f}"),
+}
+
+
+def summarise(model: Model, table: LadderTable, alpha: float) -> Document:
+    sections = [_model(model), _dimension(model.fit, table), _bands(model.fit, alpha)]
+    if linear_effects(model.fit):
+        sections.append(_linear_terms(model.fit, alpha))
+    if model.notes:
+        sections.append(Section("Warnings", model.notes))
+    return Document.of(sections)
+
+
+def _model(model: Model) -> Section:
+    fit, layout, sample = model.fit, model.dataset.encoder.layout, model.fit.sample
+    rung = fit.level.rung
+    facts = [
+        ("Outcome", sample.outcome.name),
+        ("Regressors", _names(sample.regressors)),
+    ]
+    if sample.instruments is not None:
+        endogenous = [v for v in sample.regressors if not sample.is_exogenous(v)]
+        facts += [("Instruments", _names(sample.instruments)), ("Endogenous", _names(endogenous))]
+    facts.append(("Rows", f"{sample.nobs:,} used, {model.dataset.dropped:,} dropped as missing"))
+    if layout.weights:
+        facts.append(("Weights", layout.label(layout.weights)))
+    if layout.cluster and sample.cluster_sizes is not None:
+        count = len(sample.cluster_sizes)
+        facts.append(("Clusters", f"{layout.label(layout.cluster)} ({count:,})"))
+    if layout.absorb:
+        sets = zip(layout.absorb, sample.effect_levels, strict=True)
+        listing = ", ".join(f"{layout.label(alias)} ({levels:,})" for alias, levels in sets)
+        facts.append(("Fixed effects", f"{listing}; {model.options.absorb_method}"))
+    facts.append(("Basis", f"J = {rung.sieve.dim}: {rung.sieve.description}"))
+    if sample.instruments is not None:
+        instruments = rung.instruments
+        facts.append(("Instrument basis", f"K = {instruments.dim}: {instruments.description}"))
+    seed = "from the generator passed as rng" if model.seed is None else f"seed {model.seed}"
+    ranges = zip(sample.smooth, fit.grid.min(axis=0), fit.grid.max(axis=0), strict=True)
+    region = ", ".join(f"{v.name} from {low:.4g} to {high:.4g}" for v, low, high in ranges)
+    facts += [
+        ("Solver", _about(fit.settings.solver)),
+        (
+            "Bootstrap",
+            f"{type(fit.settings.bootstrap).__name__}, {fit.settings.draws:,} draws, {seed}",
+        ),
+        ("Grid", f"{len(fit.grid):,} points, {region}"),
+    ]
+    title = "regression" if sample.instruments is None else "instrumental variables"
+    return Section(f"Nonparametric {title} (Chen, Christensen and Kankanala, 2024)", [Grid(facts)])
+
+
+def _dimension(fit: Estimate, table: LadderTable) -> Section:
+    is_iv = fit.sample.instruments is not None
+    shown = [
+        k for k in LADDER_COLUMNS if k in table.columns and (is_iv or k in ("dim", "statistic"))
+    ]
+    rows = [
+        [LADDER_COLUMNS[key][1].format(table.columns[key][i]) for key in shown]
+        for i in range(len(fit.ladder.levels))
+    ]
+    header = [LADDER_COLUMNS[key][0] for key in shown]
+    if fit.choice:
+        rows[-1][-1] = "-"
+        rows = [[*row, "<- chosen" if i == fit.chosen else ""] for i, row in enumerate(rows)]
+        header.append("")
+    parts: list[Grid | str] = [Grid(rows, header), _reason(fit)]
+    if is_iv:
+        first_stage = zip(fit.sample.smooth, fit.relevance, strict=False)
+        pvalues = "".join(f" First stage for {v.name}: p = {p:.3f}." for v, p in first_stage)
+        parts.append(
+            "s_J is the smallest canonical correlation of the two bases; a small rank test p is "
+            f"evidence that it is above zero.{pvalues}"
+        )
+    return Section("Sieve dimension", parts)
+
+
+def _reason(fit: Estimate) -> str:
+    choice, rule, dim = fit.choice, fit.settings.rule, fit.level.dim
+    if fit.settings.dim is not None:
+        return f"J = {dim} was fixed by the user."
+    ending = f"The ladder ends there because {fit.ladder.stop}."
+    if choice is None:
+        return f"J = {dim} is the only candidate. {ending}"
+    limit = f"{rule.threshold:g} x theta* = {rule.threshold * choice.theta:.3f}"
+    largest = fit.ladder.levels[-1].dim
+    if choice.capped:
+        why = (
+            f"Every candidate below J = {largest} differs from a larger one by more than {limit} "
+            f"standard errors, so J is capped at the second largest, {dim}."
+        )
+    else:
+        why = (
+            f"J = {dim} is the smallest candidate whose curve lies within {limit} standard errors "
+            "of every larger one."
+        )
+    return (
+        f"{why} theta* = {choice.theta:.3f} is the bootstrap's {1 - choice.alpha:.3f} quantile. "
+        f"J_max = {largest}. {ending}"
+    )
+
+
+def _bands(fit: Estimate, alpha: float) -> Section:
+    rows = []
+    for target in main_targets(fit):
+        band = make_band(fit, None, target, alpha, "uniform")
+        low, high = np.min(band.critical_value), np.max(band.critical_value)
+        value = f"{low:.3f}" if high - low < 5e-4 else f"{low:.3f} to {high:.3f}"
+        half_width = np.median(band.upper - band.lower) / 2
+        rows.append([band.label, f"{band.z:.3f}", value, f"{half_width:.4g}"])
+    if fit.choice is None:
+        note = "Each band is the estimate +/- z* standard errors, valid only if J undersmooths."
+    else:
+        note = (
+            "Each band is the estimate +/- (z* + A theta*) standard errors, with "
+            f"A = {bands.multiplier(fit):.3f}."
+        )
+        note += " Since the cap binds, it also allows for bias." * fit.choice.capped
+    grid = Grid(rows, ["", "z*", "critical value", "median half-width"])
+    return Section(f"{coverage(alpha)} uniform bands", [grid, note])
+
+
+def _linear_terms(fit: Estimate, alpha: float) -> Section:
+    endogenous = {v.name for v in fit.sample.linear if not fit.sample.is_exogenous(v)}
+    rows = [
+        [
+            name + " (endogenous)" * (name in endogenous),
+            *(f"{value:.4g}" for value in (e.estimate, e.se, e.lower, e.upper)),
+            f"{e.pvalue:.3f}",
+        ]
+        for name, e in linear_effects(fit, alpha).items()
+    ]
+    grid = Grid(rows, ["", "estimate", "se", "lower", "upper", "p"])
+    return Section("Linear terms", [grid, "The curve is drawn at their means."])
+
+
+def _names(variables: Sequence[Variable]) -> str:
+    names = [variable.name for variable in variables]
+    more = f" and {len(names) - 8} more" if len(names) > 8 else ""
+    return ", ".join(names[:8]) + more or "none"
+
+
+def _about(component: object) -> str:
+    """A component's one-line description, with its options if it has any."""
+    line = (component.__doc__ or type(component).__name__).strip().splitlines()[0].rstrip(".")
+    options = repr(component).partition("(")[2].removesuffix(")")
+    return f"{line} ({options})" if options else line

@@ -1,0 +1,88 @@
+"""From the arguments `deriv` and `term` to the kernel's `Target`, and names for it."""
+
+from numbers import Integral, Real
+from typing import Any
+
+from npivkit.kernel.curves import Target
+from npivkit.kernel.errors import NpivError, suggest
+from npivkit.kernel.estimate import Estimate
+
+
+def term_names(fit: Estimate) -> tuple[str, ...]:
+    """The additive components' names."""
+    smooth = fit.sample.smooth
+    return tuple(", ".join(smooth[j].name for j in axes) for axes in fit.curve.sieve.components)
+
+
+def axis_names(fit: Estimate, target: Target) -> tuple[str, ...]:
+    return tuple(fit.sample.smooth[axis].name for axis in target.axes)
+
+
+def target_of(fit: Estimate, deriv: Any, term: str | int | None) -> Target:
+    sieve = fit.curve.sieve
+    component = None if term is None else _component(fit, term)
+    axes = tuple(range(len(sieve.breaks))) if component is None else sieve.components[component]
+    orders = tuple(deriv) if hasattr(deriv, "__len__") else (deriv,) + (0,) * (len(axes) - 1)
+    if len(orders) != len(axes) or not all(isinstance(a, Integral) and int(a) >= 0 for a in orders):
+        raise NpivError(
+            f"`deriv={deriv!r}` is not a derivative here. Give a whole order of zero or more, or "
+            f"a tuple with an order for each of the {len(axes)} regressors."
+        )
+    if max(orders) > sieve.max_deriv:
+        raise NpivError(
+            f"The basis ({sieve.description}) has derivatives up to order {sieve.max_deriv}, not "
+            f"{max(orders)}. Fit with a higher degree or order."
+        )
+    return Target(axes, tuple(map(int, orders)), component)
+
+
+def slopes(target: Target) -> list[Target]:
+    """The first derivative in each of the target's variables."""
+    return [
+        Target(target.axes, tuple(int(axis == other) for other in target.axes), target.component)
+        for axis in target.axes
+    ]
+
+
+def main_targets(fit: Estimate) -> list[Target]:
+    """What a report covers: the curve, or each of its components, with first derivatives."""
+    terms = range(len(fit.curve.sieve.components)) or [None]
+    curves = [target_of(fit, 0, term) for term in terms]
+    has_slopes = fit.curve.sieve.max_deriv >= 1
+    return [
+        target for curve in curves for target in [curve, *(slopes(curve) if has_slopes else [])]
+    ]
+
+
+def describe(fit: Estimate, target: Target) -> str:
+    """A label such as `food` or `d food / d logexp`."""
+    outcome, names, order = fit.sample.outcome.name, axis_names(fit, target), sum(target.deriv)
+    if not order:
+        return outcome if target.component is None else f"{outcome}: s({', '.join(names)})"
+
+    def power(exponent: int) -> str:
+        return f"^{exponent}" if exponent > 1 else ""
+
+    below = [f"d {name}{power(a)}" for name, a in zip(names, target.deriv, strict=True) if a]
+    return f"d{power(order)} {outcome} / {' '.join(below)}"
+
+
+def check_alpha(alpha: object) -> float:
+    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
+        raise NpivError(f"`alpha` must lie between 0 and 1, not {alpha!r}. For 95%, use 0.05.")
+    return float(alpha)
+
+
+def _component(fit: Estimate, term: str | int) -> int:
+    names = term_names(fit)
+    if not names:
+        raise NpivError(
+            "`term` picks an additive component, and this model has none. Leave it out, or fit "
+            '"y ~ s(x1) + s(x2) | ...".'
+        )
+    if isinstance(term, Integral) and -len(names) <= int(term) < len(names):
+        return int(term) % len(names)
+    for index, name in enumerate(names):
+        if str(term).replace(" ", "") in (name.replace(" ", ""), f"s({name})".replace(" ", "")):
+            return index
+    raise NpivError(f"There is no component {term!r}. {suggest(str(term), names)}")

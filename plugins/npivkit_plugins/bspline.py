@@ -1,0 +1,119 @@
+"""B-splines of any degree, with knots at quantiles or evenly spaced."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+import npivkit as nk
+
+BUCKETS = 4096
+
+
+@attrs.frozen
+class BSpline(nk.ScalarBasis):
+    """B-splines of any degree, with quantile or uniform knots.
+
+    With s segments there are s + degree functions. Knots that repeat or fall on an end are merged.
+    """
+
+    degree: int = 3
+    knots: str = "quantile"
+
+    def __attrs_post_init__(self) -> None:
+        if not isinstance(self.degree, Integral) or not 0 <= self.degree <= 100:
+            raise nk.NpivError(f"`degree` must be a whole number, 0 to 100, not {self.degree!r}.")
+        if self.knots not in ("quantile", "uniform"):
+            raise nk.NpivError(f'`knots` must be "quantile" or "uniform", not {self.knots!r}.')
+
+    def sieve(self, variables: Sequence[nk.Variable], resolution: int) -> nk.Sieve:
+        (variable,) = variables
+        low, high = self.ends(variable)
+        shares = np.arange(1, resolution) / resolution
+        if self.knots == "quantile":
+            inner = variable.quantile(shares)
+            inner = inner[(inner > variable.minimum) & (inner < variable.maximum)]
+        else:
+            inner = low + (high - low) * shares
+        edges = np.unique(np.concatenate([[low], inner, [high]]))
+        return SplineSieve(
+            degree=self.degree,
+            knots=np.concatenate([[low] * self.degree, edges, [high] * self.degree]),
+            dim=len(edges) - 1 + self.degree,
+            resolution=resolution,
+            breaks=(edges,),
+            max_deriv=self.degree,
+            description=f"B-splines of degree {self.degree}, {self.knots} knots",
+        )
+
+    def smoother(self) -> nk.Basis:
+        return attrs.evolve(self, degree=self.degree + 1, support=None)
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class SplineSieve(nk.Sieve):
+    degree: int
+    knots: NDArray[Any]  # with each end repeated
+
+    def evaluate(self, x: NDArray[Any], deriv: tuple[int, ...]) -> nk.BasisMatrix:
+        points = x[:, 0]
+        cells = self._cells(points)
+        values = self._recurrence(cells, [points] * self.degree, deriv[0])
+        return nk.BasisMatrix.local(values.T, cells, self.dim)
+
+    def refinement(self, coarse: nk.Sieve) -> Any:
+        """Knot insertion: the recurrence again, with a fine knot in place of x at each step."""
+        assert isinstance(coarse, SplineSieve)
+        cells = coarse._cells(self.knots[: self.dim])
+        arguments = [self.knots[step : step + self.dim] for step in range(1, self.degree + 1)]
+        values = coarse._recurrence(cells, arguments, 0)
+        columns = cells[:, None] + np.arange(self.degree + 1)
+        pointers = np.arange(self.dim + 1) * (self.degree + 1)
+        return sparse.csr_array(
+            (values.T.ravel(), columns.ravel(), pointers), shape=(self.dim, coarse.dim)
+        )
+
+    def _cells(self, x: NDArray[Any]) -> NDArray[Any]:
+        """The segment of each point. The upper end belongs to the last."""
+        edges = self.breaks[0]
+        inner = edges[1:-1]
+        if len(x) < BUCKETS:
+            return np.searchsorted(inner, x, side="right")
+        # Binary search is slow on shuffled data. Only points that share a bucket with a knot need it.
+        scale = BUCKETS / (edges[-1] - edges[0])
+        knots_in = np.bincount(((inner - edges[0]) * scale).astype(np.intp), minlength=BUCKETS + 1)
+        lookup = np.where(knots_in > 0, -1, np.cumsum(knots_in))
+        cells: NDArray[Any] = lookup.take(((x - edges[0]) * scale).astype(np.intp), mode="clip")
+        unsure = np.flatnonzero(cells < 0)
+        cells[unsure] = np.searchsorted(inner, x[unsure], side="right")
+        return cells
+
+    def _recurrence(
+        self, cells: NDArray[Any], arguments: Sequence[NDArray[Any]], deriv: int
+    ) -> NDArray[Any]:
+        """Cox-de Boor: the (degree + 1, n) functions alive in each cell.
+
+        Each step raises the degree by one, and the last `deriv` steps differentiate.
+        """
+        p = self.degree
+        near = [self.knots[shift:].take(cells) for shift in range(1, 2 * p + 1)]
+        values = np.ones((p + 1, len(cells)))
+        for step, x in enumerate(arguments, 1):
+            carried: Any = 0.0
+            for j in range(step):
+                left, right = near[p - step + j], near[p + j]
+                share = values[j] / (right - left)
+                down, up = (-step, step) if step > p - deriv else (right - x, x - left)
+                np.add(carried, down * share, out=values[j])
+                carried = up * share
+            values[step] = carried
+        return values
+
+
+@nk.hookimpl
+def npivkit_components() -> dict[str, type]:
+    return {"bspline": BSpline}

@@ -1,0 +1,35 @@
+"""Sieve two-stage least squares, the paper's estimator."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import solve_triangular
+
+import npivkit as nk
+
+
+@attrs.frozen
+class TwoStage(nk.Solver):
+    """Two-stage least squares."""
+
+    def solve(self, levels: Sequence[nk.Equations], variances: nk.Variances) -> list[nk.Solution]:
+        return [solution(level, left_inverse(level.cross)) for level in levels]
+
+
+def left_inverse(matrix: NDArray[Any]) -> NDArray[Any]:
+    """(A'A)^-1 A', without squaring A's condition number."""
+    q, r = np.linalg.qr(matrix)
+    inverse: NDArray[Any] = solve_triangular(r, q.T, check_finite=False)
+    return inverse
+
+
+def solution(level: nk.Equations, influence: NDArray[Any]) -> nk.Solution:
+    return nk.Solution(influence @ level.outcome, influence)
+
+
+@nk.hookimpl
+def npivkit_components() -> dict[str, type]:
+    return {"tsls": TwoStage}
