@@ -43,9 +43,9 @@ class Sieve(abc.ABC):
         """
 
     def refinement(self, coarse: Sieve) -> Any:
-        """The matrix R, dense or sparse, with `coarse(x) = self(x) @ R`. None if it is unknown.
+        """The matrix R with `coarse(x) = self(x) @ R`, or None if it is unknown.
 
-        With it, the data are evaluated at the finest level alone.
+        It may be an array, a SciPy sparse array or a `BasisMatrix`. With it, the data are evaluated at the finest level alone.
         """
         return None
 

@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 import attrs
 
 from npivkit.kernel.errors import NotIdentifiedError
 from npivkit.kernel.ladder import Rung, fixed_rung, rungs
 from npivkit.kernel.levels import Level, identify, instrument_factor
-from npivkit.kernel.moments import Moments, collect, subtract_reduced_form_effects
+from npivkit.kernel.moments import Moments, collect, narrow, subtract_reduced_form_effects
 from npivkit.kernel.sample import Sample
 from npivkit.kernel.settings import Settings
 
 BREAKS_BOUND = "breaks the bound on J sqrt(log J)"
+WORTH_NARROWING = 200  # columns
 
 
 @attrs.frozen(eq=False)
@@ -28,7 +30,9 @@ class Ladder:
 def climb(sample: Sample, settings: Settings) -> Ladder:
     """Find the candidates. A pass over the rows serves several rungs, and one is usually enough."""
     reachable, stop = _reachable(sample, settings)
-    count = len(reachable) if sample.instruments is None else _first_guess(reachable, sample)
+    count = (
+        len(reachable) if sample.instruments is None else _first_guess(reachable, sample, settings)
+    )
     while True:
         joint = collect(reachable[:count], sample)
         moments = joint.without_effects() if settings.two_step else joint
@@ -42,7 +46,11 @@ def climb(sample: Sample, settings: Settings) -> Ladder:
     is_short = not all(_admissible(v.dim, v.strength, sample, settings) for v in levels[:2])
     ladder = Ladder(tuple(candidates), moments, failure or stop, is_short)
     if settings.two_step and sample.effect_levels:
-        return _remove_effects_from_outcome(ladder, joint, sample)
+        ladder = _remove_effects_from_outcome(ladder, joint, sample)
+    if len(levels) < count and moments.columns.size > WORTH_NARROWING:
+        # The rung that ended the ladder is the largest, and later passes need not carry it.
+        narrower = narrow(ladder.moments, reachable[: len(levels)], sample)
+        ladder = attrs.evolve(ladder, moments=narrower)
     return ladder
 
 
@@ -99,17 +107,17 @@ def _redundancy(level: Level) -> int:
     return level.rung.sieve.size - len(level.kept)
 
 
-def _first_guess(ladder: Sequence[Rung], sample: Sample) -> int:
+def _first_guess(ladder: Sequence[Rung], sample: Sample, settings: Settings) -> int:
     """How many rungs the first pass serves. Any guess gives the same result.
 
     Sampling noise alone keeps s_J near (sqrt K - sqrt J) / sqrt n, so most IV ladders end where
-    that breaks the bound. Rungs whose moments are small beside a block of rows come free.
+    that breaks the bound. A close call includes the next rung too, if its moments are cheap.
     """
-    for count, rung in enumerate(ladder[1:], 2):
+    for count, (rung, following) in enumerate(pairwise(ladder[1:]), 2):
         dim = rung.sieve.dim
         noise = math.sqrt(rung.instruments.size) - math.sqrt(rung.sieve.size)
-        next_is_free = (2 * rung.instruments.size) ** 2 <= min(sample.nobs, 2**17)
-        if dim * math.sqrt(math.log(dim)) > 10 * noise and not next_is_free:
+        margin = 1.25 if following.instruments.size**2 <= 4 * sample.nobs else 1.0
+        if dim * math.sqrt(math.log(dim)) > margin * settings.rule.ladder_constant * noise:
             return count
     return len(ladder)
 

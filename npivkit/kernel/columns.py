@@ -15,6 +15,8 @@ from npivkit.kernel.ladder import Rung
 from npivkit.kernel.matrix import BasisMatrix
 from npivkit.kernel.sample import Block, Sample, Variable
 
+DENSE_UP_TO = 160
+
 
 @attrs.frozen(eq=False)
 class Span:
@@ -25,7 +27,7 @@ class Span:
 
     generators: tuple[Sieve, ...]
     variables: tuple[Variable, ...]
-    # For each rung, the sparse (sieve size, span size) matrix that gives its sieve's functions.
+    # For each rung, the (sieve size, span size) matrix that gives its sieve's functions.
     embeddings: tuple[Any, ...]
 
     @classmethod
@@ -33,10 +35,9 @@ class Span:
         finest = sieves[-1]
         maps = [finest.refinement(sieve) for sieve in sieves[:-1]]
         if all(matrix is not None for matrix in maps):
-            embeddings = [sparse.csr_array(matrix.T) for matrix in maps]
-            embeddings.append(sparse.eye_array(finest.size, format="csr"))
+            embeddings = [_compact(matrix).T for matrix in maps] + [_identity(finest.size)]
             return cls((finest,), without_values(variables), tuple(embeddings))
-        identity = sparse.eye_array(sum(sieve.size for sieve in sieves), format="csr")
+        identity = _identity(sum(sieve.size for sieve in sieves))
         embeddings = [identity[rows] for rows in consecutive(sieve.size for sieve in sieves)]
         return cls(tuple(sieves), without_values(variables), tuple(embeddings))
 
@@ -138,6 +139,17 @@ class Columns:
             row[variable.column] = variable.minimum
         effects = tuple(np.zeros(1, np.intp) for _ in self.effect_levels)
         return self.evaluate(Block(tuple(row), effects=effects))
+
+
+def _compact(matrix: Any) -> Any:
+    """A refinement matrix in the form that multiplies fastest."""
+    if isinstance(matrix, np.ndarray):
+        matrix = BasisMatrix.of(matrix)
+    return matrix.toarray() if matrix.shape[0] <= DENSE_UP_TO else matrix.tocsr()
+
+
+def _identity(size: int) -> Any:
+    return np.eye(size) if size <= DENSE_UP_TO else sparse.eye_array(size, format="csr")
 
 
 def block_size(width: int, output_entries: int = 0) -> int:

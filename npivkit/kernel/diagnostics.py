@@ -4,11 +4,11 @@ import attrs
 import numpy as np
 from scipy.special import chdtrc
 
-from npivkit.kernel.arrays import Array, consecutive
+from npivkit.kernel.arrays import Array
 from npivkit.kernel.climb import Ladder
 from npivkit.kernel.linalg import TOLERANCE
 from npivkit.kernel.sample import Sample
-from npivkit.kernel.scores import Score, covariance
+from npivkit.kernel.scores import Score, covariances
 
 MOST_DIRECTIONS = 64
 
@@ -89,9 +89,8 @@ def rank_pvalues(ladder: Ladder, sample: Sample) -> list[float]:
             level.instrument_combination(remaining, ladder.moments),
         )
         tests.append(ZeroMeanTest(score, level.equations.cross @ weakest @ remaining))
-    joint = covariance([test.score for test in tests], ladder.moments, sample)
-    slots = consecutive(len(test.total) for test in tests)
-    return [test.pvalue(joint[slot, slot]) for test, slot in zip(tests, slots, strict=True)]
+    variances = covariances([[test.score] for test in tests], ladder.moments, sample)
+    return [test.pvalue(v) for test, v in zip(tests, variances, strict=True)]
 
 
 def _unit_columns(matrix: Array) -> Array:

@@ -16,7 +16,7 @@ from npivkit.kernel.errors import NpivError
 from npivkit.kernel.grid import default_grid, require_inside
 from npivkit.kernel.levels import Level
 from npivkit.kernel.sample import Sample
-from npivkit.kernel.scores import Score, covariance, sum_over_units
+from npivkit.kernel.scores import Score, covariances, sum_over_units
 from npivkit.kernel.selection import Choice, choose
 from npivkit.kernel.settings import Settings
 from npivkit.kernel.solver import Solution
@@ -99,8 +99,7 @@ def _moment_variances(ladder: Ladder, sample: Sample, coefs: Sequence[Array]) ->
         _score(level, coef, np.eye(level.instruments.rank), ladder)
         for level, coef in zip(ladder.levels, coefs, strict=True)
     ]
-    joint = covariance(scores, ladder.moments, sample)
-    return [joint[s, s] for s in consecutive(level.instruments.rank for level in ladder.levels)]
+    return covariances([[score] for score in scores], ladder.moments, sample)
 
 
 def _score_pass(
@@ -112,12 +111,10 @@ def _score_pass(
         for level, solution in zip(ladder.levels, solutions, strict=True)
     ]
     tests = relevance_tests(ladder, sample)
-    joint = covariance(scores + [test.score for test in tests], ladder.moments, sample)
-    length = sum(len(solution.coef) for solution in solutions)
-    own, *slots = consecutive([length, *(len(test.total) for test in tests)])
-    pvalues = [t.pvalue(joint[s, s], studentise=True) for t, s in zip(tests, slots, strict=True)]
-    by_unit = partial(sum_over_units, scores, ladder.moments, sample)
-    return Scores(joint[own, own].copy(), by_unit), tuple(pvalues)
+    groups = [scores, *([test.score] for test in tests)]
+    joint, *variances = covariances(groups, ladder.moments, sample)
+    pvalues = [t.pvalue(v, studentise=True) for t, v in zip(tests, variances, strict=True)]
+    return Scores(joint, partial(sum_over_units, scores, ladder.moments, sample)), tuple(pvalues)
 
 
 def _candidates(ladder: Ladder, solutions: Sequence[Solution], sample: Sample) -> tuple[Curve, ...]:

@@ -107,8 +107,7 @@ def instrument_factor(index: int, moments: Moments) -> Factor:
 def _norms(embedding: Any, part: slice, moments: Moments) -> Array:
     """Each column's size before anything cancels, the scale of the rounding in its moments."""
     squares = np.diagonal(moments.raw)
-    terms = embedding.data**2 * squares[part][embedding.indices]
-    norms = np.sqrt(np.add.reduceat(terms, embedding.indptr[:-1]))
+    norms = np.sqrt(embedding**2 @ squares[part])
     return np.where(norms > EMPTY_COLUMN * np.sqrt(squares[moments.columns.constant]), norms, 0.0)
 
 

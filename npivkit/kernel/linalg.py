@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import attrs
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import lapack
 
 from npivkit.kernel.arrays import Array
 
@@ -41,18 +41,19 @@ class Factor:
 
     def whiten(self, products: Array) -> Array:
         """Q'Z, given A'Z."""
-        result: Array = solve_triangular(
-            self.lower, products[self.kept], lower=True, check_finite=False
-        )
-        return result
+        return self._solve(products[self.kept], transposed=False)
 
     def lift(self, coef: Array) -> Array:
         """Coefficients on A of the combination that has coefficients `coef` on Q."""
         result = np.zeros((self.size, *coef.shape[1:]))
-        result[self.kept] = solve_triangular(
-            self.lower, coef, lower=True, trans="T", check_finite=False
-        )
+        result[self.kept] = self._solve(coef, transposed=True)
         return result
+
+    def _solve(self, right: Array, transposed: bool) -> Array:
+        if not right.size:
+            return right
+        solution: Array = lapack.dtrtrs(self.lower.T, right, trans=not transposed)[0]
+        return solution
 
 
 def independent_in_order(gram: Array, norms: Array) -> list[int]:

@@ -34,11 +34,30 @@ class Panel:
         """`start`, which is zero in a dense panel."""
         return np.zeros(len(self.values), np.intp) if self.start is None else self.start
 
+    def take(self, rows: Array) -> Panel:
+        return attrs.evolve(
+            self, values=self.values[rows], start=None if self.start is None else self.start[rows]
+        )
+
+    @cached_property
+    def csr(self) -> Any:
+        rows = len(self.values)
+        indices = np.empty((rows, self.width), np.int32)
+        np.add(self.first.astype(np.int32)[:, None], self.offsets.astype(np.int32), out=indices)
+        pointers = np.arange(0, indices.size + 1, self.width, dtype=np.int32)
+        return sparse.csr_array(
+            (self.values.ravel(), indices.ravel(), pointers), shape=(rows, self.size)
+        )
+
+    def times(self, other: Array) -> Array:
+        product: Array = (self.values if self.start is None else self.csr) @ other
+        return product
+
     def toarray(self) -> Array:
         if self.start is None:
             return self.values
         dense = np.zeros((len(self.values), self.size))
-        np.put_along_axis(dense, self.start[:, None] + self.offsets, self.values, axis=1)
+        dense[np.arange(len(dense))[:, None], self.start[:, None] + self.offsets] = self.values
         return dense
 
 
@@ -84,12 +103,18 @@ class BasisMatrix:
 
     def toarray(self) -> Array:
         """The dense (n, J) array."""
-        return np.hstack([panel.toarray() for panel in self.panels])
+        parts = [panel.toarray() for panel in self.panels]
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+    def tocsr(self) -> Any:
+        """The same matrix as a SciPy CSR array."""
+        parts = [panel.csr for panel in self.panels]
+        return parts[0] if len(parts) == 1 else sparse.hstack(parts, format="csr")
 
     def row_kron(self, other: BasisMatrix) -> BasisMatrix:
         """The Kronecker product of each row with the same row of `other`."""
         a, b = self._as_panel(), other._as_panel()
-        values = (a.values.T[:, None] * b.values.T).reshape(a.width * b.width, -1).T
+        values = (a.values[:, :, None] * b.values[:, None, :]).reshape(-1, a.width * b.width)
         start = None if a.start is None and b.start is None else a.first * b.size + b.first
         offsets = np.add.outer(a.offsets * b.size, b.offsets).ravel()
         return BasisMatrix((Panel(values, start, offsets, a.size * b.size),))
@@ -100,25 +125,11 @@ class BasisMatrix:
         return BasisMatrix(tuple(scaled))
 
     def __matmul__(self, other: Array) -> Array:
-        terms = [p.values @ other[columns] for columns, p in self.placed() if p.start is None]
-        if len(terms) < len(self.panels):
-            terms.append(self.local_part @ other)
-        total: Array = terms[0]
+        terms = [panel.times(other[at]) for at, panel in self.placed() if other[at].any()]
+        total: Array = terms[0] if terms else np.zeros((self.shape[0], *other.shape[1:]))
         for term in terms[1:]:
             total += term
         return total
-
-    @cached_property
-    def local_part(self) -> Any:
-        """The local panels as a CSR array of the full shape, with the dense ones left at zero."""
-        local = [(columns, p) for columns, p in self.placed() if p.start is not None]
-        rows, width = self.shape[0], sum(p.width for _, p in local)
-        values, indices = np.empty((rows, width)), np.empty((rows, width), np.int32)
-        for slot, (columns, p) in zip(consecutive(p.width for _, p in local), local, strict=True):
-            values[:, slot] = p.values
-            indices[:, slot] = np.add.outer(p.offsets + columns.start, p.first).T
-        pointers = np.arange(0, rows * width + 1, width, dtype=np.int32)
-        return sparse.csr_array((values.ravel(), indices.ravel(), pointers), shape=self.shape)
 
     def _as_panel(self) -> Panel:
         return (self if len(self.panels) == 1 else BasisMatrix.of(self.toarray())).panels[0]

@@ -6,10 +6,11 @@ from typing import Any
 
 import attrs
 import numpy as np
+from scipy import sparse
 
 from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array
-from npivkit.kernel.columns import Columns, Evaluated, block_size
+from npivkit.kernel.columns import Columns, Evaluated, Span, block_size
 from npivkit.kernel.effects import regress_on_dummies
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.ladder import Rung
@@ -57,11 +58,30 @@ def collect(rungs: Sequence[Rung], sample: Sample) -> Moments:
     return _absorb(Moments(columns, prototype, raw, raw), *dummy_sums)
 
 
+def narrow(moments: Moments, rungs: Sequence[Rung], sample: Sample) -> Moments:
+    """The moments that `collect` would give for the first few rungs, without another pass."""
+    old, new = moments.columns, Columns.of(rungs, sample)
+
+    def embedding(before: Span, after: Span) -> Any:
+        last = before.embeddings[len(rungs) - len(after.generators) : len(rungs)]
+        return sparse.vstack([sparse.csr_array(matrix) for matrix in last])
+
+    blocks = [embedding(old.regressors, new.regressors), sparse.eye_array(1 + len(old.plain))]
+    if not old.is_regression:
+        blocks.append(embedding(old.instruments, new.instruments))
+    wide = sparse.block_diag(blocks, format="csr")
+    raw = wide @ (wide @ moments.raw).T
+    if moments.effects is None:
+        return Moments(new, new.prototype(), raw, raw)
+    absorbed = wide @ (wide @ moments.gram).T
+    return Moments(new, new.prototype(), raw, absorbed, moments.effects @ wide.T)
+
+
 def _block_sums(columns: Columns, block: Block) -> tuple[Any, ...]:
     matrices = columns.evaluate(block)
     if not block.effects:
         return (gram(matrices.columns),)
-    dummies = matrices.dummies.local_part
+    dummies = matrices.dummies.tocsr()
     return gram(matrices.columns), dummies.T @ dummies, cross(matrices.dummies, matrices.columns)
 
 

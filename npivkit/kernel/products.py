@@ -42,11 +42,12 @@ def _panel_gram(panel: Panel) -> Array:
         return result
     result = np.zeros((panel.size, panel.size))
     if panel.width <= NARROW:
-        for j, row in enumerate(panel.offsets):
-            for k, column in enumerate(panel.offsets[j:], j):
-                sums = np.bincount(panel.start, panel.values[:, j] * panel.values[:, k])
-                cells = np.arange(len(sums))
-                result[cells + row, cells + column] += sums
+        j, k = np.triu_indices(panel.width)
+        sums, values = np.zeros((len(j), panel.size - panel.offsets[-1])), panel.values.T
+        for by_cell, first, second in zip(sums, j.tolist(), k.tolist(), strict=True):
+            np.add.at(by_cell, panel.start, values[first] * values[second])
+        cell = np.arange(sums.shape[1])
+        np.add.at(result, (panel.offsets[j, None] + cell, panel.offsets[k, None] + cell), sums)
         return result + np.triu(result, 1).T
     order, occupied = cell_order(panel)
     values = panel.values[order]
@@ -62,7 +63,7 @@ def _panel_cross(a: Panel, b: Panel) -> Array:
     elif a.start is None:
         result = _panel_cross(b, a).T
     elif b.width > NARROW and b.size <= NARROW * b.width:
-        result = BasisMatrix((a,)).local_part.T @ b.toarray()
+        result = a.csr.T @ b.toarray()
     else:
         flat = np.zeros(a.size * b.size)
         corners = a.start * b.size + b.first

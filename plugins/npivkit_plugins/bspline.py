@@ -7,7 +7,6 @@ from typing import Any
 import attrs
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 import npivkit as nk
 
@@ -65,17 +64,12 @@ class SplineSieve(nk.Sieve):
         values = self._recurrence(cells, [points] * self.degree, deriv[0])
         return nk.BasisMatrix.local(values.T, cells, self.dim)
 
-    def refinement(self, coarse: nk.Sieve) -> Any:
+    def refinement(self, coarse: nk.Sieve) -> nk.BasisMatrix:
         """Knot insertion: the recurrence again, with a fine knot in place of x at each step."""
         assert isinstance(coarse, SplineSieve)
         cells = coarse._cells(self.knots[: self.dim])
         arguments = [self.knots[step : step + self.dim] for step in range(1, self.degree + 1)]
-        values = coarse._recurrence(cells, arguments, 0)
-        columns = cells[:, None] + np.arange(self.degree + 1)
-        pointers = np.arange(self.dim + 1) * (self.degree + 1)
-        return sparse.csr_array(
-            (values.T.ravel(), columns.ravel(), pointers), shape=(self.dim, coarse.dim)
-        )
+        return nk.BasisMatrix.local(coarse._recurrence(cells, arguments, 0).T, cells, coarse.dim)
 
     def _cells(self, x: NDArray[Any]) -> NDArray[Any]:
         """The segment of each point. The upper end belongs to the last."""
@@ -100,17 +94,23 @@ class SplineSieve(nk.Sieve):
         Each step raises the degree by one, and the last `deriv` steps differentiate.
         """
         p = self.degree
-        near = [self.knots[shift:].take(cells) for shift in range(1, 2 * p + 1)]
+        near = self.knots[np.arange(1, 2 * p + 1)[:, None] + np.arange(self.dim - p)].take(
+            cells, axis=1
+        )
         values = np.ones((p + 1, len(cells)))
         for step, x in enumerate(arguments, 1):
-            carried: Any = 0.0
-            for j in range(step):
-                left, right = near[p - step + j], near[p + j]
-                share = values[j] / (right - left)
-                down, up = (-step, step) if step > p - deriv else (right - x, x - left)
-                np.add(carried, down * share, out=values[j])
-                carried = up * share
-            values[step] = carried
+            left, right = near[p - step : p], near[p : p + step]
+            shares = right - left
+            np.divide(values[:step], shares, out=shares)
+            if step > p - deriv:
+                shares *= step
+                values[:step] = 0.0
+            else:
+                shares *= x - left
+            # Each function hands this much to the next, and keeps the rest.
+            values[:step] -= shares
+            values[step] = 0.0
+            values[1 : step + 1] += shares
         return values
 
 

@@ -32,7 +32,7 @@ def refinements(fine: Sequence[nk.Sieve], coarse: Sequence[nk.Sieve]) -> list[An
     matrices = [a.refinement(b) for a, b in zip(fine, coarse, strict=True)]
     if any(matrix is None for matrix in matrices):
         return None
-    return [sparse.csr_array(matrix) for matrix in matrices]
+    return [m.tocsr() if isinstance(m, nk.BasisMatrix) else sparse.csr_array(m) for m in matrices]
 
 
 def describe(parts: Sequence[nk.Sieve]) -> str:
