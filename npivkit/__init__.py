@@ -1,5 +1,6 @@
 """Nonparametric instrumental variables, with data-driven sieves and uniform confidence bands."""
 
+from npivkit.files.reader import read
 from npivkit.fitting import fit, fit_arrays
 from npivkit.kernel.basis import Basis, ScalarBasis, Sieve, UnitBasis
 from npivkit.kernel.bootstrap import Bootstrap, Scores
@@ -42,5 +43,6 @@ __all__ = [
     "fit",
     "fit_arrays",
     "hookimpl",
+    "read",
     "solver",
 ]

@@ -11,11 +11,11 @@ from npivkit.data.progress import wanted
 from npivkit.data.sources import Grouping, from_arrays, from_formula
 from npivkit.kernel.basis import Basis
 from npivkit.kernel.bootstrap import Bootstrap
+from npivkit.kernel.runtime import one_blas_thread
 from npivkit.kernel.settings import Lepski
 from npivkit.kernel.solver import Solver
 from npivkit.model.options import Options
 from npivkit.model.run import run, seeded
-from npivkit.model.threads import one_blas_thread
 from npivkit.report.result import Result
 
 

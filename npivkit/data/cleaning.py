@@ -86,9 +86,9 @@ def count_labels(labels: Array) -> Any:
 
 def in_order(counts: Any, declared: tuple[Any, ...] | None) -> Any:
     """Counts in the categories' declared order, or else sorted, so that row order plays no part."""
-    if counts.index.dtype.kind == "f" and (counts.index % 1 == 0).all():
-        if np.abs(counts.index).to_numpy().max(initial=0) < 2**53:
-            counts = counts.set_axis(counts.index.astype("int64"))
+    labels = counts.index.to_numpy()
+    if labels.dtype.kind == "f" and np.all((labels == labels.round()) & (np.abs(labels) < 2**53)):
+        counts = counts.set_axis(labels.astype(np.int64))
     if declared and counts.index.isin(declared).all():
         place = {label: position for position, label in enumerate(declared)}
         return counts.sort_index(key=lambda index: index.map(place))

@@ -118,7 +118,7 @@ class Column:
 
 def as_array(name: str, source: Any) -> Array:
     if np.ma.isMaskedArray(source):
-        return np.where(np.ma.getmaskarray(source), None, np.ma.getdata(source).astype(object))
+        source = source.tolist()  # masked entries become None
     try:
         values = np.asarray(source)
         # NumPy would turn the NaN and numbers of a mixed list into text.

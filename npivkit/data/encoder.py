@@ -44,15 +44,19 @@ class Encoder:
     steps: Mapping[tuple[str, ...], Step]
 
     @classmethod
-    def learn(cls, layout: Layout, levels: Mapping[str, Any], data: Cleaned) -> Encoder:
+    def learn(
+        cls, layout: Layout, levels: Mapping[str, Any], data: Cleaned
+    ) -> tuple[Encoder, dict[str, Array]]:
+        """The encoder, and the columns that it gives on the rows that it learnt from."""
         steps: dict[tuple[str, ...], Step] = {}
-        encoder = cls(layout, levels, steps)
-        for code in [layout.outcome, *(code for side in layout.sides for code in side.smooth_code)]:
-            steps[code,] = encoder._learn((code,), data, is_single=True)
-        for side in layout.sides:
-            if side.linear and side.linear not in steps:
-                steps[side.linear] = encoder._learn(side.linear, data, is_single=False)
-        return encoder
+        encoder, columns = cls(layout, levels, steps), dict[str, Array]()
+        singles = [layout.outcome, *(code for side in layout.sides for code in side.smooth_code)]
+        work = [((code,), True) for code in singles] + [(s.linear, False) for s in layout.sides]
+        for code, is_single in work:
+            if code and code not in steps:
+                steps[code], values = encoder._learn(code, data, is_single)
+                columns.update(zip(steps[code].outputs, values, strict=True))
+        return encoder, columns
 
     @property
     def outputs(self) -> list[str]:
@@ -65,14 +69,15 @@ class Encoder:
         linear = self.steps[side.linear].outputs if side.linear else ()
         return smooth + [Role(label(name), place[name], linear=True) for name in linear]
 
-    def block(self, data: Cleaned, first_row: int = 0) -> Block:
-        columns: dict[str, Array] = {}
-        for step in self.steps.values():
-            if not columns.keys() >= set(step.outputs):
-                columns |= zip(step.outputs, self.apply(step, data), strict=True)
+    def block(
+        self, data: Cleaned, first_row: int = 0, columns: Mapping[str, Array] | None = None
+    ) -> Block:
+        """`columns` saves evaluating the steps, where `learn` has just done so."""
         layout = self.layout
+        if columns is None:
+            columns = {k: v for step in self.steps.values() for k, v in self._run(step, data)}
         return Block(
-            tuple(columns.values()),
+            tuple(self._finite(name, columns[name], data) for name in self.outputs),
             data.values[layout.weights] if layout.weights else None,
             self._codes(layout.cluster, data) if layout.cluster else None,
             tuple(self._codes(alias, data) for alias in layout.absorb),
@@ -80,37 +85,46 @@ class Encoder:
         )
 
     def apply(self, step: Step, data: Cleaned) -> list[Array]:
-        if step.spec is None:
-            return [data.values[alias] for alias in step.code]
-        columns = list(self._evaluate(step.spec, step.code, data)[0].toarray(order="F").T)
-        for name, column in zip(step.outputs, columns, strict=True):
-            is_finite = np.isfinite(column)
-            if not is_finite.all():
-                position = int(np.argmin(is_finite))
-                raise NpivError(
-                    f"`{self.layout.label(name)}` is {column[position]} in {data.row(position)}. "
-                    "A transform must give finite values: drop such rows, or use `np.clip`."
-                )
-        return columns
+        return [self._finite(name, column, data) for name, column in self._run(step, data)]
 
-    def _learn(self, code: tuple[str, ...], data: Cleaned, is_single: bool) -> Step:
+    def _run(self, step: Step, data: Cleaned) -> list[tuple[str, Array]]:
+        if step.spec is None:
+            return [(alias, data.values[alias]) for alias in step.code]
+        matrix = self._evaluate(step.spec, step.code, data)[0]
+        return list(zip(step.outputs, _columns_of(matrix), strict=True))
+
+    def _finite(self, name: str, column: Array, data: Cleaned) -> Array:
+        # Plain columns were checked when they were cleaned.
+        if name not in data.values and not np.isfinite(column).all():
+            position = int(np.argmin(np.isfinite(column)))
+            raise NpivError(
+                f"`{self.layout.label(name)}` is {column[position]} in {data.row(position)}. "
+                "A transform must give finite values: drop such rows, or use `np.clip`."
+            )
+        return column
+
+    def _learn(
+        self, code: tuple[str, ...], data: Cleaned, is_single: bool
+    ) -> tuple[Step, list[Array]]:
         if all(term in self.layout.references and term not in self.levels for term in code):
-            return Step(code, code)
+            return Step(code, code), [data.values[alias] for alias in code]
+        from npivkit.data.transforms import new_spec
+
         formula = f"I(1.0 * ({code[0]}))" if is_single else " + ".join(code)
-        matrix, names, spec = self._evaluate(formula, code, data)
+        matrix, names, spec = self._evaluate(new_spec(formula, not is_single), code, data)
         label = self.layout.label(" + ".join(code))
         if is_single and len(names) != 1:
             raise NpivError(f"`{label}` gives {len(names)} columns. Use it as a linear term.")
         if len(names) > limits.LINEAR_TERMS or np.prod(matrix.shape) > limits.ARRAY_ENTRIES:
             raise too_many_linear_terms(label, len(names))
-        return Step(code, code if is_single else tuple(names), spec)
+        return Step(code, code if is_single else tuple(names), spec), _columns_of(matrix)
 
     def _evaluate(self, spec: Any, code: Sequence[str], data: Cleaned) -> tuple[Any, Any, Any]:
         import pandas as pd
 
         from npivkit.data.transforms import evaluate
 
-        columns = {alias: data.values[alias] for alias in self.layout.aliases(list(code))}
+        columns: dict[str, Any] = {a: data.values[a] for a in self.layout.aliases(list(code))}
         for alias in columns.keys() & self.levels.keys():
             columns[alias] = pd.Categorical.from_codes(self._codes(alias, data), self.levels[alias])
         try:
@@ -128,6 +142,11 @@ class Encoder:
                 f"which the fit never saw, so it has no coefficient. Use one of: {seen}."
             )
         return codes
+
+
+def _columns_of(matrix: Any) -> list[Array]:
+    dense = matrix.toarray(order="F") if hasattr(matrix, "toarray") else matrix
+    return list(np.asfortranarray(dense, float).T)
 
 
 def too_many_linear_terms(label: str, count: int) -> NpivError:

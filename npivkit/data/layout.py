@@ -49,7 +49,7 @@ class Layout:
     def numeric(self) -> set[str]:
         """The aliases that can only be numbers. The type of the others depends on the data."""
         smooth = [code for side in self.sides for code in side.smooth_code]
-        return {self.outcome, self.weights, *smooth} & set(self.references)
+        return set(self.references).intersection([self.outcome, self.weights, *smooth])
 
     def label(self, code: str) -> str:
         """Code as the user wrote it."""

@@ -26,6 +26,13 @@ class MemoryRows(Rows):
     block: Block
     progress: bool = False
 
+    @classmethod
+    def of(cls, block: Block, progress: bool = False) -> "MemoryRows":
+        """The rows in cluster order, so that few clusters are ever partly summed."""
+        if block.cluster is not None:
+            block = _in_cluster_order(block, block.cluster)
+        return cls(block, progress)
+
     def sum(self, function: Callable[[Block], T], block_size: int, label: str) -> T:
         blocks = self.block.split(block_size)
         parts = map(function, track(blocks, len(blocks), label, self.progress))
@@ -38,11 +45,9 @@ def load(layout: Layout, columns: Mapping[str, Column], progress: bool) -> Datas
     data = clean(columns, labels, layout.weights)
     require_rows(len(data), data.missing)
     counts = {a: in_order(count_labels(data.values[a]), columns[a].categories) for a in labels}
-    encoder = Encoder.learn(layout, {alias: c.index for alias, c in counts.items()}, data)
-    block = encoder.block(data)
-    if block.cluster is not None:
-        block = _in_cluster_order(block, block.cluster)
-    rows = MemoryRows(block, progress)
+    encoder, numbers = Encoder.learn(layout, {alias: c.index for alias, c in counts.items()}, data)
+    rows = MemoryRows.of(encoder.block(data, columns=numbers), progress)
+    block = rows.block
     description = rows.sum(Description.of, block_size(len(block.columns)), "means")
     ordered = functools.cache(lambda column: (np.sort(block.columns[column]), None))
     return assemble(encoder, rows, description, ordered, counts, data.missing, data.dropped)
@@ -55,4 +60,5 @@ def _in_cluster_order(block: Block, cluster: Array) -> Block:
         None if block.weights is None else block.weights[order],
         cluster[order],
         tuple(codes[order] for codes in block.effects),
+        block.first_row,
     )

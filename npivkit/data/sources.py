@@ -14,6 +14,8 @@ from npivkit.data.names import alias
 from npivkit.data.table import Table, is_partitioned, split_columns
 from npivkit.kernel.errors import NpivError
 
+MOST_SETS = 8
+
 
 @attrs.frozen(eq=False)
 class Grouping:
@@ -121,8 +123,8 @@ def _with_grouping(
 
     weights, cluster = add_one("weights", grouping.weights), add_one("cluster", grouping.cluster)
     absorb = tuple(add("absorb", grouping.absorb))
-    changes = {"references": references, "weights": weights, "cluster": cluster, "absorb": absorb}
-    return attrs.evolve(layout, **changes), given
+    layout = attrs.evolve(layout, weights=weights, cluster=cluster, absorb=absorb)
+    return attrs.evolve(layout, references=references), given
 
 
 def _parts(keyword: str, source: Any, table: Table | None) -> list[str | Column]:
@@ -136,12 +138,8 @@ def _parts(keyword: str, source: Any, table: Table | None) -> list[str | Column]
                 "array itself, or use `nk.fit`."
             )
         return [str(table.key(source))]
-    if isinstance(source, list | tuple) and len(source) <= 8:
-        if all(np.ndim(p) > 0 or (isinstance(p, str) and table is not None) for p in source):
-            stems = [
-                f"{keyword}{j + 1}" if len(source) > 1 else keyword for j in range(len(source))
-            ]
-            return [
-                p for stem, s in zip(stems, source, strict=True) for p in _parts(stem, s, table)
-            ]
+    is_short = isinstance(source, list | tuple) and len(source) <= MOST_SETS
+    if is_short and all(np.ndim(p) > 0 or (isinstance(p, str) and table) for p in source):
+        stems = [f"{keyword}{j + 1}" if len(source) > 1 else keyword for j in range(len(source))]
+        return [p for stem, s in zip(stems, source, strict=True) for p in _parts(stem, s, table)]
     return list(split_columns(keyword, source))

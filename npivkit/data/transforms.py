@@ -2,7 +2,7 @@
 
 import ast
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -26,17 +26,20 @@ def _ecdf(values: Any, _state: Any = None) -> Array:
 
 CONTEXT = {"ecdf": stateful_transform(_ecdf)}
 NAMES = sorted({"s", "abs", *CONTEXT, *TRANSFORMS} - {"Q", "lag"})
-_ROW_BY_ROW = {"I", "abs", "np.clip", "np.where", "np.round", "Treatment", "contr.treatment"}
-_ROW_BY_ROW |= {"log", "log2", "log10", "exp", "exp2", "exp10"}
+_ROW_BY_ROW = {
+    *("I", "abs", "sqrt", "log", "log2", "log10", "exp", "exp2", "exp10", "clip", "where", "round"),
+    *("between", "isin", "isna", "notna", "Treatment", "treatment"),
+}
+
+
+def new_spec(formula: str, may_be_wide: bool) -> Any:
+    """Categories come out sparse, so that too many can be refused before they fill memory."""
+    output = "sparse" if may_be_wide else "numpy"
+    return ModelSpec(formula=formula, output=output, na_action="ignore")
 
 
 def evaluate(spec: Any, columns: Mapping[str, Any]) -> tuple[Any, list[str], Any]:
-    """The sparse matrix of a formula's terms, its column names, and a spec that repeats it.
-
-    `spec` is a formula, or the spec from an earlier call. The constant is left out.
-    """
-    if isinstance(spec, str):
-        spec = ModelSpec(formula=spec, output="sparse", na_action="ignore")
+    """The matrix of a spec's terms less the constant, their names, and a spec that repeats it."""
     frame = pd.DataFrame(dict(columns), copy=False)
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
@@ -47,13 +50,25 @@ def evaluate(spec: Any, columns: Mapping[str, Any]) -> tuple[Any, list[str], Any
     return matrix[:, 1:], list(matrix.model_spec.column_names[1:]), matrix.model_spec
 
 
-def needs_whole_sample(code: str) -> str | None:
-    """The first part of the code that is not known to work on each row by itself."""
-    for node in ast.walk(ast.parse(f"_[{code.replace(':', ',')}]")):
-        if isinstance(node, ast.Call):
-            name = ast.unparse(node.func)
-            is_ufunc = name.startswith("np.") and isinstance(getattr(np, name[3:], None), np.ufunc)
-            is_category = name == "C" and bool(node.args) and isinstance(node.args[0], ast.Name)
-            if not (is_ufunc or is_category or name in _ROW_BY_ROW):
-                return ast.unparse(node)
-    return None
+def require_row_by_row(code: str, label: Callable[[str], str]) -> None:
+    """Refuse code that would give other values on a partition than on the whole sample."""
+    try:
+        # As a subscript, an interaction `a:b` is valid Python.
+        tree = ast.parse(f"_[{code.replace(':', ',')}]")
+    except SyntaxError:
+        return  # evaluating it will say what is wrong
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call) and not _is_row_by_row(node):
+            raise NpivError(
+                f"`{label(ast.unparse(node))}` is not supported on Dask, because it may depend on "
+                "the whole sample and a partition holds only part. Compute it as a column first."
+            )
+
+
+def _is_row_by_row(call: ast.Call) -> bool:
+    name = ast.unparse(call.func)
+    if name == "C":
+        return bool(call.args) and isinstance(call.args[0], ast.Name)
+    if name.startswith("np.") and isinstance(getattr(np, name[3:], None), np.ufunc):
+        return True
+    return name.rpartition(".")[2] in _ROW_BY_ROW

@@ -45,7 +45,8 @@ class Sieve(abc.ABC):
     def refinement(self, coarse: Sieve) -> Any:
         """The matrix R with `coarse(x) = self(x) @ R`, or None if it is unknown.
 
-        It may be an array, a SciPy sparse array or a `BasisMatrix`. With it, the data are evaluated at the finest level alone.
+        It may be an array, a SciPy sparse array or a `BasisMatrix`. With it,
+        the data are evaluated at the finest level alone.
         """
         return None
 

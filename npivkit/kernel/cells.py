@@ -5,6 +5,7 @@ few entries of the matrix in the middle, so they are tabulated there, and T wait
 """
 
 from collections.abc import Sequence
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import sparse
@@ -60,7 +61,7 @@ def covariance(layout: BasisMatrix, loadings: Sequence[Array], tables: Sequence[
     columns = [_cell_columns(group) for group in groups]
     scatters = [_scatter(places, layout.shape[1]) for places in columns]
     result = np.empty((slots[-1].stop,) * 2)
-    for pair, (j, k) in enumerate(zip(*np.triu_indices(len(loadings)), strict=True)):
+    for pair, (j, k) in enumerate(combinations_with_replacement(range(len(loadings)), 2)):
         right = loadings[j]
         middle = np.zeros(right.shape)  # (sum of u_j u_k b b') T_j
         for table, places, scatter in zip(tables, columns, scatters, strict=False):

@@ -58,7 +58,8 @@ def _admissible(dim: int, strength: float, sample: Sample, settings: Settings) -
     """The inequality that defines J_max. Regression has upsilon_n in place of 1 / s_J."""
     n = sample.nobs
     inflation = max(1, (0.1 * math.log(n)) ** 4) if sample.instruments is None else 1 / strength
-    return dim * math.sqrt(math.log(dim)) * inflation <= settings.rule.ladder_constant * n**0.5
+    bound = settings.rule.ladder_constant * math.sqrt(n)
+    return dim * math.sqrt(math.log(dim)) * inflation <= bound
 
 
 def _reachable(sample: Sample, settings: Settings) -> tuple[list[Rung], str]:

@@ -63,8 +63,8 @@ class Evaluated:
 class Columns:
     """The layout of the wide matrix. In regression it has no B, and Psi takes that part.
 
-    The plain columns are a constant, then Y and a few other variables, standardised. Workers
-    receive this object, so it holds no rows.
+    The plain columns are a constant, then, standardised: Y; in IV the smooth regressors, for the
+    first-stage tests; and the `watched` variables. Workers receive this object, so it has no rows.
     """
 
     regressors: Span
@@ -79,10 +79,8 @@ class Columns:
         plain = [sample.outcome]
         if sample.instruments is not None:
             instruments = Span.of([rung.instruments for rung in rungs], sample.instruments)
-        if sample.instruments is not None or sample.effect_levels:
-            plain += sample.smooth
-        if sample.effect_levels:
-            plain += [v for v in sample.instruments or () if not sample.is_exogenous(v)]
+            plain += map(_winsorised, sample.smooth)
+        plain += watched(sample)
         return cls(
             regressors,
             instruments,
@@ -101,7 +99,7 @@ class Columns:
 
     @property
     def constant(self) -> int:
-        return self.psi.stop
+        return self.regressors.size
 
     @property
     def outcome(self) -> int:
@@ -118,7 +116,10 @@ class Columns:
 
     def evaluate(self, block: Block) -> Evaluated:
         ones = np.ones(len(block))
-        plain = [(block.columns[v.column] - v.mean) / (v.scale or 1.0) for v in self.plain]
+        plain = [
+            (block.columns[v.column].clip(v.minimum, v.maximum) - v.mean) / (v.scale or 1.0)
+            for v in self.plain
+        ]
         parts = [self.regressors.evaluate(block), BasisMatrix.of(np.stack([ones, *plain]).T)]
         if not self.is_regression:
             parts.append(self.instruments.evaluate(block))
@@ -139,6 +140,18 @@ class Columns:
             row[variable.column] = variable.minimum
         effects = tuple(np.zeros(1, np.intp) for _ in self.effect_levels)
         return self.evaluate(Block(tuple(row), effects=effects))
+
+
+def watched(sample: Sample) -> list[Variable]:
+    """The variables that fixed effects must not absorb."""
+    excluded = [v for v in sample.instruments or () if not sample.is_exogenous(v)]
+    return [*sample.smooth, *excluded] if sample.effect_levels else []
+
+
+def _winsorised(variable: Variable) -> Variable:
+    """One wild value would otherwise hide a strong first stage."""
+    low, high = variable.region
+    return attrs.evolve(variable, minimum=low, maximum=high, mean=low, scale=high - low)
 
 
 def _compact(matrix: Any) -> Any:

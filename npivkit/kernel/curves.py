@@ -105,7 +105,7 @@ class Curves:
         return (x[start : start + size] for start in range(0, len(x), size))
 
     def sup_t(self, indices: Sequence[int], x: Array, target: Target) -> Array:
-        """For each draw, the supremum over these points and candidates of |D*_J(x)| / sigma_J(x)."""
+        """For each draw, the sup over these points and candidates of |D*_J(x)| / sigma_J(x)."""
         sup = np.zeros(self.draws.shape[1])
         for chunk in self.chunks(x):
             for index in indices:

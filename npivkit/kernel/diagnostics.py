@@ -37,7 +37,7 @@ class ZeroMeanTest:
 
 
 def relevance_tests(ladder: Ladder, sample: Sample) -> list[ZeroMeanTest]:
-    """For each smooth regressor, the null that the instruments do not move its mean.
+    """For each smooth regressor, the null that the instruments do not move its winsorised mean.
 
     The instruments are those of the smallest candidate, net of the exogenous linear terms.
     """

@@ -69,7 +69,7 @@ def coefficients(fit: Estimate) -> tuple[Array, Array]:
 
 
 def residual_sample(fit: Estimate, count: int) -> tuple[Array, Array]:
-    """The smooth regressors and residuals of about `count` evenly spaced rows. It costs one pass."""
+    """The smooth regressors and residuals of about `count` evenly spaced rows, in one pass."""
     moments = fit.ladder.moments
     combination = fit.level.residual_combination(fit.coef, moments)
     if moments.effects is not None:

@@ -11,7 +11,6 @@ from npivkit.kernel.errors import NpivError
 from npivkit.kernel.levels import Level
 from npivkit.kernel.sample import Sample, Variable
 
-REGION = (0.01, 0.99)
 LEAST_POINTS = 100
 POINTS_PER_CELL = 4
 # A point is among the data if its leverage is within this multiple of the rows' average.
@@ -43,12 +42,6 @@ def axis_grid(variable: Variable, breaks: Array) -> Array:
     return _spread(np.linspace(0, 1, count), variable, breaks)[:, None]
 
 
-def region(variable: Variable) -> tuple[float, float]:
-    """From the 1st to the 99th percentile, or the whole range if those coincide."""
-    low, high = variable.quantile(REGION)
-    return (low, high) if low < high else (variable.minimum, variable.maximum)
-
-
 def require_inside(x: Array, support: Array, variables: Sequence[Variable], remedy: str) -> None:
     for values, (low, high), variable in zip(x.T, support, variables, strict=False):
         outside = (values < low) | (values > high)
@@ -61,7 +54,7 @@ def require_inside(x: Array, support: Array, variables: Sequence[Variable], reme
 
 def _spread(unit: Array, variable: Variable, breaks: Array) -> Array:
     """Map [0, 1] to the region, half evenly in length and half evenly in cells."""
-    low, high = region(variable)
+    low, high = variable.region
     nodes = np.concatenate([[low], breaks[(breaks > low) & (breaks < high)], [high]])
     cells = np.interp(nodes, breaks, np.arange(len(breaks)))
     share = ((nodes - low) / (high - low) + (cells - cells[0]) / (cells[-1] - cells[0])) / 2

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array
-from npivkit.kernel.columns import Columns, Evaluated, Span, block_size
+from npivkit.kernel.columns import Columns, Evaluated, Span, block_size, watched
 from npivkit.kernel.effects import regress_on_dummies
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.ladder import Rung
@@ -55,7 +55,7 @@ def collect(rungs: Sequence[Rung], sample: Sample) -> Moments:
     raw, *dummy_sums = sample.rows.sum(partial(_block_sums, columns), size, "cross-products")
     if not dummy_sums:
         return Moments(columns, prototype, raw, raw)
-    return _absorb(Moments(columns, prototype, raw, raw), *dummy_sums)
+    return _absorb(Moments(columns, prototype, raw, raw), sample, *dummy_sums)
 
 
 def narrow(moments: Moments, rungs: Sequence[Rung], sample: Sample) -> Moments:
@@ -85,12 +85,14 @@ def _block_sums(columns: Columns, block: Block) -> tuple[Any, ...]:
     return gram(matrices.columns), dummies.T @ dummies, cross(matrices.dummies, matrices.columns)
 
 
-def _absorb(moments: Moments, dummy_gram: Any, dummy_cross: Array) -> Moments:
+def _absorb(moments: Moments, sample: Sample, dummy_gram: Any, dummy_cross: Array) -> Moments:
     """Partial out effects that average zero, so that each column keeps its mean."""
     columns, raw = moments.columns, moments.raw
     effects = regress_on_dummies(dummy_gram, dummy_cross, columns.effect_levels)
     within = raw - dummy_cross.T @ effects
-    for index, variable in enumerate(columns.plain[1:], columns.outcome + 1):
+    variables = watched(sample)
+    first = columns.outcome + len(columns.plain) - len(variables)
+    for index, variable in enumerate(variables, first):
         if within[index, index] <= TOLERANCE * raw[index, index]:
             raise NpivError(
                 f"The fixed effects absorb `{variable.name}`: it does not vary within their "

@@ -51,8 +51,8 @@ def _panel_gram(panel: Panel) -> Array:
         return result + np.triu(result, 1).T
     order, occupied = cell_order(panel)
     values = panel.values[order]
-    for cell, rows in occupied:
-        columns = cell + panel.offsets
+    for start, rows in occupied:
+        columns = start + panel.offsets
         result[columns[:, None], columns] += values[rows].T @ values[rows]
     return result
 

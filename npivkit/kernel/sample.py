@@ -32,6 +32,12 @@ class Variable:
     ordered: Array = attrs.field(factory=lambda: np.empty(0), repr=False)
     ranks: Array | None = attrs.field(default=None, repr=False)
 
+    @property
+    def region(self) -> tuple[float, float]:
+        """From the 1st to the 99th percentile, or the whole range if those coincide."""
+        low, high = self.quantile([0.01, 0.99])
+        return (low, high) if low < high else (self.minimum, self.maximum)
+
     def quantile(self, probabilities: ArrayLike) -> Array:
         """Unweighted sample quantiles, by NumPy's default definition."""
         last = (len(self.ordered) if self.ranks is None else int(self.ranks[-1])) - 1

@@ -15,7 +15,7 @@ def cautions(fit: Estimate) -> list[str]:
     if fit.settings.dim is None and fit.choice is None:
         notes.append(
             f"Only one sieve, J = {fit.level.dim}, is available: {ladder.stop}. J could not be "
-            "chosen from the data, so the bands are fixed-dimension bands with no allowance for bias."
+            "chosen from the data, so these are fixed-dimension bands, with no allowance for bias."
         )
     elif fit.choice and ladder.is_short:
         notes.append(

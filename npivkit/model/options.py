@@ -65,9 +65,7 @@ class Options:
         has_own_sieve = self.instrument_basis or self.instrument_dim not in (None, self.dim)
         if sample.instruments is None:
             if has_own_sieve:
-                warn(
-                    "A regression has no instruments: `instrument_basis` and `instrument_dim` are ignored."
-                )
+                warn("A regression has no instruments, so their basis and dimension are ignored.")
             return sample
         if has_own_sieve or _terms(sample.instruments) != _terms(sample.regressors):
             return sample

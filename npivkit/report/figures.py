@@ -115,11 +115,11 @@ def _lines(fit: Estimate, target: Target, position: int) -> list[Line]:
         return [Line(np.sort(grid, axis=0))]
     variables = [fit.sample.smooth[axis] for axis in target.axes]
     others = [j for j in range(len(variables)) if j != position]
-    lines = []
+    lines, along = [], grid[:, position]
     for share in (0.5, 0.15, 0.85) if len(others) == 1 else (0.5,):
         held = [variable.quantile(share) for variable in variables]
         points = np.tile(held, (SLICE_POINTS, 1))
-        points[:, position] = np.linspace(*np.sort(grid[:, position])[[0, -1]], SLICE_POINTS)
+        points[:, position] = np.linspace(along.min(), along.max(), SLICE_POINTS)
         if target.component is None:
             distance = remoteness(
                 points, fit.sample, fit.ladder.levels[-1], fit.curves.candidates[-1]
@@ -168,7 +168,7 @@ def _draw_data(panel: Any, fit: Estimate, view: View, x: Array, residuals: Array
     line = view.lines[0].points
     along = x[:, view.axis]
     shown = (along >= line[0, view.position]) & (along <= line[-1, view.position])
-    points = np.tile(line[0], (np.count_nonzero(shown), 1))
+    points = np.tile(line[0], (int(shown.sum()), 1))
     points[:, view.position] = along[shown]
     values = functionals.predict(fit, points, view.target) + residuals[shown]
     panel.scatter(

@@ -13,8 +13,8 @@ from npivkit.kernel.arrays import Array
 from npivkit.kernel.curves import Target
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.grid import require_inside
+from npivkit.kernel.runtime import one_blas_thread
 from npivkit.model.run import Model
-from npivkit.model.threads import one_blas_thread
 from npivkit.report.band import Band, make_band
 from npivkit.report.effects import Effect, effect, linear_frame
 from npivkit.report.selection import LadderTable, Selection
@@ -65,6 +65,11 @@ class Result:
         return self._model.seed
 
     @property
+    def notes(self) -> tuple[str, ...]:
+        """The warnings about the sample and the instruments, which the summary repeats."""
+        return self._model.notes
+
+    @property
     def terms(self) -> tuple[str, ...]:
         """The names of the additive components, if there are any."""
         return term_names(self._fit)
@@ -72,7 +77,7 @@ class Result:
     @property
     def selection(self) -> Selection | None:
         """How J was chosen. None if it was fixed, or if there was only one candidate."""
-        return self._fit.choice and Selection(self._table, self._fit.choice)
+        return Selection(self._table, self._fit.choice) if self._fit.choice else None
 
     @property
     def linear(self) -> pd.DataFrame:

@@ -9,8 +9,8 @@ import attrs
 
 from npivkit.kernel.diagnostics import rank_pvalues
 from npivkit.kernel.estimate import Estimate
+from npivkit.kernel.runtime import one_blas_thread
 from npivkit.kernel.selection import Choice
-from npivkit.model.threads import one_blas_thread
 
 if TYPE_CHECKING:
     import pandas as pd

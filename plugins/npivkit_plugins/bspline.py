@@ -77,7 +77,7 @@ class SplineSieve(nk.Sieve):
         inner = edges[1:-1]
         if len(x) < BUCKETS:
             return np.searchsorted(inner, x, side="right")
-        # Binary search is slow on shuffled data. Only points that share a bucket with a knot need it.
+        # Binary search is slow on shuffled data. Only points in a knot's bucket need it.
         scale = BUCKETS / (edges[-1] - edges[0])
         knots_in = np.bincount(((inner - edges[0]) * scale).astype(np.intp), minlength=BUCKETS + 1)
         lookup = np.where(knots_in > 0, -1, np.cumsum(knots_in))

@@ -44,7 +44,8 @@ class Rademacher(PerUnit):
     """Multipliers of +1 or -1, for each row or cluster."""
 
     def multipliers(self, rng: np.random.Generator, shape: tuple[int, int]) -> NDArray[Any]:
-        return 2.0 * rng.integers(2, size=shape, dtype=bool) - 1.0
+        signs: NDArray[Any] = 2.0 * rng.integers(2, size=shape, dtype=bool) - 1.0
+        return signs
 
 
 @attrs.frozen

@@ -17,7 +17,7 @@ def _as_basis(basis: str | nk.Basis) -> nk.Basis:
 class Wrapper(nk.Basis):
     """A basis built from another, given by name or as an instance."""
 
-    basis: nk.Basis = attrs.field(default="bspline", converter=_as_basis)
+    basis: nk.Basis = attrs.field(factory=lambda: nk.basis("bspline"), converter=_as_basis)
 
     def smoother(self) -> nk.Basis:
         return attrs.evolve(self, basis=self.basis.smoother())

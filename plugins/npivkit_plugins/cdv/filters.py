@@ -61,7 +61,7 @@ def _polish(h: NDArray[Any]) -> NDArray[Any]:
     signs = _decimals((-1) ** np.arange(2 * order))
     moments = np.array([signs * places**power for power in range(order)])
     for _ in range(8):
-        padded = np.pad(h, 2 * order, constant_values=Decimal(0))
+        padded = np.concatenate([0 * h, h, 0 * h])
         ahead = np.array([padded[2 * order + 2 * m :][: 2 * order] for m in range(order)])
         behind = np.array([padded[2 * order - 2 * m :][: 2 * order] for m in range(order)])
         errors = np.concatenate([ahead @ h, moments @ h])

@@ -67,12 +67,13 @@ def _tables(order: int, deriv: int) -> tuple[NDArray[Any], NDArray[Any]]:
     products = steps
     for _ in range(DIGITS_PER_LOOKUP - 1):
         products = (steps[:, None] @ products).reshape(-1, size, size)
-    return products, at_zero
+    # The edge functions magnify phi's tiny tails, and iterating T_0 gives those their full digits.
+    return products, np.linalg.matrix_power(products[0], LOOKUPS) @ at_zero
 
 
 @functools.lru_cache(maxsize=32)
 def _cell_maps(order: int, dim: int) -> tuple[NDArray[Any], NDArray[Any]]:
-    """For each cell, its first live function, and the matrix from `_shifts` to its live functions."""
+    """For each cell, its first live function, and the matrix from `_shifts` to the live ones."""
     bank, width = filters(order), 2 * order - 1
     # Entry (k, m + N - 1) is function k's coefficient on phi(y - m).
     coefficients = sparse.lil_array(sparse.eye_array(dim, dim + width - 1, k=order - 1))

@@ -1,0 +1,1 @@
+"""Data files, read into frames. Nothing in a file is ever evaluated."""

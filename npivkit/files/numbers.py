@@ -1,0 +1,87 @@
+"""Numbers as people write them, with either decimal mark."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from npivkit.data.column import MISSING_TEXT, AmbiguousNumber
+
+_MARKS = (".", ",")
+_BLANKS = " \u00a0\u202f'\u2019"  # these group thousands under either mark
+_TRUTHS = {"true": 1.0, "false": 0.0}
+
+
+def _pattern(mark: str) -> re.Pattern[str]:
+    other = "," if mark == "." else "."
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{other}{_BLANKS}]\d{{3}})+"
+    number = rf"(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+"
+    return re.compile(rf"[+\-\u2212]?(?:{number})(?:[eE][+-]?\d+)?")
+
+
+_PATTERNS = {mark: _pattern(mark) for mark in _MARKS}
+_TO_PYTHON = {
+    mark: str.maketrans({**dict.fromkeys(".," + _BLANKS), mark: ".", "\u2212": "-"})
+    for mark in _MARKS
+}
+
+
+def readings(text: str) -> dict[str, float]:
+    """The value of the text under each decimal mark that it fits."""
+    return {
+        mark: float(text.translate(_TO_PYTHON[mark]))
+        for mark in _MARKS
+        if _PATTERNS[mark].fullmatch(text)
+    }
+
+
+def marks_shown(cells: Iterable[Any]) -> set[str]:
+    """The decimal marks that some cell leaves no doubt about."""
+    options = (readings(cell.strip()) for cell in cells if isinstance(cell, str))
+    return {mark for option in options if len(option) == 1 for mark in option}
+
+
+def parse_column(cells: Any, file_mark: str | None, is_declared: bool) -> Any:
+    """A column as numbers, as labels, or as numbers with its unclear cells left as text.
+
+    `file_mark` is the decimal mark that the user declared, or that the rest of the file shows.
+    """
+    if cells.dtype.kind in "biuf":
+        return cells
+    codes, distinct = pd.factorize(cells.to_numpy(object))
+    values = [_tidied(cell) for cell in distinct]
+    texts = {value: readings(value) for value in values if isinstance(value, str)}
+    present = [value for value in values if value is not None]
+    numeric = sum(not isinstance(value, str) or bool(texts[value]) for value in present)
+    if 2 * numeric >= len(present):
+        numbers = _numbers(texts, file_mark, is_declared)
+        values = [numbers[value] if isinstance(value, str) else value for value in values]
+    column = np.array([*values, None], dtype=object)[codes]
+    is_clean = all(isinstance(value, float | int | None) for value in values)
+    return pd.Series(column, index=cells.index, dtype=float if is_clean else object)
+
+
+def _tidied(cell: Any) -> Any:
+    if not isinstance(cell, str):
+        return cell
+    text = cell.strip()
+    return None if text in MISSING_TEXT else _TRUTHS.get(text.lower(), text)
+
+
+def _numbers(
+    texts: dict[str, dict[str, float]], file_mark: str | None, is_declared: bool
+) -> dict[str, float | str]:
+    votes = [mark for option in texts.values() if len(option) == 1 for mark in option]
+    mark = file_mark if is_declared or not votes else max(_MARKS, key=votes.count)
+    # "1,234" is read as thousands only where that cannot be a slip for 1.234.
+    other = "," if mark == "." else "."
+    groups = is_declared or any(other in t and list(o) == [mark] for t, o in texts.items())
+
+    def number(text: str, option: dict[str, float]) -> float | str:
+        if len(set(option.values())) == 2:
+            return option[mark] if mark and (mark in text or groups) else AmbiguousNumber(text)
+        return option.get(mark or ".", text)
+
+    return {text: number(text, option) for text, option in texts.items()}
