@@ -1,0 +1,3 @@
+from npivkit.cli import main
+
+raise SystemExit(main())

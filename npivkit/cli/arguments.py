@@ -1,0 +1,110 @@
+"""The command line's flags."""
+
+import argparse
+import ast
+import re
+from pathlib import Path
+from typing import Any, NoReturn
+
+from npivkit import __version__
+from npivkit.cli import commands
+from npivkit.kernel.errors import NpivError
+from npivkit.report.band import KINDS
+from npivkit.simulation.designs import DESIGNS
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise NpivError(f"{message}. See `{self.prog} --help`.")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="npivkit", description="Nonparametric IV with uniform confidence bands.")
+    top.add_argument("--version", action="version", version=f"npivkit {__version__}")
+    subparsers = top.add_subparsers(required=True, metavar="{demo,fit,plugins,simulate}")
+
+    def command(name: str) -> argparse.ArgumentParser:
+        run = getattr(commands, name)
+        sub = subparsers.add_parser(
+            name, help=run.__doc__, description=run.__doc__, allow_abbrev=False
+        )
+        sub.set_defaults(command=run)
+        return sub
+
+    demo = command("demo")
+    demo.add_argument("--out", type=Path, default=Path("npivkit-demo"), metavar="DIR")
+    _fit_flags(command("fit"))
+    command("plugins")
+    _simulate_flags(command("simulate"))
+    return top
+
+
+def _fit_flags(fit: argparse.ArgumentParser) -> None:
+    fit.add_argument("formula", help='such as "food ~ logexp | logwages"; it is run as code')
+    fit.add_argument("file", type=Path, help="a data file, or a folder of Parquet files")
+
+    add = fit.add_argument_group("data").add_argument
+    add("--query", metavar="EXPR", help='keep the rows where this holds, such as "nkids == 1"')
+    add("--table", "--sheet", metavar="NAME", help="the sheet or R object, if there are several")
+    add("--decimal", choices=[".", ","], metavar="MARK", help='"." or ","')
+    add("--encoding", metavar="NAME", help="of a text file, such as cp1250")
+    add("--weights", metavar="COLUMN")
+    add("--cluster", metavar="COLUMN")
+    add("--absorb", nargs="+", action="extend", metavar="COLUMN", help="fixed effects")
+    add("--absorb-method", choices=["joint", "two_step"])
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, for Parquet data")
+
+    add = _model_flags(fit).add_argument
+    add("--dim", type=int, metavar="J", help="fix J")
+    add("--instrument-dim", type=int, metavar="K", help="fix K as well")
+    add("--grid", nargs=3, type=float, metavar=("LOW", "HIGH", "POINTS"), help="for one regressor")
+
+    add = fit.add_argument_group("output").add_argument
+    add("--alpha", type=float, default=0.05, help="0.05 gives 95%% bands")
+    add("--kind", choices=KINDS, default="uniform", help="of the bands in --out and --json")
+    add("--out", type=Path, metavar="DIR", help="write the summary, the bands and plots here")
+    add("--overlay", nargs="+", default=[], choices=["data", "linear_iv", "regression"])
+    add("--json", action="store_true", help="print the bands as JSON in place of the summary")
+
+
+def _simulate_flags(simulate: argparse.ArgumentParser) -> None:
+    add = simulate.add_argument
+    add("design", help=", ".join(DESIGNS))
+    add("--n", type=int, required=True, help="rows in each sample")
+    add("--reps", type=int, required=True, help="replications")
+    add("--jobs", type=int, metavar="N", help="processes; -1 uses every core")
+    add("--fixed-dims", type=int, nargs="*", metavar="J", help="dimensions to compare with")
+    add("--json", action="store_true", help="print the results as JSON")
+    _model_flags(simulate)
+
+
+def _model_flags(command: argparse.ArgumentParser) -> Any:
+    group = command.add_argument_group(
+        "model", "A component is NAME or NAME:OPTIONS, such as bspline:degree=2,knots=uniform."
+    )
+    for flag in ("--basis", "--instrument-basis", "--solver", "--bootstrap"):
+        group.add_argument(flag, type=_component, metavar="COMPONENT")
+    group.add_argument("--selection", type=_options, metavar="OPTIONS", help="such as q=1,A=0.5")
+    group.add_argument("--draws", type=int, metavar="N", help="bootstrap draws (default 1000)")
+    group.add_argument("--seed", type=int, default=0, metavar="N", help="default 0")
+    group.add_argument("--progress", action=argparse.BooleanOptionalAction)
+    return group
+
+
+def _component(text: str) -> tuple[str, dict[str, Any]]:
+    name, _, options = text.partition(":")
+    return name, _options(options)
+
+
+def _options(text: str) -> dict[str, Any]:
+    """`a=1,b=word,c=(0,1)` as a dict."""
+    options = {}
+    for pair in filter(None, re.split(r",\s*(?=\w+=)", text)):
+        key, equals, value = pair.partition("=")
+        if not equals:
+            raise argparse.ArgumentTypeError(f"`{pair}` is not of the form option=value")
+        try:
+            options[key] = ast.literal_eval(value)
+        except (SyntaxError, ValueError):
+            options[key] = value
+    return options

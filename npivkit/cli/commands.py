@@ -1,0 +1,148 @@
+"""The commands. Each returns what to print, and its docstring is its help."""
+
+import json
+from argparse import Namespace
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import attrs
+import numpy as np
+
+from npivkit import fitting, simulation
+from npivkit.cli import output
+from npivkit.files.extras import require
+from npivkit.files.reader import read, read_partitions
+from npivkit.kernel import limits, registry
+from npivkit.kernel.errors import NpivError, suggest, whole_number
+from npivkit.kernel.settings import Lepski
+from npivkit.report.targets import check_alpha
+
+DEMO_ROWS = 5_000
+FIT_KEYWORDS = ("dim", "instrument_dim", "weights", "cluster", "absorb", "absorb_method")
+
+
+def demo(arguments: Namespace) -> str:
+    """Fit a sample from the paper's Engel design, and plot it with the true curve."""
+    design = simulation.design("engel")
+    sample = design.sample(DEMO_ROWS, np.random.default_rng(0))
+    data = {"share": sample["y"], "expenditure": sample["x"], "income": sample["w"]}
+    result = fitting.fit("share ~ expenditure | income", data, rng=0)
+
+    def draw() -> Any:
+        axes = result.plot()
+        for ax, band, truth in zip(
+            axes, result.bands(), (design.truth, design.derivative), strict=True
+        ):
+            ax.plot(band.x, truth(band.x), "--", color="0.1", lw=1.3, label="True curve")
+        axes[0].legend(frameon=False, fontsize="small")
+        return axes
+
+    (path,) = output.write(arguments.out, {"demo.png": output.png(draw)})
+    return f"{result.summary()}\n\nWrote {path}"
+
+
+def fit(arguments: Namespace) -> str:
+    """Fit a formula to a data file."""
+    from npivkit.data.query import filter_rows
+
+    keywords = _model_keywords(arguments)
+    keywords |= {k: v for k in FIT_KEYWORDS if (v := getattr(arguments, k)) is not None}
+    if arguments.grid:
+        low, high, points = arguments.grid
+        count = whole_number(
+            "--grid", int(points) if points.is_integer() else points, 1, limits.GRID_POINTS
+        )
+        keywords["grid"] = np.linspace(low, high, count)
+    check_alpha(arguments.alpha)
+    if arguments.out:
+        output.check_targets(arguments.out, output.FIT_FILES, arguments.file)
+
+    with _cluster(arguments.scheduler):
+        if arguments.scheduler:
+            data = read_partitions(arguments.file)
+        else:
+            data = read(
+                arguments.file,
+                table=arguments.table,
+                decimal=arguments.decimal,
+                encoding=arguments.encoding,
+            )
+        if arguments.query:
+            data = filter_rows(data, arguments.query)
+        result = fitting.fit(
+            arguments.formula, data, rng=arguments.seed, progress=arguments.progress, **keywords
+        )
+        style = {"alpha": arguments.alpha, "kind": arguments.kind}
+        if arguments.json:
+            text = output.bands_json(result, result.bands(**style))
+        else:
+            text = result.summary(alpha=arguments.alpha)
+        if arguments.out:
+            paths = output.write(
+                arguments.out, output.fit_files(result, arguments.overlay, **style)
+            )
+            text += "" if arguments.json else f"\n\nWrote {', '.join(map(str, paths))}"
+    return text
+
+
+def plugins(_: Namespace) -> str:
+    """List the installed components, and any plugins that failed to load."""
+    found = registry.registry()
+    rows = sorted((c.kind, c.name, c.distribution, c.description) for c in found.components)
+    rows.insert(0, ("kind", "name", "distribution", "description"))
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    problems = list(found.failures)
+    for kind, name in dict.fromkeys((c.kind, c.name) for c in found.components):
+        try:
+            found.find(kind, name)
+        except NpivError as clash:
+            problems.append(str(clash))
+    return "\n".join(lines + (["", "Failures:", *problems] if problems else []))
+
+
+def simulate(arguments: Namespace) -> str:
+    """Run a Monte Carlo study."""
+    study = simulation.simulate(
+        arguments.design,
+        arguments.n,
+        arguments.reps,
+        seed=arguments.seed,
+        jobs=arguments.jobs,
+        fixed_dims=arguments.fixed_dims,
+        progress=arguments.progress,
+        **_model_keywords(arguments),
+    )
+    if study.failed == study.reps:
+        raise NpivError(f"All {study.reps} replications failed: {study.failures[0]['error']}")
+    return json.dumps(study.to_dict()) if arguments.json else study.summary()
+
+
+def _model_keywords(arguments: Namespace) -> dict[str, Any]:
+    keywords: dict[str, Any] = {}
+    for keyword in ("basis", "instrument_basis", "solver", "bootstrap"):
+        if choice := getattr(arguments, keyword):
+            build = getattr(registry, keyword.removeprefix("instrument_"))
+            keywords[keyword] = build(choice[0], **choice[1])
+    if arguments.selection:
+        known = attrs.fields_dict(Lepski)
+        for name in arguments.selection.keys() - known:
+            raise NpivError(f"`--selection` has no option `{name}`. {suggest(name, known)}")
+        keywords["selection"] = Lepski(**arguments.selection)
+    if arguments.draws is not None:
+        keywords["draws"] = arguments.draws
+    return keywords
+
+
+def _cluster(address: str | None) -> AbstractContextManager[Any]:
+    if address is None:
+        return nullcontext()
+    distributed = require("distributed", "dask", "`--scheduler`")
+    try:
+        client: AbstractContextManager[Any] = distributed.Client(address, timeout=10)
+    except (OSError, ValueError) as error:
+        raise NpivError(
+            f"Cannot reach a Dask scheduler at {address} ({error}). Check the address, which "
+            "looks like tcp://host:8786, and that the scheduler is running."
+        ) from None
+    return client

@@ -1,0 +1,99 @@
+"""What `--out` and `--json` write."""
+
+import csv
+import io
+import json
+import os
+import tempfile
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from npivkit.kernel.errors import NpivError
+from npivkit.report.band import Band
+from npivkit.report.result import Result
+
+FIT_FILES = ("summary.txt", "bands.csv", "bands.png", "selection.png")
+VALUES = ("estimate", "se", "lower", "upper")
+DOTS_PER_INCH = 200
+
+
+def bands_json(result: Result, bands: Sequence[Band]) -> str:
+    facts = {name: getattr(result, name) for name in ("nobs", "n_dropped", "dim", "instrument_dim")}
+    listed = [
+        {"term": band.term, "deriv": band.deriv}
+        | {name: getattr(band, name).tolist() for name in ("x", *VALUES)}
+        for band in bands
+    ]
+    return json.dumps(facts | {"bands": listed})
+
+
+def fit_files(result: Result, overlays: Iterable[str], alpha: float, kind: str) -> dict[str, bytes]:
+    switches = dict.fromkeys(overlays, True)
+    contents = [
+        f"{result.summary(alpha=alpha)}\n".encode(),
+        _bands_csv(result.bands(alpha=alpha, kind=kind)).encode(),
+        png(lambda: result.plot(alpha=alpha, kind=kind, **switches)),
+    ]
+    if result.selection:
+        contents.append(png(result.selection.plot))
+    return dict(zip(FIT_FILES, contents, strict=False))
+
+
+def png(draw: Callable[[], Any]) -> bytes:
+    """The figure of the axes that `draw` returns."""
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("agg")
+    figure, buffer = np.ravel(draw())[0].figure, io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=DOTS_PER_INCH)
+    plt.close(figure)
+    return buffer.getvalue()
+
+
+def check_targets(folder: Path, names: Iterable[str], source: Path | None = None) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise NpivError(f"`--out` must be a folder, and {folder} is a file. Name a folder.")
+    for target in (folder / name for name in names):
+        if target.is_dir():
+            raise NpivError(f"{target} is a folder, in the way of a file. Choose another `--out`.")
+        if source and source.exists() and target.exists() and target.samefile(source):
+            raise NpivError(f"Writing {target} would overwrite the input. Choose another `--out`.")
+
+
+def write(folder: Path, files: Mapping[str, bytes]) -> list[Path]:
+    """Write all the files beside their places, and only then move them in."""
+    check_targets(folder, files)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder, prefix=".npivkit-") as staging:
+            for name, content in files.items():
+                Path(staging, name).write_bytes(content)
+            for name in files:
+                os.replace(Path(staging, name), folder / name)
+    except OSError as error:
+        raise NpivError(
+            f"Cannot write to {folder} ({error.strerror}). Choose another `--out`."
+        ) from None
+    return [folder / name for name in files]
+
+
+def _bands_csv(bands: Sequence[Band]) -> str:
+    regressors = list(dict.fromkeys(name for band in bands for name in band.regressors))
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(_inert, ["term", "deriv", *regressors, *VALUES]))
+    for band in bands:
+        labels = [_inert(band.term or ""), " ".join(map(str, np.atleast_1d(band.deriv)))]
+        values = np.column_stack([getattr(band, name) for name in VALUES]).tolist()
+        for point, row in zip(band.x.reshape(len(values), -1).tolist(), values, strict=True):
+            place = dict(zip(band.regressors, point, strict=True))
+            writer.writerow([*labels, *(place.get(name, "") for name in regressors), *row])
+    return text.getvalue()
+
+
+def _inert(text: str) -> str:
+    """Text that a spreadsheet will not run as a formula."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

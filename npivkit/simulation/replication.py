@@ -1,0 +1,95 @@
+"""One replication: draw a sample, fit it, and compare with the truth."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from npivkit.fitting import fit
+from npivkit.kernel.errors import NpivError, NpivWarning
+from npivkit.report.band import Band
+from npivkit.report.result import Result
+from npivkit.simulation.designs import Design
+
+TARGETS = ("curve", "derivative")
+
+
+@attrs.frozen
+class Outcome:
+    """How one fit did on the curve, or on its derivative."""
+
+    loss: float  # in the sup norm
+    covers_90: bool
+    covers_95: bool
+    width: float  # the largest, of the 95% band
+    least_a: float  # the least A for which z* + A theta* covers at 95%
+    rejects_constant: bool
+
+
+@attrs.frozen
+class Fitted:
+    dim: int
+    outcomes: Mapping[str, Outcome]
+    capped: bool
+    warned: bool
+
+
+def replicate(
+    design: Design, n: int, seed: np.random.SeedSequence
+) -> dict[int | None, Fitted | str]:
+    """The main fit, under None, and each fixed dimension's. A failure gives its message."""
+    for_sample, for_draws = seed.spawn(2)
+    fits: dict[int | None, Fitted | str] = {}
+    data = None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NpivWarning)
+        for dim in (None, *design.fixed_dims):
+            try:
+                if data is None:
+                    data = design.sample(n, np.random.default_rng(for_sample))
+                options: dict[str, Any] = {
+                    "dim": None,
+                    **design.options,
+                    "rng": for_draws,
+                    "progress": False,
+                }
+                options["dim"] = dim or options["dim"]
+                result = fit(design.formula, data, **options)
+                fits[dim] = _judge(result, design)
+            except Exception as error:  # a user's component may fail in any way
+                fits[dim] = f"{type(error).__name__}: {error}"
+    return fits
+
+
+def _judge(result: Result, design: Design) -> Fitted:
+    outcomes = {"curve": _outcome(result, 0, design.truth)}
+    try:
+        outcomes["derivative"] = _outcome(result, 1, design.derivative)
+    except NpivError:
+        if any(np.any(band.deriv) for band in result.bands()):
+            raise  # otherwise the basis has no derivative, and the study reports the curve alone
+    selection = result.selection
+    return Fitted(result.dim, outcomes, bool(selection and selection.capped), bool(result.notes))
+
+
+def _outcome(result: Result, deriv: int, truth_at: Any) -> Outcome:
+    band = result.band(deriv=deriv)
+    truth = truth_at(band.x)
+    errors = np.abs(band.estimate - truth)
+    theta = result.selection.theta if result.selection else 0.0
+    with np.errstate(divide="ignore", invalid="ignore"):
+        least_a = (np.max(errors / band.se) - band.z) / theta
+    return Outcome(
+        loss=float(errors.max()),
+        covers_90=_covers(result.band(deriv=deriv, alpha=0.1), truth),
+        covers_95=_covers(band, truth),
+        width=float(np.max(band.upper - band.lower)),
+        least_a=float(least_a),
+        rejects_constant=not band.admits("constant"),
+    )
+
+
+def _covers(band: Band, truth: Any) -> bool:
+    return bool(np.all((band.lower <= truth) & (truth <= band.upper)))
