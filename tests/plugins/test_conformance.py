@@ -1,0 +1,90 @@
+"""Every shipped component passes the conformance checks, and faulty ones do not."""
+
+import runpy
+
+import attrs
+import pytest
+from samples import ROOT, assert_close, sample
+
+import npivkit as nk
+from npivkit import testing
+from npivkit.kernel.registry import registry
+from npivkit_plugins.bspline import BSpline
+from npivkit_plugins.gaussian import Gaussian
+from npivkit_plugins.tsls import TwoStage
+
+EXAMPLE = runpy.run_path(str(ROOT / "plugins/example/npivkit_legendre.py"))["Legendre"]
+VARIANTS = [
+    nk.basis("bspline", degree=0),
+    nk.basis("bspline", degree=1, knots="uniform", support=(0, 1)),
+    *(nk.basis("cdv", order=order) for order in (2, 3, 8)),
+    nk.basis("cdv", order=6, spacing="asinh"),
+    nk.basis("tensor", basis="fourier"),
+    nk.basis("additive", basis="cdv"),
+    nk.solver("monotone", direction="decreasing"),
+]
+
+
+@testing.parametrize_with_checks([*(c.factory() for c in registry().components), *VARIANTS])
+def test_shipped_components_conform(component, check):
+    check(component)
+
+
+@attrs.frozen
+class Powers(nk.UnitBasis):
+    """A plain dense basis, with no refinement."""
+
+    def dim(self, resolution):
+        return resolution + 3
+
+    def values(self, u, dim, deriv):
+        return EXAMPLE().values(u, dim, deriv)
+
+
+@attrs.frozen
+class WrongDerivative(Powers):
+    def values(self, u, dim, deriv):
+        return super().values(u, dim, deriv) / 2**deriv
+
+
+@attrs.frozen
+class NotNested(BSpline):
+    def sieve(self, variables, resolution):
+        return super().sieve(variables, resolution + 1)
+
+
+@attrs.frozen
+class TooWide(Gaussian):
+    def draw(self, scores, draws, rng):
+        return 1.1 * super().draw(scores, draws, rng)
+
+
+@attrs.frozen
+class WrongInfluence(TwoStage):
+    def solve(self, levels, variances):
+        return [nk.Solution(s.coef, 2 * s.influence) for s in super().solve(levels, variances)]
+
+
+@pytest.mark.parametrize(
+    ("component", "message"),
+    [
+        (WrongDerivative(), "check_derivatives_match_values: .* chain rule"),
+        (NotNested(), "check_spans_are_nested: .* every earlier knot"),
+        (TooWide(), "check_draws_have_the_scores_variance: .* variance one"),
+        (WrongInfluence(), "check_influence_matches_coefficients"),
+    ],
+)
+def test_faults_are_caught(component, message):
+    with pytest.raises(AssertionError, match=message):
+        testing.check(component)
+
+
+def test_an_unpackaged_dense_basis_conforms_and_fits_like_a_spline():
+    testing.check(Powers())
+    data, formula = sample(), "y ~ s(x) + s(x2) + z | s(w) + s(w2) + z"
+    options = {"instrument_basis": nk.basis("bspline", degree=4), "selection": nk.Lepski(max_dim=7)}
+    dense, local = (nk.fit(formula, data, basis=b, rng=0, **options) for b in (Powers(), "bspline"))
+    assert dense.dim == local.dim == 4  # both are the cubics
+    ours, theirs = (result.band([0.1, 0.5, 0.8], term="x") for result in (dense, local))
+    assert_close(ours.estimate, theirs.estimate)
+    assert_close(ours.se, theirs.se)

@@ -1,0 +1,70 @@
+"""Plots draw the numbers that the result reports."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from samples import assert_close, sample
+
+import npivkit as nk
+
+
+@pytest.fixture(scope="module")
+def data():
+    return sample()
+
+
+def line(ax, label):
+    return next(line for line in ax.lines if line.get_label().startswith(label))
+
+
+def test_curve_and_derivative_with_overlays(data):
+    result = nk.fit("y ~ x | w", data, rng=0)
+    axes = result.plot(data=True, linear_iv=True, regression=True)
+    regression = nk.fit("y ~ x", data, rng=0)
+    for ax, band in zip(axes, result.bands(), strict=True):
+        assert_close(line(ax, "Estimate").get_ydata(), band.estimate)
+        shade = ax.collections[0].get_paths()[0].vertices[:, 1]
+        assert_close([shade.min(), shade.max()], [band.lower.min(), band.upper.max()])
+        expected = regression.predict(band.x, deriv=band.deriv)
+        assert_close(line(ax, "Regression").get_ydata(), expected)
+    slope = np.cov(data.w, data.y)[0, 1] / np.cov(data.w, data.x)[0, 1]
+    assert_close(line(axes[1], "Linear IV").get_ydata(), np.full(100, slope))
+    shown = data[data.x.between(*result.band().x[[0, -1]])]
+    assert_close(axes[0].collections[-1].get_offsets(), shown[["x", "y"]])
+
+
+def test_given_axes_are_used_and_returned(data):
+    result = nk.fit("y ~ x", data, dim=5, rng=0)
+    for count in (1, 2):
+        axes = plt.subplots(1, count)[1]
+        assert result.plot(axes) is axes
+    assert result.band().plot(axes[0]) is axes[0]
+    with pytest.raises(nk.NpivError, match="takes 2 axes"):
+        result.plot(plt.subplots(1, 3)[1])
+
+
+@pytest.mark.parametrize(
+    ("formula", "shades"),
+    [("y ~ x + x2 | w + w2", 3), ("y ~ s(x) + s(x2) + z | s(w) + s(w2) + z", 1)],
+)
+def test_several_regressors_get_a_row_each(data, formula, shades):
+    result = nk.fit(formula, data, absorb="year", rng=0)
+    axes = result.plot(data=True, linear_iv=True, regression=True)
+    assert [ax.get_xlabel() for ax in axes.ravel()] == ["x", "x", "x2", "x2"]
+    assert len(axes[0, 1].collections) == shades
+    assert len(result.band().plot()) == 3
+    assert len(result.selection.plot()) == 3
+
+
+def test_selection_plot_shows_each_candidate_and_its_statistic(data):
+    selection = nk.fit("y ~ x | w", data, rng=0).selection
+    curves, bars = selection.plot()
+    assert len(curves.lines) == len(selection.candidates)
+    assert_close([bar.get_height() for bar in bars.patches], selection.to_frame().statistic[:-1])
+
+
+def test_a_dollar_sign_stays_text(data):
+    name = r"cost $ per \bad{ $"
+    axes = nk.fit(f"y ~ `{name}`", data.rename(columns={"x": name}), dim=4).plot()
+    axes[0].figure.canvas.draw()
+    assert axes[0].get_xlabel() == name.replace("$", r"\$")
