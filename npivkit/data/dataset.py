@@ -8,6 +8,7 @@ import numpy as np
 
 from npivkit.data.describe import Description
 from npivkit.data.encoder import Encoder, Role, too_many_linear_terms
+from npivkit.data.names import folded
 from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
@@ -48,6 +49,13 @@ def assemble(
             f"Dropped {dropped:,} row{'s' * (dropped > 1)} with missing values "
             f"({_listing(missing)})."
         )
+
+    for alias, counts in label_counts.items():
+        if pair := _look_alikes(counts.index):
+            notes.append(
+                f"`{layout.label(alias)}` has both {pair[0]!r} and {pair[1]!r}, which count as "
+                "different groups. If they are the same, spell them alike."
+            )
 
     def variables(roles: Sequence[Role]) -> tuple[Variable, ...]:
         linear = sum(role.linear for role in roles)
@@ -90,6 +98,16 @@ def assemble(
 
 def _listing(missing: Mapping[str, int]) -> str:
     return ", ".join(f"{count:,} in `{name}`" for name, count in missing.items())
+
+
+def _look_alikes(labels: Any) -> tuple[str, str] | None:
+    seen: dict[str, str] = {}
+    for label in labels.tolist() if labels.dtype.kind not in "biuf" else ():
+        if isinstance(label, str):
+            earlier = seen.setdefault(folded(label).rstrip("."), label)
+            if earlier != label:
+                return earlier, label
+    return None
 
 
 def _variable(role: Role, description: Description) -> Variable:

@@ -18,13 +18,14 @@ _TOKEN = re.compile(
 _ALIAS = re.compile(r"\b_nk\d+_\b")
 
 
-def _folded(name: str) -> str:
+def folded(name: str) -> str:
+    """The name without its letter case, outer spaces or choice of Unicode form."""
     return unicodedata.normalize("NFKC", name).strip().casefold()
 
 
 def _matches(name: str, columns: Sequence[str]) -> list[str]:
     exact = [column for column in columns if column == name]
-    return exact or [column for column in columns if _folded(column) == _folded(name)]
+    return exact or [column for column in columns if folded(column) == folded(name)]
 
 
 def has_column(name: str, columns: Sequence[str]) -> bool:
@@ -92,7 +93,7 @@ def substitute(
 def _find_in_code(name: str, code: str, columns: Sequence[str]) -> str:
     if not has_column(name, columns):
         for column in columns:
-            if name in column and _folded(column) in _folded(code):
+            if name in column and folded(column) in folded(code):
                 raise NpivError(
                     f"The data have no column `{name}`. If you mean the column {column!r}, put "
                     f"its name between backticks: `{column}`."

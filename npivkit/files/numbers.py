@@ -1,6 +1,7 @@
 """Numbers as people write them, with either decimal mark."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -66,7 +67,7 @@ def parse_column(cells: Any, file_mark: str | None, is_declared: bool) -> Any:
 def _tidied(cell: Any) -> Any:
     if not isinstance(cell, str):
         return cell
-    text = cell.strip()
+    text = unicodedata.normalize("NFC", cell.strip())
     return None if text in MISSING_TEXT else _TRUTHS.get(text.lower(), text)
 
 

@@ -81,7 +81,7 @@ def grid_for(fit: Estimate, target: Target) -> Array:
 def _estimates(fit: Estimate, x: Array, target: Target) -> tuple[Array, Array, Array]:
     """The unconstrained estimate, which centres the band; the reported one; and sigma_J(x)."""
     curve, parts = fit.curve, []
-    for chunk in np.array_split(x, math.ceil(len(x) / 2048)):
+    for chunk in fit.curves.chunks(x):
         at = fit.curves.at(fit.chosen, chunk, target)
         reported = at.matrix @ fit.coef[at.columns - curve.slot.start]
         parts.append([at.estimate, reported, np.sqrt(at.variance)])

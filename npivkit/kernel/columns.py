@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import attrs
 import numpy as np
@@ -16,6 +17,9 @@ from npivkit.kernel.matrix import BasisMatrix
 from npivkit.kernel.sample import Block, Sample, Variable
 
 DENSE_UP_TO = 160
+
+# The last block's matrices, so that a sample of one block is evaluated once for all its passes.
+_latest: WeakKeyDictionary[Block, tuple[Columns, Evaluated]] = WeakKeyDictionary()
 
 
 @attrs.frozen(eq=False)
@@ -115,6 +119,14 @@ class Columns:
         return max(self.b.stop, self.outcome + len(self.plain))
 
     def evaluate(self, block: Block) -> Evaluated:
+        columns, matrices = _latest.get(block, (None, None))
+        if columns is not self or matrices is None:
+            _latest.clear()
+            matrices = self._evaluate(block)
+            _latest[block] = self, matrices
+        return matrices
+
+    def _evaluate(self, block: Block) -> Evaluated:
         ones = np.ones(len(block))
         plain = [
             (block.columns[v.column].clip(v.minimum, v.maximum) - v.mean) / (v.scale or 1.0)
@@ -139,7 +151,7 @@ class Columns:
         for variable in variables:
             row[variable.column] = variable.minimum
         effects = tuple(np.zeros(1, np.intp) for _ in self.effect_levels)
-        return self.evaluate(Block(tuple(row), effects=effects))
+        return self._evaluate(Block(tuple(row), effects=effects))
 
 
 def watched(sample: Sample) -> list[Variable]:

@@ -12,6 +12,7 @@ from npivkit.kernel.basis import Sieve, values_at
 
 # A variance below this share of its terms' size is rounding.
 VANISHING = 1e-13
+REMEMBERED = 24
 
 
 @attrs.frozen
@@ -77,9 +78,18 @@ class Curves:
     candidates: tuple[Curve, ...]
     covariance: Array  # (D, D)
     draws: Array  # (D, draws): M_J u*_J, stacked
+    # Selection and each band ask for the same grid.
+    _recent: dict[tuple[int, Target, bytes], AtPoints] = attrs.field(factory=dict, init=False)
 
     def at(self, index: int, x: Array, target: Target) -> AtPoints:
-        curve = self.candidates[index]
+        key = (index, target, x.tobytes())
+        if (known := self._recent.get(key)) is None:
+            if len(self._recent) >= REMEMBERED:
+                self._recent.clear()
+            known = self._recent[key] = self._evaluate(self.candidates[index], x, target)
+        return known
+
+    def _evaluate(self, curve: Curve, x: Array, target: Target) -> AtPoints:
         basis = curve.basis(x, target)
         used = np.flatnonzero(basis.any(axis=0))
         matrix, columns = basis[:, used], used + curve.slot.start
@@ -101,7 +111,7 @@ class Curves:
 
     def chunks(self, x: Array) -> Iterator[Array]:
         """The points, a few at a time, so that (points, draws) arrays stay small."""
-        size = max(16, 2**17 // self.draws.shape[1])
+        size = min(max(16, 2**17 // self.draws.shape[1]), 512)
         return (x[start : start + size] for start in range(0, len(x), size))
 
     def sup_t(self, indices: Sequence[int], x: Array, target: Target) -> Array:
@@ -121,5 +131,6 @@ def inverse_sd(variance: Array, rounding: Array) -> Array:
 
 
 def raise_to_largest(sup: Array, ratios: Array) -> None:
-    """Raise `sup` to the largest |ratio| in each column. Both arrays are overwritten."""
-    np.maximum(sup, np.abs(ratios, out=ratios).max(axis=0), out=sup)
+    """Raise `sup`, in place, to the largest |ratio| in each column."""
+    np.maximum(sup, ratios.max(axis=0), out=sup)
+    np.maximum(sup, -ratios.min(axis=0), out=sup)

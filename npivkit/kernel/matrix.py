@@ -41,13 +41,11 @@ class Panel:
 
     @cached_property
     def csr(self) -> Any:
-        rows = len(self.values)
-        indices = np.empty((rows, self.width), np.int32)
-        np.add(self.first.astype(np.int32)[:, None], self.offsets.astype(np.int32), out=indices)
+        rows, first = len(self.values), self.first.astype(np.int32)
+        indices = first.repeat(self.width)
+        indices += np.tile(self.offsets.astype(np.int32), rows)
         pointers = np.arange(0, indices.size + 1, self.width, dtype=np.int32)
-        return sparse.csr_array(
-            (self.values.ravel(), indices.ravel(), pointers), shape=(rows, self.size)
-        )
+        return sparse.csr_array((self.values.ravel(), indices, pointers), shape=(rows, self.size))
 
     def times(self, other: Array) -> Array:
         product: Array = (self.values if self.start is None else self.csr) @ other

@@ -62,11 +62,11 @@ def _panel_cross(a: Panel, b: Panel) -> Array:
         result: Array = a.values.T @ b.values
     elif a.start is None:
         result = _panel_cross(b, a).T
-    elif b.width > NARROW and b.size <= NARROW * b.width:
+    elif b.start is None or (b.width > NARROW and b.size <= NARROW * b.width):
         result = a.csr.T @ b.toarray()
     else:
         flat = np.zeros(a.size * b.size)
-        corners = a.start * b.size + b.first
+        corners = a.start * b.size + b.start
         for j, row in enumerate(a.offsets.tolist()):
             for k, column in enumerate(b.offsets.tolist()):
                 np.add.at(flat[row * b.size + column :], corners, a.values[:, j] * b.values[:, k])

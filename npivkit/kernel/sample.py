@@ -78,6 +78,8 @@ class Block:
         return np.stack([self.columns[variable.column] for variable in variables]).T
 
     def split(self, size: int) -> list[Block]:
+        if len(self) <= size:
+            return [self]
         return [self[start : start + size] for start in range(0, len(self), size)]
 
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.ticker import MaxNLocator
 
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
@@ -75,17 +76,17 @@ def _plot_surface(band: Band, ax: Any) -> Any:
         )
     ax, grid = axes_for(ax, 1, 3)
     low, high = band.lower.min(), band.upper.max()
-    levels = np.linspace(low, high, 21)
+    levels = MaxNLocator(20).tick_values(low, high)
     spans_plane = np.linalg.matrix_rank(band.x - band.x[0], tol=1e-9 * np.ptp(band.x)) == 2
     titles = (f"Lower bound, {title(band)}", "Estimate", f"Upper bound, {title(band)}")
     for panel, values, heading in zip(
         grid[0], (band.lower, band.estimate, band.upper), titles, strict=True
     ):
-        if spans_plane and np.all(np.diff(levels) > 0):
+        if spans_plane:
             image = panel.tricontourf(*band.x.T, values, levels=levels)
         else:
             image = panel.scatter(*band.x.T, c=values, vmin=low, vmax=high)
         panel.set_title(heading, fontsize="medium")
         label_axes(panel, *band.regressors)
-    panel.figure.colorbar(image, ax=list(grid[0]), label=plain(band.label), format="%.3g")
+    panel.figure.colorbar(image, ax=list(grid[0]), label=plain(band.label))
     return ax

@@ -145,7 +145,7 @@ def _draw_lines(
             band, estimate=band.estimate[rows], lower=band.lower[rows], upper=band.upper[rows]
         )
         name = f"At {plain(line.note)}" if line.note else "Estimate"
-        shade = title(band) if line is view.lines[0] else None
+        shade = title(band) if line is view.lines[-1] else None
         draw_band(panel, line.points[:, view.position], part, colour, name, shade)
 
 

@@ -55,7 +55,7 @@ def main_targets(fit: Estimate) -> list[Target]:
 
 
 def describe(fit: Estimate, target: Target) -> str:
-    """A label such as `food` or `d food / d logexp`."""
+    """A label such as `food` or `d(food) / d(logexp)`."""
     outcome, names, order = fit.sample.outcome.name, axis_names(fit, target), sum(target.deriv)
     if not order:
         return outcome if target.component is None else f"{outcome}: s({', '.join(names)})"
@@ -63,8 +63,8 @@ def describe(fit: Estimate, target: Target) -> str:
     def power(exponent: int) -> str:
         return f"^{exponent}" if exponent > 1 else ""
 
-    below = [f"d {name}{power(a)}" for name, a in zip(names, target.deriv, strict=True) if a]
-    return f"d{power(order)} {outcome} / {' '.join(below)}"
+    below = [f"d({name}){power(a)}" for name, a in zip(names, target.deriv, strict=True) if a]
+    return f"d{power(order)}({outcome}) / {' '.join(below)}"
 
 
 def check_alpha(alpha: object) -> float:

@@ -6,12 +6,11 @@ from typing import Any
 
 import attrs
 import numpy as np
-from scipy.special import ndtr
 
 from npivkit.kernel import registry
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError, suggest
-from npivkit.simulation import trade
+from npivkit.simulation import processes, trade
 
 GRID_POINTS = 100
 
@@ -49,80 +48,27 @@ def _unit_splines(degree: int) -> Any:
     return registry.basis("bspline", degree=degree, knots="uniform", support=(0, 1))
 
 
-def _unit_iv_options() -> dict[str, Any]:
+def _unit_iv(sample: Any, truth: Any, derivative: Any) -> Design:
+    """Section 5.1, and the Engel appendix."""
     grid = np.linspace(0.01, 0.99, GRID_POINTS)
-    return {"basis": _unit_splines(3), "instrument_basis": _unit_splines(4), "grid": grid}
-
-
-def _correlated_normals(n: int, rho: float, rng: np.random.Generator) -> tuple[Array, Array]:
-    first, other = rng.standard_normal((2, n))
-    return first, rho * first + np.sqrt(1 - rho**2) * other
-
-
-def _npiv() -> Design:
-    """Section 5.1."""
-
-    def truth(x: Array) -> Any:
-        return np.sin(4 * x) * np.log(x)
-
-    def sample(n: int, rng: np.random.Generator) -> dict[str, Array]:
-        u, v = _correlated_normals(n, 0.75, rng)
-        z = rng.standard_normal(n)
-        x = ndtr(v + z * (rng.random(n) < 0.5))
-        return {"y": truth(x) + u, "x": x, "w": ndtr(z)}
-
     return Design(
         sample=sample,
         truth=truth,
-        derivative=lambda x: 4 * np.cos(4 * x) * np.log(x) + np.sin(4 * x) / x,
-        options=_unit_iv_options(),
+        derivative=derivative,
+        options={"basis": _unit_splines(3), "instrument_basis": _unit_splines(4), "grid": grid},
         fixed_dims=(4, 5, 7, 11),
     )
 
 
 def _regression() -> Design:
     """Section 5.2."""
-    k = 15 * np.pi
-
-    def truth(x: Array) -> Any:
-        return np.sin(k * x) * np.cos(x)
-
-    def sample(n: int, rng: np.random.Generator) -> dict[str, Array]:
-        x = rng.random(n)
-        return {"y": truth(x) + rng.standard_normal(n), "x": x}
-
     return Design(
-        sample=sample,
+        sample=processes.regression_sample,
         formula="y ~ x",
-        truth=truth,
-        derivative=lambda x: k * np.cos(k * x) * np.cos(x) - np.sin(k * x) * np.sin(x),
+        truth=processes.regression_truth,
+        derivative=processes.regression_derivative,
         options={"basis": _unit_splines(3), "grid": np.linspace(0, 1, GRID_POINTS)},
         fixed_dims=(11, 19, 35, 67),
-    )
-
-
-def _engel() -> Design:
-    """The online appendix's Engel curve."""
-    rho = 0.52
-    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
-
-    def truth(x: Array) -> Any:
-        return ndtr(5 * x - 2.5)
-
-    def sample(n: int, rng: np.random.Generator) -> dict[str, Array]:
-        income, spending = _correlated_normals(n, rho, rng)
-        given_income = (truth(ndtr(rho * income + np.sqrt(1 - rho**2) * node)) for node in nodes)
-        expected = sum(map(np.multiply, weights / weights.sum(), given_income))
-        curve = truth(ndtr(spending))
-        u = curve - expected + 0.1 * rng.standard_normal(n)
-        return {"y": curve + u, "x": ndtr(spending), "w": ndtr(income)}
-
-    return Design(
-        sample=sample,
-        truth=truth,
-        derivative=lambda x: 5 * np.exp(-((5 * x - 2.5) ** 2) / 2) / np.sqrt(2 * np.pi),
-        options=_unit_iv_options(),
-        fixed_dims=(4, 5, 7, 11),
     )
 
 
@@ -145,9 +91,13 @@ def _trade(margin: trade.Margin, with_effects: bool) -> Design:
 
 
 DESIGNS: dict[str, Callable[[], Design]] = {
-    "npiv": _npiv,
+    "npiv": partial(
+        _unit_iv, processes.npiv_sample, processes.npiv_truth, processes.npiv_derivative
+    ),
     "regression": _regression,
-    "engel": _engel,
+    "engel": partial(
+        _unit_iv, processes.engel_sample, processes.engel_truth, processes.engel_derivative
+    ),
     "trade-lognormal": partial(_trade, trade.LOGNORMAL, True),
     "trade-lognormal-no-effects": partial(_trade, trade.LOGNORMAL, False),
     "trade-pareto": partial(_trade, trade.PARETO, True),

@@ -38,7 +38,8 @@ class BSpline(nk.ScalarBasis):
             inner = inner[(inner > variable.minimum) & (inner < variable.maximum)]
         else:
             inner = low + (high - low) * shares
-        edges = np.unique(np.concatenate([[low], inner, [high]]))
+        edges = np.concatenate([[low], inner, [high]])
+        edges = edges[np.append(True, edges[1:] > edges[:-1])]
         return SplineSieve(
             degree=self.degree,
             knots=np.concatenate([[low] * self.degree, edges, [high] * self.degree]),

@@ -64,7 +64,7 @@ def test_a_windows_code_page(tmp_path):
 
 @pytest.mark.parametrize("footer", ["Source: a survey", "3.1,2.2,1.5,Total"])
 def test_notes_and_totals_below_the_table(tmp_path, footer):
-    with pytest.warns(nk.NpivWarning, match="Row 62 .* left out"):
+    with pytest.warns(nk.NpivWarning, match=r"Row 62 .* left out"):
         assert_is_clean(read(tmp_path, lines(HEADER, *ROWS, footer)))
 
 
@@ -90,7 +90,7 @@ def test_an_ambiguous_number_is_an_error_until_the_mark_is_given(tmp_path, templ
     separator = "," if decimal == "." else ";"
     rows = [f"{k % 7}{separator}{template.format(k, 100 + k)}" for k in range(1, 30)]
     content = lines(f"y{separator}x", *rows)
-    with pytest.raises(nk.NpivError, match="row 2.*ambiguous.*--decimal"):
+    with pytest.raises(nk.NpivError, match=r"row 2.*ambiguous.*--decimal"):
         nk.fit("y ~ x", read(tmp_path, content))
     assert read(tmp_path, content, decimal=decimal).x.iloc[0] == 1101
 
@@ -102,7 +102,7 @@ def test_thousands_are_read_where_the_column_leaves_no_doubt(tmp_path):
 
 @pytest.mark.parametrize("row", ["1,5,2,3,east", "1,2,east"])
 def test_a_ragged_row_is_an_error(tmp_path, row):
-    with pytest.raises(nk.NpivError, match="Row 4 .* the header has 4"):
+    with pytest.raises(nk.NpivError, match=r"Row 4 .* the header has 4"):
         read(tmp_path, lines(HEADER, *ROWS[:2], row, *ROWS[2:]))
 
 
@@ -114,7 +114,7 @@ def test_parquet_and_r(tmp_path):
     rdata.write_rda(tmp_path / "b.RData", {"survey": plain, "other": plain[:3]})
     for name in ("a.parquet", "a.rds", "a.rda"):
         assert_is_clean(nk.read(tmp_path / name))
-    with pytest.raises(nk.NpivError, match="several tables.*`other`"):
+    with pytest.raises(nk.NpivError, match=r"several tables.*`other`"):
         nk.read(tmp_path / "b.RData")
     assert_is_clean(nk.read(tmp_path / "b.RData", table="survey"))
 

@@ -52,7 +52,7 @@ def test_a_log_log_slope_is_an_elasticity(data):
     assert_close(result.predict({"p": [1.2, 1.7]}, deriv=1), [-1.5, -1.5])
     assert_close(result.predict({"p": 1.5}), result.predict(np.log(1.5)))
     curve, slope = result.plot()
-    assert (curve.get_xlabel(), slope.get_ylabel()) == ("np.log(p)", "d np.log(q) / d np.log(p)")
+    assert (curve.get_xlabel(), slope.get_ylabel()) == ("np.log(p)", "d(np.log(q)) / d(np.log(p))")
 
 
 def test_clip_and_ecdf(data):
@@ -70,6 +70,12 @@ def test_linear_terms_use_formulaics_language(data):
     assert len(result.linear) == 7
     assert "C(region, Treatment('west'))[T.east]" in result.linear.index
     assert "C(year)[T.2001]" in fit("y ~ s(x) + C(year)", data).linear.index
+
+
+@pytest.mark.parametrize("slip", ["West", "west.", " west"])
+def test_labels_that_look_alike_draw_a_warning(data, slip):
+    with pytest.warns(nk.NpivWarning, match=r"`region` has both .*'west'"):
+        fit("y ~ x", data.assign(region=[slip, *data.region[1:]]), absorb="region", dim=4)
 
 
 def test_declared_categories_keep_their_order(data):

@@ -140,5 +140,5 @@ def test_instruments_may_all_be_linear():
 
 def test_a_tensor_product_too_large_is_refused():
     x, w = np.random.default_rng(0).uniform(size=(2, 500, 12))
-    with pytest.raises(nk.NpivError, match="past the limit.*additive"):
+    with pytest.raises(nk.NpivError, match=r"past the limit.*additive"):
         nk.fit_arrays(x[:, 0], x, w)

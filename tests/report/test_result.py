@@ -31,7 +31,7 @@ def test_predict_on_a_scalar_and_on_the_regressors_alone(data, result):
 
 
 def test_predict_outside_the_support_and_at_missing_points(data, result):
-    with pytest.raises(nk.NpivError, match="`x` = 2 is outside the support.*clip"):
+    with pytest.raises(nk.NpivError, match=r"`x` = 2 is outside the support.*clip"):
         result.predict([0.5, 2])
     assert list(np.isnan(result.predict([0.5, 2, np.nan], outside="nan"))) == [False, True, True]
     assert result.predict(np.inf, outside="clip") == result.predict(data.x.max())
