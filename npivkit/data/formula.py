@@ -37,7 +37,8 @@ def _structure(code: str) -> tuple[str, list[Side]]:
     try:
         parsed = Formula(code, _ordering="none")
     except (FormulaicError, SyntaxError) as error:
-        raise NpivError(f"{str(error).splitlines()[0]} {SHAPE}") from None
+        cause = str(error).splitlines()[0].partition(". ")[0]
+        raise NpivError(f"{cause.rstrip('.')}. {SHAPE}") from None
     if not hasattr(parsed, "lhs") or isinstance(parsed.lhs, tuple) or len(parsed.lhs) != 1:
         raise NpivError(f"it needs one outcome, to the left of `~`. {SHAPE}")
     parts = parsed.rhs if isinstance(parsed.rhs, tuple) else (parsed.rhs,)

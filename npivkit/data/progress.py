@@ -6,7 +6,7 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
-DELAY_SECONDS = 0.5
+DELAY_SECONDS = 0.1
 
 
 def wanted(progress: bool | None) -> bool:

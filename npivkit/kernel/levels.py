@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from npivkit.kernel.arrays import Array
+from npivkit.kernel.columns import Span
 from npivkit.kernel.errors import NotIdentifiedError
 from npivkit.kernel.ladder import Rung
 from npivkit.kernel.linalg import TOLERANCE, Factor, independent_in_order
@@ -74,7 +75,7 @@ def identify(rung: Rung, index: int, moments: Moments, sample: Sample) -> Level:
     psi = columns.regressors.embeddings[index]
     psi_rows = psi @ moments.gram[columns.psi]
     gram = psi @ psi_rows[:, columns.psi].T
-    norms = _norms(psi, columns.psi, moments)
+    norms = _norms(columns.regressors, index, columns.psi, moments)
     tolerance = CLEARLY_INDEPENDENT if index else TOLERANCE
     regressors = _identified_span(gram, norms, tolerance, rung, sample)
     kept = np.sort(regressors.kept)
@@ -101,14 +102,20 @@ def identify(rung: Rung, index: int, moments: Moments, sample: Sample) -> Level:
 def instrument_factor(index: int, moments: Moments) -> Factor:
     """The independent instruments of one rung."""
     part, b = moments.columns.b, moments.columns.instruments.embeddings[index]
-    return Factor.of(b @ (b @ moments.gram[part, part]).T, _norms(b, part, moments))
+    return Factor.of(
+        b @ (b @ moments.gram[part, part]).T,
+        _norms(moments.columns.instruments, index, part, moments),
+    )
 
 
-def _norms(embedding: Any, part: slice, moments: Moments) -> Array:
+def _norms(span: Span, index: int, part: slice, moments: Moments) -> Array:
     """Each column's size before anything cancels, the scale of the rounding in its moments."""
     squares = np.diagonal(moments.raw)
-    norms = np.sqrt(embedding**2 @ squares[part])
-    return np.where(norms > EMPTY_COLUMN * np.sqrt(squares[moments.columns.constant]), norms, 0.0)
+    norms: Array = np.sqrt(span.embeddings[index] ** 2 @ squares[part])
+    # A linear term may be in any units, but a smooth function this small is zero at every row.
+    smooth = norms[: len(norms) - sum(variable.linear for variable in span.variables)]
+    smooth[smooth < EMPTY_COLUMN * np.sqrt(squares[moments.columns.constant])] = 0.0
+    return norms
 
 
 def _identified_span(

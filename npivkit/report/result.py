@@ -211,7 +211,7 @@ class Result:
         return plot_result(self._model, ax, alpha, kind, data, linear_iv, regression)
 
     def __repr__(self) -> str:
-        how = "fixed" if self.selection is None else "chosen from the data"
+        how = "fixed" if self._fit.settings.dim else "from the data"
         return (
             f"<Result: {self._fit.sample.outcome.name}, {self.nobs:,} rows, "
             f"J = {self.dim} ({how}), K = {self.instrument_dim}>"

@@ -3,6 +3,8 @@
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from npivkit.kernel.curves import Target
 from npivkit.kernel.errors import NpivError, suggest
 from npivkit.kernel.estimate import Estimate
@@ -22,7 +24,7 @@ def target_of(fit: Estimate, deriv: Any, term: str | int | None) -> Target:
     sieve = fit.curve.sieve
     component = None if term is None else _component(fit, term)
     axes = tuple(range(len(sieve.breaks))) if component is None else sieve.components[component]
-    orders = tuple(deriv) if hasattr(deriv, "__len__") else (deriv,) + (0,) * (len(axes) - 1)
+    orders = tuple(deriv) if np.iterable(deriv) else (deriv,) + (0,) * (len(axes) - 1)
     if len(orders) != len(axes) or not all(isinstance(a, Integral) and int(a) >= 0 for a in orders):
         raise NpivError(
             f"`deriv={deriv!r}` is not a derivative here. Give a whole order of zero or more, or "

@@ -112,6 +112,13 @@ def defaults(margin, is_iv, rng, heavy_errors=False, **options):
     return judge(nk.fit_arrays(truth(x) + u, x, w, rng=rng, **options), truth, slope)
 
 
+def in_logs(rng):
+    """The log-normal IV case again, fitted in log X and log W."""
+    (w,), (x,), u = first_stage(rng)
+    truth = partial(np.logaddexp, 0)
+    return judge(nk.fit_arrays(truth(x) + u, x, w, rng=rng), truth, lambda p: 1 / (1 + np.exp(-p)))
+
+
 def irrelevant(clusters, rng):
     groups = np.arange(N) % (clusters or N)
     x, w, u = rng.normal(size=(3, N)) + rng.normal(size=(3, clusters or N))[:, groups]
@@ -130,6 +137,7 @@ TABLES = {
             )
             for iv in KINDS
         },
+        "log-normal X, IV, fitted in logs": in_logs,
     },
     "Other sieves": {
         "CDV": wavelets,

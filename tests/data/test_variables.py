@@ -127,6 +127,12 @@ def test_collinear_controls(data, extra):
     assert_close(result.linear, clean.linear)
 
 
+@pytest.mark.parametrize(("offset", "scale"), [(1e9, 1), (0, 1e-15), (0, 1e15)])
+def test_a_controls_units_do_not_matter(data, offset, scale):
+    formula = "y ~ s(x) + z | s(w) + z"
+    assert_same_bands(fit(data.assign(z=offset + scale * data.z), formula), fit(data, formula))
+
+
 def test_a_category_with_one_row(data):
     formula, fixed = "y ~ s(x) + C(region) | s(w) + C(region)", {"dim": 4, "instrument_dim": 5}
     lone = fit(data.assign(region=["zealand", *data.region[1:]]), formula, **fixed)

@@ -1,0 +1,65 @@
+"""Every example in the README and the manual runs. As a script, this redraws their pictures."""
+
+import contextlib
+import re
+import shlex
+import shutil
+import tempfile
+from pathlib import Path
+
+import pytest
+from samples import ROOT
+
+from npivkit.cli import main
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def run_examples(page):
+    """A page's Python blocks share their variables. Of its shell lines, `npivkit ...` are run."""
+    variables, statuses = {"__name__": __name__}, []
+    for language, code in re.findall(
+        r"^```(python|sh)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S
+    ):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), variables)
+            globals().update(
+                {k: v for k, v in variables.items() if isinstance(v, type)}
+            )  # to pickle
+        else:
+            commands = [shlex.split(line) for line in code.splitlines()]
+            statuses += [main(words[1:]) for words in commands if words[:1] == ["npivkit"]]
+    return statuses
+
+
+@each_page
+def test_examples_run(page, tmp_path):
+    with contextlib.chdir(tmp_path):
+        assert not any(run_examples(page))
+    pictures = re.findall(r"images/([\w-]+\.png)", page.read_text("utf-8"))
+    assert all((tmp_path / name).exists() for name in pictures)
+
+
+@each_page
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+
+
+def test_the_tutorial_shows_the_example_plugin():
+    tutorial = (ROOT / "docs/extending.md").read_text("utf-8")
+    for name in ("npivkit_legendre.py", "pyproject.toml"):
+        assert (ROOT / "plugins/example" / name).read_text("utf-8") in tutorial
+
+
+if __name__ == "__main__":
+    for page in PAGES:
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            run_examples(page)
+            for picture in Path().glob("*.png"):
+                shutil.copy(picture, ROOT / "docs/images")
