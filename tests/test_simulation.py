@@ -1,6 +1,7 @@
 """The study runner, and small seeded studies that would fail if the bands were wrong."""
 
 import json
+import sys
 
 import numpy as np
 import pytest
@@ -64,6 +65,17 @@ def test_any_components_can_be_studied():
     study = simulate("regression", 600, 2, basis="cdv", bootstrap="rademacher", draws=50)
     assert not study.failures
     assert set(study.to_frame().estimator) >= {"data-driven", "J = 8", "J = 16"}
+
+
+def test_the_command_line_takes_a_design_of_ones_own(run, tmp_path, monkeypatch):
+    (tmp_path / "own.py").write_text(
+        "from npivkit.simulation import design\nmine = design('engel')"
+    )
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    flags = ["--n", 300, "--reps", 2, "--fixed-dims"]
+    assert run("simulate", "own:mine", *flags) == run("simulate", "engel", *flags)
+    assert "Cannot load" in run("simulate", "own:other", *flags)[2]
 
 
 def test_failures_are_counted_and_reported():

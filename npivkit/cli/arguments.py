@@ -69,7 +69,7 @@ def _fit_flags(fit: argparse.ArgumentParser) -> None:
 
 def _simulate_flags(simulate: argparse.ArgumentParser) -> None:
     add = simulate.add_argument
-    add("design", help=", ".join(DESIGNS))
+    add("design", help=f"{', '.join(DESIGNS)}; or MODULE:NAME for your own")
     add("--n", type=int, required=True, help="rows in each sample")
     add("--reps", type=int, required=True, help="replications")
     add("--jobs", type=int, metavar="N", help="processes; -1 uses every core")

@@ -1,6 +1,9 @@
 """The commands. Each returns what to print, and its docstring is its help."""
 
 import json
+import os
+import pkgutil
+import sys
 from argparse import Namespace
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -104,7 +107,7 @@ def plugins(_: Namespace) -> str:
 def simulate(arguments: Namespace) -> str:
     """Run a Monte Carlo study."""
     study = simulation.simulate(
-        arguments.design,
+        _design(arguments.design),
         arguments.n,
         arguments.reps,
         seed=arguments.seed,
@@ -116,6 +119,20 @@ def simulate(arguments: Namespace) -> str:
     if study.failed == study.reps:
         raise NpivError(f"All {study.reps} replications failed: {study.failures[0]['error']}")
     return json.dumps(study.to_dict()) if arguments.json else study.summary()
+
+
+def _design(name: str) -> simulation.Design:
+    if ":" not in name:
+        return simulation.design(name)
+    sys.path.insert(0, os.getcwd())
+    remedy = "Write MODULE:NAME, for a `Design` in a module of this folder or an installed one."
+    try:
+        found = pkgutil.resolve_name(name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise NpivError(f"Cannot load the design `{name}` ({error}). {remedy}") from None
+    if not isinstance(found, simulation.Design):
+        raise NpivError(f"`{name}` is a {type(found).__name__}. {remedy}")
+    return found
 
 
 def _model_keywords(arguments: Namespace) -> dict[str, Any]:

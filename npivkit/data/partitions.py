@@ -68,7 +68,8 @@ class PartitionRows(Rows):
 
 
 def load(layout: Layout, table: Table, given: Mapping[str, Column], progress: bool) -> Dataset:
-    for column in given.values():
+    if given:
+        column = next(iter(given.values()))
         raise NpivError(
             f"`{column.name}` is an array, which cannot be matched to the partitions of a Dask "
             "frame. Make it a column of the frame, and pass its name."

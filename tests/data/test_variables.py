@@ -66,8 +66,8 @@ def test_half_the_mass_at_one_end(data, side):
 @pytest.mark.parametrize("factor", [100, -100, 10_000])
 def test_one_value_far_from_the_rest(data, factor):
     outlier = data.assign(x=np.r_[factor, data.x[1:]])
-    cubic = np.polynomial.Polynomial.fit(outlier.x, outlier.y, 3)
-    assert_close(fit(outlier, "y ~ x", dim=4).predict(outlier), cubic(outlier.x), 1e-6)
+    cubics = np.linalg.qr(np.vander(outlier.x, 4))[0]
+    assert_close(fit(outlier, "y ~ x", dim=4).predict(outlier), cubics @ (outlier.y @ cubics))
     band = fit(outlier).band()
     assert band.x.max() < 1
     assert np.median(band.upper - band.lower) < 2
