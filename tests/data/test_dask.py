@@ -5,7 +5,6 @@ import os
 from itertools import pairwise
 
 import attrs
-import dask
 import dask.dataframe as dd
 import numpy as np
 import pytest
@@ -35,11 +34,10 @@ def assert_same_fit(result, expected):
 @pytest.fixture(scope="module")
 def client():
     options = {"n_workers": 2, "threads_per_worker": 1, "processes": True, "silence_logs": 50}
-    with (
-        LocalCluster(host="127.0.0.1", dashboard_address="127.0.0.1:0", **options) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
+    cluster = LocalCluster(host="127.0.0.1", dashboard_address="127.0.0.1:0", **options)
+    with Client(cluster, set_as_default=False) as client:
         yield client
+    cluster.close(timeout=60)
 
 
 @pytest.mark.parametrize(
@@ -125,9 +123,10 @@ def test_a_cluster_survives_losing_a_worker_in_mid_fit(client, tmp_path):
         return part
 
     frame = dd.from_pandas(DATA, npartitions=5).map_partitions(end_worker_on_third_pass, meta=DATA)
-    with dask.config.set(scheduler=client):
+    with Client(client.scheduler.address):
         result = nk.fit(FORMULA, frame, cluster="firm", rng=0, progress=True)
     assert len((tmp_path / "visits").read_text()) > 4
+    client.wait_for_workers(2, timeout=60)  # its replacement
     assert_same_fit(result, nk.fit(FORMULA, DATA, cluster="firm", rng=0))
 
 
