@@ -42,7 +42,6 @@ def table_entries(layout: BasisMatrix, count: int) -> int:
 def tabulate(instruments: BasisMatrix, residuals: Array) -> tuple[Array, ...]:
     """A block's tables: one within each group of panels, then one for each pair across groups."""
     groups = _groups(instruments)
-    j, k = np.triu_indices(residuals.shape[1])
     within, between = [], []
     for index, group in enumerate(groups):
         order, occupied = cell_order(group[0][1])
@@ -50,6 +49,7 @@ def tabulate(instruments: BasisMatrix, residuals: Array) -> tuple[Array, ...]:
         within.append(_within(group, ordered, order, occupied))
         if later := [panel.take(order) for other in groups[index + 1 :] for _, panel in other]:
             # In this order, consecutive rows add to the same stretch of each table.
+            j, k = np.triu_indices(residuals.shape[1])
             products = ordered.take(j, axis=1) * ordered.take(k, axis=1)
             between += [_between(a.take(order), b, products) for _, a in group for b in later]
     return (*within, *between)

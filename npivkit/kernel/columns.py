@@ -47,7 +47,7 @@ class Span:
 
     @property
     def size(self) -> int:
-        return sum(sieve.size for sieve in self.generators)
+        return int(self.embeddings[0].shape[1])
 
     def evaluate(self, block: Block) -> BasisMatrix:
         x = block.take(self.variables)
@@ -179,11 +179,8 @@ def _identity(size: int) -> Any:
 
 def block_size(width: int, output_entries: int = 0) -> int:
     """Rows in a block: few enough to stay in cache, yet enough to repay writing a large output."""
-    return int(np.clip(max(2**21 // width, output_entries // 64), 256, _most_rows(output_entries)))
-
-
-def _most_rows(output_entries: int) -> int:
-    return int(np.clip(output_entries // 8, 2**14, 2**17))
+    most = min(max(output_entries // 8, 2**14), 2**17)
+    return min(max(2**21 // width, output_entries // 64, 256), most)
 
 
 def without_values(variables: Sequence[Variable]) -> tuple[Variable, ...]:

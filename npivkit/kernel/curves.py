@@ -54,7 +54,7 @@ class Curve:
         if target.component is not None:
             values = self.sieve.component(target.component, x, target.deriv, self.column_means)
         else:
-            if x.shape[1] == len(target.axes):
+            if x.shape[1] < len(target.axes) + len(self.linear_means):
                 x = np.hstack([x, np.tile(self.linear_means, (len(x), 1))])
             values = values_at(self.sieve, x, target.deriv).toarray()
         return values if len(self.kept) == self.sieve.size else values[:, self.kept]

@@ -28,7 +28,7 @@ class Factor:
     def of(cls, gram: Array, norms: Array, tolerance: float = TOLERANCE) -> Factor:
         """`norms` holds the scale against which each column is judged; zero drops it."""
         # The slight tilt breaks ties between pivots, which rounding would otherwise decide.
-        tilted = norms * np.linspace(1, 1.001, len(norms))
+        tilted = norms * (1 + np.arange(len(norms)) * (0.001 / max(len(norms) - 1, 1)))
         inverse = np.divide(1, tilted, out=np.zeros(len(norms)), where=norms > 0)
         scaled = gram * inverse * inverse[:, None]
         lower, pivots, rank, _ = lapack.dpstrf(scaled.T, tol=tolerance, lower=1, overwrite_a=1)

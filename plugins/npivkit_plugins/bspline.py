@@ -1,6 +1,7 @@
 """B-splines of any degree, with knots at quantiles or evenly spaced."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from numbers import Integral
 from typing import Any
 
@@ -72,6 +73,13 @@ class SplineSieve(nk.Sieve):
         arguments = [self.knots[step : step + self.dim] for step in range(1, self.degree + 1)]
         return nk.BasisMatrix.local(coarse._recurrence(cells, arguments, 0).T, cells, coarse.dim)
 
+    @cached_property
+    def _knots_by_cell(self) -> NDArray[Any]:
+        """The (2 degree, segments) knots that the functions alive in each cell depend on."""
+        shifts = np.arange(1, 2 * self.degree + 1)[:, None]
+        knots: NDArray[Any] = self.knots[shifts + np.arange(self.dim - self.degree)]
+        return knots
+
     def _cells(self, x: NDArray[Any]) -> NDArray[Any]:
         """The segment of each point. The upper end belongs to the last."""
         edges = self.breaks[0]
@@ -95,9 +103,7 @@ class SplineSieve(nk.Sieve):
         Each step raises the degree by one, and the last `deriv` steps differentiate.
         """
         p = self.degree
-        near = self.knots[np.arange(1, 2 * p + 1)[:, None] + np.arange(self.dim - p)].take(
-            cells, axis=1
-        )
+        near = self._knots_by_cell.take(cells, axis=1)
         values = np.ones((p + 1, len(cells)))
         for step, x in enumerate(arguments, 1):
             left, right = near[p - step : p], near[p : p + step]
