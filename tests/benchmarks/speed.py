@@ -142,7 +142,7 @@ def models():
         row(name, f"{n:,}", *cells)
 
 
-def dask(parts=120, rows=MILLION, limit_mb=450):
+def dask(parts=160, rows=MILLION, limit_mb=600):
     import dask.dataframe as dd
     import pandas as pd
     from distributed import Client, LocalCluster
