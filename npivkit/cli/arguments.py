@@ -3,6 +3,7 @@
 import argparse
 import ast
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -23,19 +24,18 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"npivkit {__version__}")
     subparsers = top.add_subparsers(required=True, metavar="{demo,fit,plugins,simulate}")
 
-    def command(name: str) -> argparse.ArgumentParser:
-        run = getattr(commands, name)
+    def command(run: Callable[[argparse.Namespace], str]) -> argparse.ArgumentParser:
         sub = subparsers.add_parser(
-            name, help=run.__doc__, description=run.__doc__, allow_abbrev=False
+            run.__name__, help=run.__doc__, description=run.__doc__, allow_abbrev=False
         )
         sub.set_defaults(command=run)
         return sub
 
-    demo = command("demo")
+    demo = command(commands.demo)
     demo.add_argument("--out", type=Path, default=Path("npivkit-demo"), metavar="DIR")
-    _fit_flags(command("fit"))
-    command("plugins")
-    _simulate_flags(command("simulate"))
+    _fit_flags(command(commands.fit))
+    command(commands.plugins)
+    _simulate_flags(command(commands.simulate))
     return top
 
 

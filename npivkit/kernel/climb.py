@@ -30,9 +30,7 @@ class Ladder:
 def climb(sample: Sample, settings: Settings) -> Ladder:
     """Find the candidates. A pass over the rows serves several rungs, and one is usually enough."""
     reachable, stop = _reachable(sample, settings)
-    count = (
-        len(reachable) if sample.instruments is None else _first_guess(reachable, sample, settings)
-    )
+    count = _first_guess(reachable, sample, settings)
     while True:
         joint = collect(reachable[:count], sample)
         moments = joint.without_effects() if settings.two_step else joint
@@ -43,7 +41,7 @@ def climb(sample: Sample, settings: Settings) -> Ladder:
 
     floor = settings.rule.floor_constant * math.log(levels[-1].dim) ** 2
     candidates = [level for level in levels[:-2] if level.dim >= floor] + levels[-2:]
-    is_short = not all(_admissible(v.dim, v.strength, sample, settings) for v in levels[:2])
+    is_short = not _within_bound(levels[:2], sample, settings)
     ladder = Ladder(tuple(candidates), moments, failure or stop, is_short)
     if settings.two_step and sample.effect_levels:
         ladder = _remove_effects_from_outcome(ladder, joint, sample)
@@ -60,6 +58,10 @@ def _admissible(dim: int, strength: float, sample: Sample, settings: Settings) -
     inflation = max(1, (0.1 * math.log(n)) ** 4) if sample.instruments is None else 1 / strength
     bound = settings.rule.ladder_constant * math.sqrt(n)
     return dim * math.sqrt(math.log(dim)) * inflation <= bound
+
+
+def _within_bound(levels: Sequence[Level], sample: Sample, settings: Settings) -> bool:
+    return all(_admissible(level.dim, level.strength, sample, settings) for level in levels)
 
 
 def _reachable(sample: Sample, settings: Settings) -> tuple[list[Rung], str]:
@@ -95,11 +97,10 @@ def _identified(
             return levels, f"{name} {error}"
         if levels and _redundancy(level) > _redundancy(levels[0]):
             return levels, f"{name} would reproduce a linear term"
-        admissible = _admissible(level.dim, level.strength, sample, settings)
-        if index >= 2 and not admissible:
+        if index >= 2 and not _within_bound([level], sample, settings):
             return levels, f"{name} {BREAKS_BOUND}"
         levels.append(level)
-        if index == 1 and not all(_admissible(v.dim, v.strength, sample, settings) for v in levels):
+        if index == 1 and not _within_bound(levels, sample, settings):
             return levels, f"{name} or the level below it {BREAKS_BOUND}"
     return levels, ""
 
@@ -114,6 +115,8 @@ def _first_guess(ladder: Sequence[Rung], sample: Sample, settings: Settings) -> 
     Sampling noise alone keeps s_J near (sqrt K - sqrt J) / sqrt n, so most IV ladders end where
     that breaks the bound. A close call includes the next rung too, if its moments are cheap.
     """
+    if sample.instruments is None:
+        return len(ladder)
     for count, (rung, following) in enumerate(pairwise(ladder[1:]), 2):
         dim = rung.sieve.dim
         noise = math.sqrt(rung.instruments.size) - math.sqrt(rung.sieve.size)

@@ -16,7 +16,7 @@ from npivkit.kernel.ladder import Rung
 from npivkit.kernel.matrix import BasisMatrix
 from npivkit.kernel.sample import Block, Sample, Variable
 
-DENSE_UP_TO = 160
+DENSE_UP_TO = 160  # columns; below this, sparse products cost more in overhead than they save
 
 # The last block's matrices, so that a sample of one block is evaluated once for all its passes.
 _latest: WeakKeyDictionary[Block, tuple[Columns, Evaluated]] = WeakKeyDictionary()
@@ -179,8 +179,9 @@ def _identity(size: int) -> Any:
 
 def block_size(width: int, output_entries: int = 0) -> int:
     """Rows in a block: few enough to stay in cache, yet enough to repay writing a large output."""
-    most = min(max(output_entries // 8, 2**14), 2**17)
-    return min(max(2**21 // width, output_entries // 64, 256), most)
+    in_cache = min(2**21 // width, 2**14)
+    to_repay = min(output_entries // 64, 2**24 // width, 2**17)
+    return max(in_cache, to_repay, 256)
 
 
 def without_values(variables: Sequence[Variable]) -> tuple[Variable, ...]:

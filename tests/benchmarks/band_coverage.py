@@ -101,14 +101,14 @@ MARGINS = {
 }
 
 
-def defaults(margin, is_iv, rng, heavy_errors=False, **options):
+def defaults(margin, is_iv, rng, heavy_errors=False, rows=N, **options):
     transform, truth, slope = MARGINS[margin]
     (w,), (x,), u = first_stage(rng)
     if not is_iv:
         u = 0.5 * rng.normal(size=N)
     if heavy_errors:
         u = u / np.sqrt(rng.chisquare(3, N))
-    x, w = transform(x), transform(w) if is_iv else None
+    x, w, u = transform(x[:rows]), transform(w[:rows]) if is_iv else None, u[:rows]
     return judge(nk.fit_arrays(truth(x) + u, x, w, rng=rng, **options), truth, slope)
 
 
@@ -138,6 +138,10 @@ TABLES = {
             for iv in KINDS
         },
         "log-normal X, IV, fitted in logs": in_logs,
+        **{
+            f"normal X, {KINDS[iv]}, 100 rows": partial(defaults, "normal", iv, rows=100)
+            for iv in KINDS
+        },
     },
     "Other sieves": {
         "CDV": wavelets,

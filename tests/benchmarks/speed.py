@@ -48,6 +48,8 @@ def npiv(n, seed=0):
 
 
 def model(name, n):
+    if name == "regression, 10,000 clusters":
+        return model("regression", n) | {"cluster": model("10,000 clusters", n)["cluster"]}
     rng, plain = np.random.default_rng(1), npiv(n)
     if name in ("additive, 3 components", "2-D tensor"):
         parts = [npiv(n, seed) for seed in range(3 if "additive" in name else 2)]
@@ -135,6 +137,10 @@ def models():
         elapsed, memory = measure(name, MILLION)
         plain = plain or elapsed
         row(name, f"{elapsed:.2f} s", f"{memory:.0f} MB", f"{elapsed / plain:.1f}")
+    table("Slow case, n = 1,000,000", "Time", "Memory")
+    name = "regression, 10,000 clusters"
+    elapsed, memory = measure(name, MILLION, 1)
+    row(name, f"{elapsed:.1f} s", f"{memory:.0f} MB")
     table("Growth with n", "n", "At n", "At 2n", "At 4n")
     sizes = {"two sets of 1,000 effects": MILLION, "2-D tensor": 10**5, "CDV": 10**5}
     for name, n in (sizes | {"regression": MILLION}).items():
