@@ -7,12 +7,12 @@ from itertools import pairwise
 import attrs
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 from samples import allow_warnings, assert_close, assert_same_bands, sample
 
 import npivkit as nk
-from npivkit.data import sketch
 
 DATA = sample(3000)
 FORMULA = "y ~ x | w"
@@ -86,13 +86,14 @@ def test_number_of_passes(options, passes):
     assert len(reads) == passes
 
 
-def test_quantiles_stay_within_their_stated_error(monkeypatch):
-    monkeypatch.setattr(sketch, "SIZE", 2**9)
-    values = np.random.default_rng(0).lognormal(size=50_000)
-    merged = sum(map(sketch.Sketch.of, np.split(values[5000:], 9)), sketch.Sketch.of(values[:5000]))
-    true_ranks = np.searchsorted(np.sort(values), merged.values, side="right")
-    assert (merged.values[0], merged.values[-1]) == (values.min(), values.max())
-    assert np.abs(merged.ranks - true_ranks).max() / len(values) < 7 / 2**9
+@pytest.mark.parametrize("is_sorted", [False, True])
+def test_quantiles_stay_within_their_stated_error(is_sorted):
+    x = np.random.default_rng(0).lognormal(size=400_000)
+    rows = pd.DataFrame({"x": np.sort(x) if is_sorted else x, "y": 0.0})
+    variable = nk.fit("y ~ x", dd.from_pandas(rows, npartitions=20), dim=4)._fit.sample.smooth[0]
+    shares = np.linspace(0, 1, 2001)
+    reached = np.searchsorted(np.sort(x), variable.quantile(shares)) / len(x)
+    assert 1 / len(x) < np.abs(reached - shares).max() < 0.001
 
 
 @pytest.mark.parametrize(
