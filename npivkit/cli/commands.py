@@ -16,7 +16,7 @@ from npivkit.cli import output
 from npivkit.files.extras import require
 from npivkit.files.reader import read, read_partitions
 from npivkit.kernel import limits, registry
-from npivkit.kernel.errors import NpivError, suggest, whole_number
+from npivkit.kernel.errors import NpivError, require_known_options, whole_number
 from npivkit.kernel.settings import Lepski
 from npivkit.report.targets import check_alpha
 
@@ -142,9 +142,7 @@ def _model_keywords(arguments: Namespace) -> dict[str, Any]:
             build = getattr(registry, keyword.removeprefix("instrument_"))
             keywords[keyword] = build(choice[0], **choice[1])
     if arguments.selection:
-        known = attrs.fields_dict(Lepski)
-        for name in arguments.selection.keys() - known:
-            raise NpivError(f"`--selection` has no option `{name}`. {suggest(name, known)}")
+        require_known_options("--selection", arguments.selection, attrs.fields_dict(Lepski))
         keywords["selection"] = Lepski(**arguments.selection)
     if arguments.draws is not None:
         keywords["draws"] = arguments.draws

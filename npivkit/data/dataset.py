@@ -7,9 +7,8 @@ import attrs
 import numpy as np
 
 from npivkit.data.describe import Description
-from npivkit.data.encoder import Encoder, Role, too_many_linear_terms
+from npivkit.data.encoder import Encoder, Role
 from npivkit.data.names import folded
-from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.sample import Rows, Sample, Variable
@@ -58,9 +57,6 @@ def assemble(
             )
 
     def variables(roles: Sequence[Role]) -> tuple[Variable, ...]:
-        linear = sum(role.linear for role in roles)
-        if linear > limits.LINEAR_TERMS:
-            raise too_many_linear_terms("The model", linear)
         return tuple(
             _variable(role, description)
             if role.linear

@@ -107,6 +107,8 @@ class Encoder:
         self, code: tuple[str, ...], data: Cleaned, is_single: bool
     ) -> tuple[Step, list[Array]]:
         if all(term in self.layout.references and term not in self.levels for term in code):
+            if len(code) > limits.LINEAR_TERMS:
+                raise _too_many_linear_terms("The model", len(code))
             return Step(code, code), [data.values[alias] for alias in code]
         from npivkit.data.transforms import new_spec
 
@@ -116,7 +118,7 @@ class Encoder:
         if is_single and len(names) != 1:
             raise NpivError(f"`{label}` gives {len(names)} columns. Use it as a linear term.")
         if len(names) > limits.LINEAR_TERMS or np.prod(matrix.shape) > limits.ARRAY_ENTRIES:
-            raise too_many_linear_terms(label, len(names))
+            raise _too_many_linear_terms(label, len(names))
         return Step(code, code if is_single else tuple(names), spec), _columns_of(matrix)
 
     def _evaluate(self, spec: Any, code: Sequence[str], data: Cleaned) -> tuple[Any, Any, Any]:
@@ -149,7 +151,7 @@ def _columns_of(matrix: Any) -> list[Array]:
     return list(np.asfortranarray(dense, float).T)
 
 
-def too_many_linear_terms(label: str, count: int) -> NpivError:
+def _too_many_linear_terms(label: str, count: int) -> NpivError:
     return NpivError(
         f"`{label}` gives {count:,} linear terms. The limit is {limits.LINEAR_TERMS:,} terms and "
         f"{limits.ARRAY_ENTRIES:,} numbers. Pass large sets of categories as `absorb` instead."

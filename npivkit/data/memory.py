@@ -14,7 +14,6 @@ from npivkit.data.describe import Description
 from npivkit.data.encoder import Encoder
 from npivkit.data.layout import Layout
 from npivkit.data.progress import track
-from npivkit.kernel.arrays import Array
 from npivkit.kernel.columns import block_size
 from npivkit.kernel.sample import Block, Rows, add
 
@@ -30,13 +29,17 @@ class MemoryRows(Rows):
     def of(cls, block: Block, progress: bool = False) -> "MemoryRows":
         """The rows in cluster order, so that few clusters are ever partly summed."""
         if block.cluster is not None:
-            block = _in_cluster_order(block, block.cluster)
+            keys = block.cluster.astype(np.min_scalar_type(block.cluster.max()))
+            block = block[np.argsort(keys, kind="stable")]
         return cls(block, progress)
 
     def sum(self, function: Callable[[Block], T], block_size: int, label: str) -> T:
         blocks = self.block.split(block_size)
         parts = map(function, track(blocks, len(blocks), label, self.progress))
         return functools.reduce(add, parts)
+
+    def describe(self) -> Description:
+        return self.sum(Description.of, block_size(len(self.block.columns)), "means")
 
 
 def load(layout: Layout, columns: Mapping[str, Column], progress: bool) -> Dataset:
@@ -47,18 +50,5 @@ def load(layout: Layout, columns: Mapping[str, Column], progress: bool) -> Datas
     counts = {a: in_order(count_labels(data.values[a]), columns[a].categories) for a in labels}
     encoder, numbers = Encoder.learn(layout, {alias: c.index for alias, c in counts.items()}, data)
     rows = MemoryRows.of(encoder.block(data, columns=numbers), progress)
-    block = rows.block
-    description = rows.sum(Description.of, block_size(len(block.columns)), "means")
-    ordered = functools.cache(lambda column: (np.sort(block.columns[column]), None))
-    return assemble(encoder, rows, description, ordered, counts, data.missing, data.dropped)
-
-
-def _in_cluster_order(block: Block, cluster: Array) -> Block:
-    order = np.argsort(cluster.astype(np.min_scalar_type(cluster.max())), kind="stable")
-    return Block(
-        tuple(column[order] for column in block.columns),
-        None if block.weights is None else block.weights[order],
-        cluster[order],
-        tuple(codes[order] for codes in block.effects),
-        block.first_row,
-    )
+    ordered = functools.cache(lambda column: (np.sort(rows.block.columns[column]), None))
+    return assemble(encoder, rows, rows.describe(), ordered, counts, data.missing, data.dropped)

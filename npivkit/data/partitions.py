@@ -14,7 +14,6 @@ import pandas as pd
 from npivkit.data.cleaning import Cleaned, clean, count_labels, in_order, label_aliases
 from npivkit.data.column import Column
 from npivkit.data.dataset import Dataset, assemble, require_rows
-from npivkit.data.describe import Description
 from npivkit.data.encoder import Encoder
 from npivkit.data.layout import Layout
 from npivkit.data.memory import MemoryRows
@@ -22,7 +21,6 @@ from npivkit.data.scheduling import sum_over_partitions
 from npivkit.data.sketch import Sketch
 from npivkit.data.table import Table
 from npivkit.data.transforms import require_row_by_row
-from npivkit.kernel.columns import block_size
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.sample import Block, Rows
 
@@ -108,7 +106,7 @@ def _survey(
     data, found = cleaner(partition), None
     if len(data):
         block = encoder.block(data)
-        description = MemoryRows(block).sum(Description.of, block_size(len(block.columns)), "")
+        description = MemoryRows(block).describe()
         found = (description, *(Sketch.of(block.columns[j]) for j in smooth))
     return [len(data)], Counter(data.missing), data.dropped, found
 

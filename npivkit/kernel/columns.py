@@ -62,6 +62,10 @@ class Evaluated:
     instruments: BasisMatrix  # the B part of `columns`
     dummies: BasisMatrix  # of the fixed effects
 
+    def combine(self, coef: Array) -> Array:
+        """[A | D] times coefficients from `Moments.net_of_effects`."""
+        return BasisMatrix.hstack([self.columns, self.dummies]) @ coef
+
 
 @attrs.frozen(eq=False)
 class Columns:

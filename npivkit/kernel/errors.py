@@ -3,7 +3,7 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from numbers import Integral
 
 
@@ -39,6 +39,12 @@ def suggest(name: str, known: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(name.casefold(), by_case, n=1)
     offer = f"Did you mean `{by_case[nearest[0]]}`? " if nearest else ""
     return f"{offer}Choose from: {listing or 'nothing'}."
+
+
+def require_known_options(owner: str, given: Iterable[str], known: Collection[str]) -> None:
+    for name in given:
+        if name not in known:
+            raise NpivError(f"`{owner}` has no option `{name}`. {suggest(name, known)}")
 
 
 def whole_number(name: str, value: object, lowest: int, highest: int) -> int:

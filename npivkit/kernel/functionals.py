@@ -71,9 +71,7 @@ def coefficients(fit: Estimate) -> tuple[Array, Array]:
 def residual_sample(fit: Estimate, count: int) -> tuple[Array, Array]:
     """The smooth regressors and residuals of about `count` evenly spaced rows, in one pass."""
     moments = fit.ladder.moments
-    combination = fit.level.residual_combination(fit.coef, moments)
-    if moments.effects is not None:
-        combination = np.concatenate([combination, -moments.effects @ combination])
+    combination = moments.net_of_effects(fit.level.residual_combination(fit.coef, moments))
     stride = math.ceil(fit.sample.nobs / count)
     thin = partial(_thinned_residuals, moments.columns, combination, stride)
     rows = np.vstack(fit.sample.rows.sum(thin, block_size(len(combination)), "residuals"))
@@ -86,6 +84,5 @@ def _thinned_residuals(
     block = attrs.evolve(block[slice(-block.first_row % stride, None, stride)], weights=None)
     if not len(block):
         return []
-    matrices = columns.evaluate(block)
-    residuals = BasisMatrix.hstack([matrices.columns, matrices.dummies]) @ combination
+    residuals = columns.evaluate(block).combine(combination)
     return [np.column_stack([block.take(columns.regressors.variables), residuals])]

@@ -36,6 +36,12 @@ class Moments:
         means: Array = embedding @ sums[self.columns.psi] / sums[self.columns.constant]
         return means
 
+    def net_of_effects(self, combination: Array) -> Array:
+        """Coefficients on [A | D] that give this combination of A's columns, less its effects."""
+        if self.effects is None:
+            return combination
+        return np.concatenate([combination, -self.effects @ combination])
+
     def without_effects(self) -> "Moments":
         return attrs.evolve(self, gram=self.raw, effects=None)
 

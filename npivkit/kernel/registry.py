@@ -11,7 +11,7 @@ import pluggy
 
 from npivkit.kernel.basis import Basis
 from npivkit.kernel.bootstrap import Bootstrap
-from npivkit.kernel.errors import NpivError, suggest, warn
+from npivkit.kernel.errors import NpivError, require_known_options, suggest, warn
 from npivkit.kernel.solver import Solver
 
 GROUP = "npivkit"
@@ -114,10 +114,8 @@ def _build(kind: str, name: object, options: dict[str, Any]) -> Any:
     factory = registry().find(kind, name).factory
     if options:
         accepted = inspect.signature(factory).parameters
-        takes_any = any(p.kind is p.VAR_KEYWORD for p in accepted.values())
-        for option in options:
-            if option not in accepted and not takes_any:
-                raise NpivError(f"`{name}` has no option `{option}`. {suggest(option, accepted)}")
+        if not any(p.kind is p.VAR_KEYWORD for p in accepted.values()):
+            require_known_options(name, options, accepted)
     return factory(**options)
 
 

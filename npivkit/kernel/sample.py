@@ -64,13 +64,14 @@ class Block:
     def __len__(self) -> int:
         return len(self.columns[0])
 
-    def __getitem__(self, rows: slice) -> Block:
+    def __getitem__(self, rows: slice | Array) -> Block:
+        """A stretch of the rows, or all of them in another order."""
         return Block(
             tuple(column[rows] for column in self.columns),
             None if self.weights is None else self.weights[rows],
             None if self.cluster is None else self.cluster[rows],
             tuple(codes[rows] for codes in self.effects),
-            self.first_row + rows.start,
+            self.first_row + (rows.start if isinstance(rows, slice) else 0),
         )
 
     def take(self, variables: Sequence[Variable]) -> Array:

@@ -61,22 +61,18 @@ class _Stack:
 
     @classmethod
     def of(cls, scores: Sequence[Score], moments: Moments) -> _Stack:
-        residuals = np.column_stack([score.residual for score in scores])
+        residuals = moments.net_of_effects(np.column_stack([score.residual for score in scores]))
         loadings = np.hstack([score.loading for score in scores])
         demeans = False
         if moments.effects is not None:
-            residuals = np.vstack([residuals, -moments.effects @ residuals])
             on_instruments = moments.effects[:, moments.columns.b]
             if demeans := bool(on_instruments.any()):
                 loadings = np.vstack([loadings, -on_instruments @ loadings])
         slots = consecutive(score.loading.shape[1] for score in scores)
         return cls(residuals, np.ascontiguousarray(loadings), slots, demeans)
 
-    def row_residuals(self, matrices: Evaluated) -> Array:
-        return BasisMatrix.hstack([matrices.columns, matrices.dummies]) @ self.residuals
-
     def row_scores(self, matrices: Evaluated) -> Array:
-        residuals, instruments = self.row_residuals(matrices), matrices.instruments
+        residuals, instruments = matrices.combine(self.residuals), matrices.instruments
         if self.demeans_instruments:
             instruments = BasisMatrix.hstack([instruments, matrices.dummies])
         scores = instruments @ self.loadings
@@ -135,7 +131,7 @@ def _by_cells(stack: _Stack, moments: Moments, sample: Sample) -> _Sum | None:
     if not cells.pay(layout, count, stack.loadings.shape[1], sample.nobs):
         return None
     return _Sum(
-        lambda _, matrices: cells.tabulate(matrices.instruments, stack.row_residuals(matrices)),
+        lambda _, matrices: cells.tabulate(matrices.instruments, matrices.combine(stack.residuals)),
         partial(cells.covariance, layout, [stack.loadings[:, slot] for slot in stack.slots]),
         count * layout.width,
         cells.table_entries(layout, count),

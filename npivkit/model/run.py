@@ -21,7 +21,6 @@ class Model:
     """A finished fit, with where it came from."""
 
     dataset: Dataset
-    options: Options
     fit: Estimate
     seed: int | None  # None if the user passed a generator
     notes: tuple[str, ...]
@@ -49,7 +48,7 @@ def run(dataset: Dataset, options: Options, rng: np.random.Generator, seed: int 
     cautions = advice.cautions(fit)
     for note in cautions:
         warn(note)
-    return Model(dataset, options, fit, seed, (*dataset.notes, *cautions))
+    return Model(dataset, fit, seed, (*dataset.notes, *cautions))
 
 
 def estimate_or_advise(sample: Sample, settings: Settings, rng: np.random.Generator) -> Estimate:

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from npivkit.kernel import bands, functionals
-from npivkit.kernel.arrays import Array
+from npivkit.kernel.arrays import Array, consecutive
 from npivkit.kernel.curves import Target
 from npivkit.kernel.estimate import Estimate
 from npivkit.kernel.grid import remoteness
@@ -15,7 +15,7 @@ from npivkit.model import comparisons
 from npivkit.model.run import Model
 from npivkit.report.band import make_band, title
 from npivkit.report.drawing import COLOURS, axes_for, draw_band, label_axes, legend, plain
-from npivkit.report.targets import describe, slopes, target_of
+from npivkit.report.targets import curve_targets, describe, slopes
 
 DATA_POINTS = 2_000
 SLICE_POINTS = 100
@@ -104,9 +104,7 @@ def plot_selection(fit: Estimate, choice: Choice, ax: Any) -> Any:
 
 
 def _views(fit: Estimate) -> list[View]:
-    terms = range(len(fit.curve.sieve.components)) or [None]
-    targets = [target_of(fit, 0, term) for term in terms]
-    return [View(t, j, _lines(fit, t, j)) for t in targets for j in range(len(t.axes))]
+    return [View(t, j, _lines(fit, t, j)) for t in curve_targets(fit) for j in range(len(t.axes))]
 
 
 def _lines(fit: Estimate, target: Target, position: int) -> list[Line]:
@@ -137,10 +135,8 @@ def _draw_lines(
 ) -> None:
     """One band over all the view's lines, so that they hold together."""
     band = make_band(fit, np.vstack([line.points for line in view.lines]), target, alpha, kind)
-    start = 0
-    for line, colour in zip(view.lines, COLOURS, strict=False):
-        rows = slice(start, start + len(line.points))
-        start = rows.stop
+    stretches = consecutive(len(line.points) for line in view.lines)
+    for line, rows, colour in zip(view.lines, stretches, COLOURS, strict=False):
         part = attrs.evolve(
             band, estimate=band.estimate[rows], lower=band.lower[rows], upper=band.upper[rows]
         )

@@ -10,7 +10,7 @@ from npivkit.kernel.sample import Variable
 from npivkit.model.run import Model
 from npivkit.report.band import coverage, make_band
 from npivkit.report.document import Document, Grid, Section
-from npivkit.report.effects import linear_effects
+from npivkit.report.effects import Effect, linear_effects
 from npivkit.report.selection import LadderTable
 from npivkit.report.targets import main_targets
 
@@ -25,8 +25,8 @@ LADDER_COLUMNS = {
 
 def summarise(model: Model, table: LadderTable, alpha: float) -> Document:
     sections = [_model(model), _dimension(model.fit, table), _bands(model.fit, alpha)]
-    if linear_effects(model.fit):
-        sections.append(_linear_terms(model.fit, alpha))
+    if effects := linear_effects(model.fit, alpha):
+        sections.append(_linear_terms(model.fit, effects))
     if model.notes:
         sections.append(Section("Warnings", model.notes))
     return Document.of(sections)
@@ -51,7 +51,8 @@ def _model(model: Model) -> Section:
     if layout.absorb:
         sets = zip(layout.absorb, sample.effect_levels, strict=True)
         listing = ", ".join(f"{layout.label(alias)} ({levels:,})" for alias, levels in sets)
-        facts.append(("Fixed effects", f"{listing}; {model.options.absorb_method}"))
+        method = "two_step" if fit.settings.two_step else "joint"
+        facts.append(("Fixed effects", f"{listing}; {method}"))
     facts.append(("Basis", f"J = {rung.sieve.dim}: {rung.sieve.description}"))
     if sample.instruments is not None:
         instruments = rung.instruments
@@ -141,7 +142,7 @@ def _bands(fit: Estimate, alpha: float) -> Section:
     return Section(f"{coverage(alpha)} uniform bands", [grid, note])
 
 
-def _linear_terms(fit: Estimate, alpha: float) -> Section:
+def _linear_terms(fit: Estimate, effects: dict[str, Effect]) -> Section:
     endogenous = {v.name for v in fit.sample.linear if not fit.sample.is_exogenous(v)}
     rows = [
         [
@@ -149,7 +150,7 @@ def _linear_terms(fit: Estimate, alpha: float) -> Section:
             *(f"{value:.4g}" for value in (e.estimate, e.se, e.lower, e.upper)),
             f"{e.pvalue:.3f}",
         ]
-        for name, e in linear_effects(fit, alpha).items()
+        for name, e in effects.items()
     ]
     grid = Grid(rows, ["", "estimate", "se", "lower", "upper", "p"])
     return Section("Linear terms", [grid, "The curve is drawn at their means."])

@@ -46,10 +46,15 @@ def slopes(target: Target) -> list[Target]:
     ]
 
 
-def main_targets(fit: Estimate) -> list[Target]:
-    """What a report covers: the curve, or each of its components, with first derivatives."""
+def curve_targets(fit: Estimate) -> list[Target]:
+    """The curve, or each of its additive components."""
     terms = range(len(fit.curve.sieve.components)) or [None]
-    curves = [target_of(fit, 0, term) for term in terms]
+    return [target_of(fit, 0, term) for term in terms]
+
+
+def main_targets(fit: Estimate) -> list[Target]:
+    """What a report covers: `curve_targets`, each with its first derivatives."""
+    curves = curve_targets(fit)
     has_slopes = fit.curve.sieve.max_deriv >= 1
     return [
         target for curve in curves for target in [curve, *(slopes(curve) if has_slopes else [])]

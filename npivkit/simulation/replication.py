@@ -42,6 +42,7 @@ def replicate(
     """The main fit, under None, and each fixed dimension's. A failure gives its message."""
     for_sample, for_draws = seed.spawn(2)
     fits: dict[int | None, Fitted | str] = {}
+    options: dict[str, Any] = {**design.options, "rng": for_draws, "progress": False}
     data = None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NpivWarning)
@@ -49,14 +50,7 @@ def replicate(
             try:
                 if data is None:
                     data = design.sample(n, np.random.default_rng(for_sample))
-                options: dict[str, Any] = {
-                    "dim": None,
-                    **design.options,
-                    "rng": for_draws,
-                    "progress": False,
-                }
-                options["dim"] = dim or options["dim"]
-                result = fit(design.formula, data, **options)
+                result = fit(design.formula, data, **(options | {"dim": dim} if dim else options))
                 fits[dim] = _judge(result, design)
             except Exception as error:  # a user's component may fail in any way
                 fits[dim] = f"{type(error).__name__}: {error}"

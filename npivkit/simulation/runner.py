@@ -12,7 +12,7 @@ from npivkit.data.progress import track, wanted
 from npivkit.fitting import fit
 from npivkit.kernel import registry
 from npivkit.kernel.basis import ScalarBasis
-from npivkit.kernel.errors import NpivError, NpivWarning, suggest, warn, whole_number
+from npivkit.kernel.errors import NpivError, NpivWarning, require_known_options, warn, whole_number
 from npivkit.simulation import designs
 from npivkit.simulation.designs import Design
 from npivkit.simulation.replication import replicate
@@ -63,8 +63,7 @@ def simulate(
 
 def _with_options(design: Design, options: dict[str, Any]) -> Design:
     keywords = inspect.signature(fit).parameters.keys() - {"formula", "data", "rng", "progress"}
-    for name in options.keys() - keywords:
-        raise NpivError(f"`simulate` has no option `{name}`. {suggest(name, sorted(keywords))}")
+    require_known_options("simulate", options, sorted(keywords))
     merged = dict(design.options)
     if "basis" in options:
         merged.pop("instrument_basis", None)  # it follows the new basis

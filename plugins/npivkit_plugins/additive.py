@@ -1,6 +1,7 @@
 """Additive structural functions (section 6 of the paper)."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import groupby
 from typing import Any
 
@@ -86,11 +87,15 @@ class AdditiveSieve(nk.Sieve):
         values = np.zeros((len(x), self.size))
         values[:, own] = nk.BasisMatrix.of(part.evaluate(x, deriv)).toarray()
         if not any(deriv):
-            values[:, own] -= means[own] if self.center == "sample" else _support_means(part)
+            values[:, own] -= means[own] if self.center == "sample" else self._support_means[own]
         return values
 
+    @cached_property
+    def _support_means(self) -> NDArray[Any]:
+        return np.concatenate([_integrate(part) for part in self.parts])
 
-def _support_means(sieve: nk.Sieve) -> NDArray[Any]:
+
+def _integrate(sieve: nk.Sieve) -> NDArray[Any]:
     """Each function's average over the support, by Gauss-Legendre within cells."""
     nodes, weights = np.polynomial.legendre.leggauss(4)
     per_axis = QUADRATURE_POINTS ** (1 / len(sieve.breaks))

@@ -227,6 +227,7 @@ def test_inputs_are_neither_changed_nor_kept(data):
         (lambda d: fit(pd.concat([d, d.x], axis=1)), "more than one column"),
         (lambda d: fit(d.assign(x=pd.Timestamp("2020"))), "real numbers"),
         (lambda d: fit(d.assign(x2=d.x), "y ~ x + x2"), "same information"),
+        (lambda d: nk.fit_arrays(d.y, d.x, controls=np.ones((800, 1001))), "1,001 linear terms"),
         (lambda d: nk.fit_arrays(d[["y", "z"]], d.x), "`y` has 2 columns"),
         (lambda d: nk.fit_arrays(d.y, d.x, cluster="firm"), "no table"),
     ],
