@@ -7,9 +7,9 @@ from npivkit.kernel.bootstrap import Bootstrap, Scores
 from npivkit.kernel.errors import NpivError, NpivWarning
 from npivkit.kernel.matrix import BasisMatrix
 from npivkit.kernel.registry import basis, bootstrap, hookimpl, solver
-from npivkit.kernel.sample import Variable
-from npivkit.kernel.settings import Lepski
 from npivkit.kernel.solver import BasisAt, Equations, Solution, Solver, Variances
+from npivkit.kernel.variable import Variable
+from npivkit.procedures.settings import Lepski
 from npivkit.report.band import Band
 from npivkit.report.effects import Effect
 from npivkit.report.result import Result

@@ -9,13 +9,13 @@ import attrs
 from npivkit.data.dataset import Dataset
 from npivkit.data.progress import wanted
 from npivkit.data.sources import Grouping, from_arrays, from_formula
+from npivkit.engine.runtime import one_blas_thread
 from npivkit.kernel.basis import Basis
 from npivkit.kernel.bootstrap import Bootstrap
-from npivkit.kernel.runtime import one_blas_thread
-from npivkit.kernel.settings import Lepski
 from npivkit.kernel.solver import Solver
 from npivkit.model.options import Options
 from npivkit.model.run import run, seeded
+from npivkit.procedures.settings import Lepski
 from npivkit.report.result import Result
 
 

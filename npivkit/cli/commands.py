@@ -17,7 +17,7 @@ from npivkit.files.extras import require
 from npivkit.files.reader import read, read_partitions
 from npivkit.kernel import limits, registry
 from npivkit.kernel.errors import NpivError, require_known_options, whole_number
-from npivkit.kernel.settings import Lepski
+from npivkit.procedures.settings import Lepski
 from npivkit.report.targets import check_alpha
 
 DEMO_ROWS = 5_000
@@ -46,7 +46,7 @@ def demo(arguments: Namespace) -> str:
 
 def fit(arguments: Namespace) -> str:
     """Fit a formula to a data file."""
-    from npivkit.data.query import filter_rows
+    from npivkit.data.formulas.query import filter_rows
 
     keywords = _model_keywords(arguments)
     keywords |= {k: v for k in FIT_KEYWORDS if (v := getattr(arguments, k)) is not None}

@@ -7,11 +7,12 @@ import attrs
 import numpy as np
 
 from npivkit.data.describe import Description
-from npivkit.data.encoder import Encoder, Role
-from npivkit.data.names import folded
+from npivkit.data.formulas.encoder import Encoder, Role
+from npivkit.data.tables.names import folded
+from npivkit.engine.sample import Rows, Sample
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
-from npivkit.kernel.sample import Rows, Sample, Variable
+from npivkit.kernel.variable import Variable
 
 
 @attrs.frozen(eq=False)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import attrs
 import numpy as np
 
+from npivkit.engine.sample import Block
 from npivkit.kernel.arrays import Array
-from npivkit.kernel.sample import Block
 
 
 @attrs.frozen(eq=False)

@@ -7,15 +7,15 @@ from typing import TypeVar
 import attrs
 import numpy as np
 
-from npivkit.data.cleaning import clean, count_labels, in_order, label_aliases
-from npivkit.data.column import Column
 from npivkit.data.dataset import Dataset, assemble, require_rows
 from npivkit.data.describe import Description
-from npivkit.data.encoder import Encoder
-from npivkit.data.layout import Layout
+from npivkit.data.formulas.encoder import Encoder
+from npivkit.data.formulas.layout import Layout, label_aliases
 from npivkit.data.progress import track
-from npivkit.kernel.columns import block_size
-from npivkit.kernel.sample import Block, Rows, add
+from npivkit.data.tables.cleaning import clean, count_labels, in_order
+from npivkit.data.tables.column import Column
+from npivkit.engine.columns import block_size
+from npivkit.engine.sample import Block, Rows, add
 
 T = TypeVar("T")
 

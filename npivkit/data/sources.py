@@ -7,11 +7,11 @@ import attrs
 import numpy as np
 
 from npivkit.data import memory
-from npivkit.data.column import Column
 from npivkit.data.dataset import Dataset
-from npivkit.data.layout import Layout, Reference, Side
-from npivkit.data.names import alias
-from npivkit.data.table import Table, is_partitioned, split_columns
+from npivkit.data.formulas.layout import Layout, Reference, Side
+from npivkit.data.tables.column import Column
+from npivkit.data.tables.names import alias
+from npivkit.data.tables.table import Table, is_partitioned, split_columns
 from npivkit.kernel.errors import NpivError
 
 MOST_SETS = 8
@@ -27,12 +27,12 @@ class Grouping:
 
 
 def from_formula(formula: str, data: Any, grouping: Grouping, progress: bool) -> Dataset:
-    from npivkit.data.formula import parse
+    from npivkit.data.formulas.formula import parse
 
     table = Table.of(data)
     layout, given = _with_grouping(parse(formula, table.names), grouping, table)
     if is_partitioned(data):
-        from npivkit.data import partitions
+        from npivkit.data.partitioned import partitions
 
         return partitions.load(layout, table, given, progress)
     columns = {

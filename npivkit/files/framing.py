@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from npivkit.data.column import MISSING_TEXT
+from npivkit.data.tables.column import MISSING_TEXT
 from npivkit.files.numbers import parse_column, readings
 from npivkit.kernel.errors import NpivError, warn
 

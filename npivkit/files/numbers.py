@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from npivkit.data.column import MISSING_TEXT, AmbiguousNumber
+from npivkit.data.tables.column import MISSING_TEXT, AmbiguousNumber
 
 _MARKS = (".", ",")
 _BLANKS = " \u00a0\u202f'\u2019"  # these group thousands under either mark

@@ -10,7 +10,7 @@ from typing import IO, Any
 
 import pandas as pd
 
-from npivkit.data.column import MISSING_TEXT
+from npivkit.data.tables.column import MISSING_TEXT
 from npivkit.files.framing import HEAD_ROWS, finish, header_position, is_note
 from npivkit.files.numbers import marks_shown
 from npivkit.kernel.errors import NpivError, warn

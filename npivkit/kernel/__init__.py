@@ -1,5 +1,1 @@
-"""The three interfaces, the registry, and the paper's procedures in terms of them.
-
-Data flow one way: sample, ladder, moments, levels, scores, curves, selection, bands.
-`estimate.estimate` runs those steps in order.
-"""
+"""The four interfaces, the values that they exchange, the registry and the errors."""

@@ -12,7 +12,7 @@ import numpy as np
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.matrix import BasisMatrix
-from npivkit.kernel.sample import Variable
+from npivkit.kernel.variable import Variable
 
 ANY_ORDER = 20
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from npivkit.kernel.estimate import Estimate
-from npivkit.kernel.sample import Sample, Variable
+from npivkit.engine.sample import Sample
+from npivkit.kernel.variable import Variable
+from npivkit.procedures.estimate import Estimate
 
 FEW_CLUSTERS = 50
 RELEVANCE_LEVEL = 0.05

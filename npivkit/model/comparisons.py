@@ -4,10 +4,10 @@ import attrs
 import numpy as np
 
 from npivkit.kernel import registry
-from npivkit.kernel.estimate import Estimate
-from npivkit.kernel.sample import Variable
+from npivkit.kernel.variable import Variable
 from npivkit.model.options import wrapped
 from npivkit.model.run import Model, estimate_or_advise
+from npivkit.procedures.estimate import Estimate
 
 
 def linear_iv(model: Model) -> Estimate:

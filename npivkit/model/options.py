@@ -6,14 +6,15 @@ from typing import Any
 import attrs
 
 from npivkit.data.dataset import Dataset
-from npivkit.data.points import read_grid
+from npivkit.data.formulas.points import read_grid
+from npivkit.engine.sample import Sample
 from npivkit.kernel import limits, registry
 from npivkit.kernel.basis import Basis
 from npivkit.kernel.bootstrap import Bootstrap
 from npivkit.kernel.errors import NpivError, warn, whole_number
-from npivkit.kernel.sample import Sample, Variable
-from npivkit.kernel.settings import Lepski, Settings
 from npivkit.kernel.solver import Solver
+from npivkit.kernel.variable import Variable
+from npivkit.procedures.settings import Lepski, Settings
 
 # From the least general to the most.
 WRAPPERS = ("tensor", "additive", "partially_linear")

@@ -8,12 +8,12 @@ import attrs
 import numpy as np
 
 from npivkit.data.dataset import Dataset
+from npivkit.engine.sample import Sample
 from npivkit.kernel.errors import NotIdentifiedError, NpivError, TooLargeError, warn
-from npivkit.kernel.estimate import Estimate, estimate
-from npivkit.kernel.sample import Sample
-from npivkit.kernel.settings import Settings
 from npivkit.model import advice
 from npivkit.model.options import Options
+from npivkit.procedures.estimate import Estimate, estimate
+from npivkit.procedures.settings import Settings
 
 
 @attrs.frozen(eq=False)

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from npivkit.kernel import bands
 from npivkit.kernel.arrays import Array
-from npivkit.kernel.curves import Target
 from npivkit.kernel.errors import NpivError, suggest
-from npivkit.kernel.estimate import Estimate
-from npivkit.report.targets import axis_names, check_alpha, describe, term_names
+from npivkit.procedures import bands
+from npivkit.procedures.curves import Target
+from npivkit.procedures.estimate import Estimate
+from npivkit.report.targets import axis_names, check_alpha, describe, term_names, title
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -101,15 +101,7 @@ class Band:
         return np.argsort(self.x, kind="stable")
 
     def __repr__(self) -> str:
-        return f"<Band: {title(self)} for {self.label}, {len(self.x)} points>"
-
-
-def coverage(alpha: float) -> str:
-    return f"{100 * (1 - alpha):g}%"
-
-
-def title(band: Band) -> str:
-    return f"{coverage(band.alpha)} {band.kind} band"
+        return f"<Band: {title(self.alpha, self.kind)} for {self.label}, {len(self.x)} points>"
 
 
 def make_band(fit: Estimate, at: Array | None, target: Target, alpha: float, kind: str) -> Band:

@@ -1,17 +1,40 @@
 """Bands on matplotlib axes."""
 
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
-from npivkit.report.band import Band, title
+from npivkit.report.targets import title
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 PANEL_INCHES = (4.6, 3.5)
+
+
+class Drawable(Protocol):
+    """The parts of a `Band` that a picture needs."""
+
+    @property
+    def x(self) -> Array: ...
+    @property
+    def estimate(self) -> Array: ...
+    @property
+    def lower(self) -> Array: ...
+    @property
+    def upper(self) -> Array: ...
+    @property
+    def alpha(self) -> float: ...
+    @property
+    def kind(self) -> str: ...
+    @property
+    def deriv(self) -> int | tuple[int, ...]: ...
+    @property
+    def regressors(self) -> tuple[str, ...]: ...
+    @property
+    def label(self) -> str: ...
 
 
 def plain(text: str) -> str:
@@ -44,7 +67,7 @@ def label_axes(ax: Any, x: str, y: str) -> None:
 
 
 def draw_band(
-    ax: Any, x: Array, band: Band, colour: str, line_label: str | None, shade_label: str | None
+    ax: Any, x: Array, band: Drawable, colour: str, line_label: str | None, shade_label: str | None
 ) -> None:
     order = np.argsort(x)
     lower, upper = band.lower[order], band.upper[order]
@@ -58,17 +81,17 @@ def legend(ax: Any) -> None:
     ax.legend(frameon=False, fontsize="small")
 
 
-def plot_band(band: Band, ax: Any) -> Any:
+def plot_band(band: Drawable, ax: Any) -> Any:
     if band.x.ndim > 1:
         return _plot_surface(band, ax)
     ax, grid = axes_for(ax, 1, 1)
-    draw_band(grid[0, 0], band.x, band, COLOURS[0], "Estimate", title(band))
+    draw_band(grid[0, 0], band.x, band, COLOURS[0], "Estimate", title(band.alpha, band.kind))
     label_axes(grid[0, 0], band.regressors[0], band.label)
     legend(grid[0, 0])
     return ax
 
 
-def _plot_surface(band: Band, ax: Any) -> Any:
+def _plot_surface(band: Drawable, ax: Any) -> Any:
     """The lower bound, the estimate and the upper bound, on one colour scale."""
     if band.x.shape[1] > 2:
         raise NpivError(
@@ -78,7 +101,11 @@ def _plot_surface(band: Band, ax: Any) -> Any:
     low, high = band.lower.min(), band.upper.max()
     levels = MaxNLocator(20).tick_values(low, high)
     spans_plane = np.linalg.matrix_rank(band.x - band.x[0], tol=1e-9 * np.ptp(band.x)) == 2
-    titles = (f"Lower bound, {title(band)}", "Estimate", f"Upper bound, {title(band)}")
+    titles = (
+        f"Lower bound, {title(band.alpha, band.kind)}",
+        "Estimate",
+        f"Upper bound, {title(band.alpha, band.kind)}",
+    )
     for panel, values, heading in zip(
         grid[0], (band.lower, band.estimate, band.upper), titles, strict=True
     ):

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from npivkit.kernel.arrays import Array
-from npivkit.kernel.estimate import Estimate
-from npivkit.kernel.functionals import functional
+from npivkit.procedures.estimate import Estimate
+from npivkit.procedures.functionals import functional
 from npivkit.report.targets import check_alpha
 
 if TYPE_CHECKING:

@@ -5,17 +5,17 @@ from typing import Any
 import attrs
 import numpy as np
 
-from npivkit.kernel import bands, functionals
 from npivkit.kernel.arrays import Array, consecutive
-from npivkit.kernel.curves import Target
-from npivkit.kernel.estimate import Estimate
-from npivkit.kernel.grid import remoteness
-from npivkit.kernel.selection import Choice
 from npivkit.model import comparisons
 from npivkit.model.run import Model
-from npivkit.report.band import make_band, title
+from npivkit.procedures import bands, functionals
+from npivkit.procedures.curves import Target
+from npivkit.procedures.estimate import Estimate
+from npivkit.procedures.grid import remoteness
+from npivkit.procedures.selection import Choice
+from npivkit.report.band import make_band
 from npivkit.report.drawing import COLOURS, axes_for, draw_band, label_axes, legend, plain
-from npivkit.report.targets import curve_targets, describe, slopes
+from npivkit.report.targets import curve_targets, describe, slopes, title
 
 DATA_POINTS = 2_000
 SLICE_POINTS = 100
@@ -141,7 +141,7 @@ def _draw_lines(
             band, estimate=band.estimate[rows], lower=band.lower[rows], upper=band.upper[rows]
         )
         name = f"At {plain(line.note)}" if line.note else "Estimate"
-        shade = title(band) if line is view.lines[-1] else None
+        shade = title(alpha, kind) if line is view.lines[-1] else None
         draw_band(panel, line.points[:, view.position], part, colour, name, shade)
 
 

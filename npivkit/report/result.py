@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from npivkit.data.points import read_grid, read_points
-from npivkit.kernel import functionals
+from npivkit.data.formulas.points import read_grid, read_points
+from npivkit.engine.runtime import one_blas_thread
 from npivkit.kernel.arrays import Array
-from npivkit.kernel.curves import Target
 from npivkit.kernel.errors import NpivError
-from npivkit.kernel.grid import require_inside
-from npivkit.kernel.runtime import one_blas_thread
 from npivkit.model.run import Model
+from npivkit.procedures import functionals
+from npivkit.procedures.curves import Target
+from npivkit.procedures.grid import require_inside
 from npivkit.report.band import Band, make_band
 from npivkit.report.effects import Effect, effect, linear_frame
 from npivkit.report.selection import LadderTable, Selection

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import attrs
 
-from npivkit.kernel.diagnostics import rank_pvalues
-from npivkit.kernel.estimate import Estimate
-from npivkit.kernel.runtime import one_blas_thread
-from npivkit.kernel.selection import Choice
+from npivkit.engine.runtime import one_blas_thread
+from npivkit.procedures.diagnostics import rank_pvalues
+from npivkit.procedures.estimate import Estimate
+from npivkit.procedures.selection import Choice
 
 if TYPE_CHECKING:
     import pandas as pd

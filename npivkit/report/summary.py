@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from npivkit.kernel import bands
-from npivkit.kernel.estimate import Estimate
-from npivkit.kernel.sample import Variable
+from npivkit.kernel.variable import Variable
 from npivkit.model.run import Model
-from npivkit.report.band import coverage, make_band
+from npivkit.procedures import bands
+from npivkit.procedures.estimate import Estimate
+from npivkit.report.band import make_band
 from npivkit.report.document import Document, Grid, Section
 from npivkit.report.effects import Effect, linear_effects
 from npivkit.report.selection import LadderTable
-from npivkit.report.targets import main_targets
+from npivkit.report.targets import coverage, main_targets
 
 LADDER_COLUMNS = {
     "dim": ("J", "{}"),

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from npivkit.kernel.curves import Target
 from npivkit.kernel.errors import NpivError, suggest
-from npivkit.kernel.estimate import Estimate
+from npivkit.procedures.curves import Target
+from npivkit.procedures.estimate import Estimate
 
 
 def term_names(fit: Estimate) -> tuple[str, ...]:
@@ -93,3 +93,11 @@ def _component(fit: Estimate, term: str | int) -> int:
         if str(term).replace(" ", "") in (name.replace(" ", ""), f"s({name})".replace(" ", "")):
             return index
     raise NpivError(f"There is no component {term!r}. {suggest(str(term), names)}")
+
+
+def coverage(alpha: float) -> str:
+    return f"{100 * (1 - alpha):g}%"
+
+
+def title(alpha: float, kind: str) -> str:
+    return f"{coverage(alpha)} {kind} band"

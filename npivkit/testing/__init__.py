@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from npivkit.engine.runtime import one_blas_thread
 from npivkit.kernel.basis import Basis
 from npivkit.kernel.bootstrap import Bootstrap
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.registry import kind_of
-from npivkit.kernel.runtime import one_blas_thread
 from npivkit.kernel.solver import Solver
 from npivkit.testing import bases, bootstraps, solvers
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import Basis, ScalarBasis, Sieve, values_at
-from npivkit.kernel.ladder import DYADIC
-from npivkit.kernel.sample import Variable
+from npivkit.kernel.variable import Variable
+from npivkit.procedures.ladder import DYADIC
 from npivkit.testing.common import require, require_pickles, require_sound_fit
 
 ROWS = 1500

@@ -1,0 +1,1 @@
+"""Formulas, queries and terms: from code to the numbers of a model."""

@@ -1,0 +1,1 @@
+"""Samples held in a Dask frame."""

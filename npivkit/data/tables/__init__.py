@@ -1,0 +1,1 @@
+"""Columns from any table library, and their complete rows."""

@@ -1,0 +1,85 @@
+"""The complete rows of the columns that a model uses."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from npivkit.data.tables.column import Column
+from npivkit.data.tables.table import require_aligned
+from npivkit.kernel.arrays import Array
+from npivkit.kernel.errors import NpivError
+
+
+@attrs.frozen(eq=False)
+class Cleaned:
+    values: Mapping[str, Array]  # by alias: floats, or labels
+    kept: Array  # for each row of the input, whether it is here
+    missing: Mapping[str, int]  # by column name
+    dropped: int  # rows with a missing value
+    locator: Column
+
+    def __len__(self) -> int:
+        return int(np.count_nonzero(self.kept))
+
+    def row(self, position: int) -> str:
+        return self.locator.row(int(np.flatnonzero(self.kept)[position]))
+
+
+def clean(columns: Mapping[str, Column], labels: Collection[str], weights: str | None) -> Cleaned:
+    """Convert each column, and drop rows with a missing value or a weight of zero."""
+    require_aligned(list(columns.values()))
+    locator = next(iter(columns.values()))
+    kept = np.ones(len(locator.values), bool)
+    values, missing = {}, {}
+    for alias, column in columns.items():
+        values[alias] = column.values if alias in labels else column.numbers()
+        absent = column.missing_labels() if alias in labels else np.isnan(values[alias])
+        if absent.any():
+            missing[column.name] = int(absent.sum())
+            kept &= ~absent
+    dropped = len(kept) - int(np.count_nonzero(kept))
+    if weights is not None:
+        _refuse(columns[weights], values[weights] < 0, "Weights must be zero or positive.")
+        kept &= values[weights] > 0
+    for alias in values.keys() - set(labels):
+        remedy = "An infinite value cannot be fitted: correct it, or set it to missing."
+        _refuse(columns[alias], np.isinf(values[alias]) & kept, remedy)
+    if not kept.all():
+        for alias in values:
+            values[alias] = values[alias][kept]
+    return Cleaned(values, kept, missing, dropped, locator)
+
+
+def _refuse(column: Column, is_bad: Array, remedy: str) -> None:
+    if is_bad.any():
+        position = int(np.argmax(is_bad))
+        value = column.numbers()[position]
+        word = "infinity" if np.isinf(value) else "a negative value"
+        raise NpivError(
+            f"`{column.name}` holds {word}, {value:g}, in {column.row(position)}. {remedy}"
+        )
+
+
+def count_labels(labels: Array) -> Any:
+    """A pandas Series of how often each label occurs."""
+    import pandas as pd
+
+    return pd.Series(labels).value_counts(sort=False)
+
+
+def in_order(counts: Any, declared: tuple[Any, ...] | None) -> Any:
+    """Counts in the categories' declared order, or else sorted, so that row order plays no part."""
+    labels = counts.index.to_numpy()
+    if labels.dtype.kind == "f" and np.all((labels == labels.round()) & (np.abs(labels) < 2**53)):
+        counts = counts.set_axis(labels.astype(np.int64))
+    if declared and counts.index.isin(declared).all():
+        place = {label: position for position, label in enumerate(declared)}
+        return counts.sort_index(key=lambda index: index.map(place))
+    try:
+        return counts.sort_index()
+    except TypeError:
+        return counts.sort_index(key=lambda index: index.map(repr))

@@ -1,0 +1,56 @@
+"""Scores summed within clusters, whose rows may lie in different blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+from scipy import sparse
+
+from npivkit.engine.sample import add
+from npivkit.kernel.arrays import Array
+
+
+@attrs.frozen(eq=False)
+class ClusterSums:
+    """A partial result: `function` summed over complete clusters, and the sums of the others.
+
+    A cluster is handed to `function` as soon as all its rows are seen. With rows in cluster
+    order, memory therefore does not grow with the number of clusters.
+    """
+
+    function: Callable[[Array, Array], Array]
+    total: Any
+    codes: Array
+    counts: Array  # (clusters, 2): rows seen, and rows in all
+    sums: Array
+
+    @classmethod
+    def of_rows(
+        cls, function: Callable[[Array, Array], Array], codes: Array, sizes: Array, scores: Array
+    ) -> ClusterSums:
+        counts = np.column_stack([np.ones_like(codes), sizes[codes]])
+        return cls(function, None, codes, counts, scores)._merged()
+
+    def __add__(self, other: ClusterSums) -> ClusterSums:
+        return ClusterSums(
+            self.function,
+            add(self.total, other.total),
+            np.concatenate([self.codes, other.codes]),
+            np.vstack([self.counts, other.counts]),
+            np.vstack([self.sums, other.sums]),
+        )._merged()
+
+    def _merged(self) -> ClusterSums:
+        codes, first, group = np.unique(self.codes, return_index=True, return_inverse=True)
+        entries = len(group)
+        membership = sparse.csc_array(
+            (np.ones(entries, int), group, np.arange(entries + 1)), shape=(len(codes), entries)
+        )
+        counts = np.column_stack([membership @ self.counts[:, 0], self.counts[first, 1]])
+        sums = membership @ self.sums
+        done = counts[:, 0] == counts[:, 1]
+        total = add(self.total, self.function(codes[done], sums[done]) if done.any() else None)
+        return ClusterSums(self.function, total, codes[~done], counts[~done], sums[~done])

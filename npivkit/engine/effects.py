@@ -1,0 +1,67 @@
+"""Least squares on fixed-effect dummies, from their cross-products alone.
+
+Demeaning libraries transform dense n x K data, which the kernel never forms.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, cg
+
+from npivkit.engine.linalg import Factor
+from npivkit.kernel.arrays import Array, consecutive
+from npivkit.kernel.errors import NpivError
+
+# Beyond this many levels outside the largest set, iterating is cheaper than factorising.
+DIRECT_LEVELS = 4_000
+
+
+def regress_on_dummies(dummy_gram: Any, dummy_cross: Array, levels: Sequence[int]) -> Array:
+    """A solution of (D'D) effects = D'A. Redundant sets make D'D singular; any solution serves.
+
+    The largest set's own block is diagonal, so it is eliminated exactly.
+    """
+    gram = sparse.csr_array(dummy_gram)
+    counts = gram.diagonal()
+    largest = consecutive(levels)[int(np.argmax(levels))]
+    effects = np.zeros_like(dummy_cross)
+    effects[largest] = dummy_cross[largest] / counts[largest, None]
+    rest = np.delete(np.arange(len(counts)), largest)
+    if len(rest):
+        own, links = gram[rest][:, rest], gram[largest][:, rest]
+        shares = sparse.diags_array(1 / counts[largest]) @ links
+        target = dummy_cross[rest] - links.T @ effects[largest]
+        if len(rest) <= DIRECT_LEVELS:
+            factor = Factor.of(own.toarray() - _product(links, shares), np.sqrt(counts[rest]))
+            effects[rest] = factor.lift(factor.whiten(target))
+        else:
+            scales = np.linalg.norm(dummy_cross, axis=0)
+            effects[rest] = _iterate(own, links, shares, target, scales)
+        effects[largest] -= shares @ effects[rest]
+    return effects
+
+
+def _product(links: Any, shares: Any) -> Array:
+    is_dense = links.nnz > 0.05 * np.prod(links.shape)
+    result: Array = (
+        links.toarray().T @ shares.toarray() if is_dense else (links.T @ shares).toarray()
+    )
+    return result
+
+
+def _iterate(own: Any, links: Any, shares: Any, target: Array, scales: Array) -> Array:
+    operator = LinearOperator(own.shape, lambda v: own @ v - links.T @ (shares @ v), dtype=float)
+    jacobi = sparse.diags_array(1 / own.diagonal())
+    solution = np.empty_like(target)
+    for j, scale in enumerate(scales):
+        solution[:, j], failed = cg(
+            operator, target[:, j], rtol=0, atol=1e-13 * scale, maxiter=10_000, M=jacobi
+        )
+        if failed:
+            raise NpivError(
+                "The fixed effects did not converge: few rows link the groups of one set to "
+                "those of another. Absorb fewer sets, or coarser ones."
+            )
+    return solution

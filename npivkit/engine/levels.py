@@ -1,0 +1,153 @@
+"""From the wide matrix's moments to one rung's equations, and s_J."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from npivkit.engine.columns import Span
+from npivkit.engine.linalg import TOLERANCE, Factor, independent_in_order
+from npivkit.engine.moments import Moments
+from npivkit.engine.rung import Rung
+from npivkit.engine.sample import Sample
+from npivkit.kernel.arrays import Array
+from npivkit.kernel.errors import NotIdentifiedError
+from npivkit.kernel.solver import Equations
+
+NO_STRENGTH = 1e-6  # a canonical correlation this small is rounding
+# Above the first rung, a function that a row or two barely tell from the others counts as lost
+# rank. The first rung has no smaller sieve to fall back on, so only rounding disqualifies it.
+CLEARLY_INDEPENDENT = 1e-7
+EMPTY_COLUMN = 1e-13  # relative to the norm of the constant
+
+
+@attrs.frozen(eq=False)
+class Level:
+    """A rung that the data identify."""
+
+    rung: Rung
+    index: int  # of the rung among those that the moments serve
+    kept: Array  # the sieve's columns that have a coefficient, rising
+    regressors: Factor
+    instruments: Factor
+    equations: Equations
+    strength: float  # s_J
+
+    @property
+    def dim(self) -> int:
+        return self.rung.sieve.dim
+
+    def linear_places(self, count: int) -> list[int | None]:
+        """For each of the `count` linear terms, its coefficient's place, or None if it has none."""
+        places = {column: place for place, column in enumerate(self.kept.tolist())}
+        size = self.rung.sieve.size
+        return [places.get(column) for column in range(size - count, size)]
+
+    def regressor_combination(self, coef: Array, moments: Moments) -> Array:
+        """The wide matrix's coefficients that give Psi_J `coef`."""
+        full = np.zeros(self.rung.sieve.size)
+        full[self.kept] = coef
+        wide = np.zeros(moments.columns.size)
+        wide[moments.columns.psi] = full @ moments.columns.regressors.embeddings[self.index]
+        return wide
+
+    def residual_combination(self, coef: Array, moments: Moments) -> Array:
+        """The wide matrix's coefficients that give Y - Psi_J `coef`."""
+        wide = -self.regressor_combination(coef, moments)
+        wide[moments.columns.outcome] = 1.0
+        return wide
+
+    def instrument_combination(self, coef: Array, moments: Moments) -> Array:
+        """The coefficients on the wide matrix's B that give Q `coef`."""
+        embedding = moments.columns.instruments.embeddings[self.index]
+        result: Array = embedding.T @ self.instruments.lift(coef)
+        return result
+
+    def instrument_products(self, columns: Any, moments: Moments) -> Array:
+        """Q' times some columns of the wide matrix."""
+        embedding = moments.columns.instruments.embeddings[self.index]
+        return self.instruments.whiten(embedding @ moments.gram[moments.columns.b, columns])
+
+
+def identify(rung: Rung, index: int, moments: Moments, sample: Sample) -> Level:
+    """The level at a rung. If there is none, the error's text continues "J = ... "."""
+    columns = moments.columns
+    psi = columns.regressors.embeddings[index]
+    psi_rows = psi @ moments.gram[columns.psi]
+    gram = psi @ psi_rows[:, columns.psi].T
+    norms = _norms(columns.regressors, index, columns.psi, moments)
+    tolerance = CLEARLY_INDEPENDENT if index else TOLERANCE
+    regressors = _identified_span(gram, norms, tolerance, rung, sample)
+    kept = np.sort(regressors.kept)
+    free_rows = sample.nobs + 1 - max(sample.effect_levels, default=1)
+    if regressors.rank >= free_rows:
+        raise NotIdentifiedError(f"would fit all {sample.nobs:,} rows exactly")
+
+    if columns.is_regression:
+        instruments, strength = regressors, 1.0
+        cross, outcome = instruments.whiten(gram), instruments.whiten(psi_rows[:, columns.outcome])
+    else:
+        b = columns.instruments.embeddings[index]
+        instruments = instrument_factor(index, moments)
+        _check_instruments(instruments.rank, regressors.rank, free_rows)
+        cross = instruments.whiten(b @ psi_rows[:, columns.b].T)
+        outcome = instruments.whiten(b @ moments.gram[columns.b, columns.outcome])
+        strength = min(1.0, np.linalg.svd(regressors.whiten(cross.T), compute_uv=False)[-1])
+        if strength < NO_STRENGTH:
+            raise NotIdentifiedError("has a function that is uncorrelated with every instrument")
+    equations = Equations(cross[:, kept], outcome, gram[kept][:, kept])
+    return Level(rung, index, kept, regressors, instruments, equations, float(strength))
+
+
+def instrument_factor(index: int, moments: Moments) -> Factor:
+    """The independent instruments of one rung."""
+    part, b = moments.columns.b, moments.columns.instruments.embeddings[index]
+    return Factor.of(
+        b @ (b @ moments.gram[part, part]).T,
+        _norms(moments.columns.instruments, index, part, moments),
+    )
+
+
+def _norms(span: Span, index: int, part: slice, moments: Moments) -> Array:
+    """Each column's size before anything cancels, the scale of the rounding in its moments."""
+    squares = np.diagonal(moments.raw)
+    norms: Array = np.sqrt(span.embeddings[index] ** 2 @ squares[part])
+    # A linear term may be in any units, but a smooth function this small is zero at every row.
+    smooth = norms[: len(norms) - sum(variable.linear for variable in span.variables)]
+    smooth[smooth < EMPTY_COLUMN * np.sqrt(squares[moments.columns.constant])] = 0.0
+    return norms
+
+
+def _identified_span(
+    gram: Array, norms: Array, tolerance: float, rung: Rung, sample: Sample
+) -> Factor:
+    """Drop the sieve's built-in redundancy, and linear terms that repeat earlier columns."""
+    factor = Factor.of(gram, norms, tolerance)
+    if factor.rank == len(gram):
+        return factor
+    split = len(gram) - len(sample.linear)
+    smooth = Factor.of(gram[:split, :split], norms[:split], tolerance)
+    needed = split - rung.sieve.redundant
+    if smooth.rank < needed:
+        raise NotIdentifiedError(
+            f"needs {needed} independent functions of the regressors, and the data give "
+            f"{smooth.rank}"
+        )
+    explained = smooth.whiten(gram[:split, split:])
+    linear = independent_in_order(gram[split:, split:] - explained.T @ explained, norms[split:])
+    kept = np.concatenate([smooth.kept, split + np.array(linear, int)])
+    factor = Factor.of(gram, np.where(np.isin(np.arange(len(gram)), kept), norms, 0.0))
+    if factor.rank < len(kept):
+        raise NotIdentifiedError("has functions that the linear terms almost reproduce")
+    return factor
+
+
+def _check_instruments(rank: int, needed: int, free_rows: int) -> None:
+    if rank < needed:
+        raise NotIdentifiedError(
+            f"needs {needed} independent functions of the instruments, and the data give {rank}"
+        )
+    if rank >= free_rows:
+        raise NotIdentifiedError(
+            "has instruments that fit every row exactly, which would turn IV into regression"
+        )

@@ -1,0 +1,133 @@
+"""The first pass: cross-products of the wide matrix, with any fixed effects taken out."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import attrs
+import numpy as np
+from scipy import sparse
+
+from npivkit.engine.columns import Columns, Evaluated, Span, block_size, watched
+from npivkit.engine.effects import regress_on_dummies
+from npivkit.engine.linalg import TOLERANCE
+from npivkit.engine.products import cross, gram
+from npivkit.engine.rung import Rung
+from npivkit.engine.sample import Block, Sample
+from npivkit.kernel import limits
+from npivkit.kernel.arrays import Array
+from npivkit.kernel.errors import NpivError
+
+
+@attrs.frozen(eq=False)
+class Moments:
+    """The cross-products of A - D `effects`, for the wide matrix A and the dummies D."""
+
+    columns: Columns
+    prototype: Evaluated
+    raw: Array  # A'A
+    gram: Array
+    effects: Array | None = None  # (levels, columns)
+
+    def column_means(self, index: int) -> Array:
+        """The sample mean of each function of one rung's sieve."""
+        sums = self.raw[:, self.columns.constant]
+        embedding = self.columns.regressors.embeddings[index]
+        means: Array = embedding @ sums[self.columns.psi] / sums[self.columns.constant]
+        return means
+
+    def net_of_effects(self, combination: Array) -> Array:
+        """Coefficients on [A | D] that give this combination of A's columns, less its effects."""
+        if self.effects is None:
+            return combination
+        return np.concatenate([combination, -self.effects @ combination])
+
+    def without_effects(self) -> "Moments":
+        return attrs.evolve(self, gram=self.raw, effects=None)
+
+
+def collect(rungs: Sequence[Rung], sample: Sample) -> Moments:
+    """Make one pass over the rows, which serves all these rungs."""
+    columns = Columns.of(rungs, sample)
+    prototype = columns.prototype()
+    effect_entries = sum(sample.effect_levels) * columns.size
+    if effect_entries > limits.ARRAY_ENTRIES:
+        raise NpivError(
+            f"{sum(sample.effect_levels):,} fixed effects times {columns.size:,} sieve functions "
+            f"is past the limit of {limits.ARRAY_ENTRIES:,}. Absorb fewer effects, or bound J "
+            "with `selection=nk.Lepski(max_dim=...)`."
+        )
+    size = block_size(prototype.columns.width, columns.size**2 + effect_entries)
+    raw, *dummy_sums = sample.rows.sum(partial(_block_sums, columns), size, "cross-products")
+    if not dummy_sums:
+        return Moments(columns, prototype, raw, raw)
+    return _absorb(Moments(columns, prototype, raw, raw), sample, *dummy_sums)
+
+
+def narrow(moments: Moments, rungs: Sequence[Rung], sample: Sample) -> Moments:
+    """The moments that `collect` would give for the first few rungs, without another pass."""
+    old, new = moments.columns, Columns.of(rungs, sample)
+
+    def embedding(before: Span, after: Span) -> Any:
+        last = before.embeddings[len(rungs) - len(after.generators) : len(rungs)]
+        return sparse.vstack([sparse.csr_array(matrix) for matrix in last])
+
+    blocks = [embedding(old.regressors, new.regressors), sparse.eye_array(1 + len(old.plain))]
+    if not old.is_regression:
+        blocks.append(embedding(old.instruments, new.instruments))
+    wide = sparse.block_diag(blocks, format="csr")
+    raw = wide @ (wide @ moments.raw).T
+    if moments.effects is None:
+        return Moments(new, new.prototype(), raw, raw)
+    absorbed = wide @ (wide @ moments.gram).T
+    return Moments(new, new.prototype(), raw, absorbed, moments.effects @ wide.T)
+
+
+def _block_sums(columns: Columns, block: Block) -> tuple[Any, ...]:
+    matrices = columns.evaluate(block)
+    if not block.effects:
+        return (gram(matrices.columns),)
+    dummies = matrices.dummies.tocsr()
+    return gram(matrices.columns), dummies.T @ dummies, cross(matrices.dummies, matrices.columns)
+
+
+def _absorb(moments: Moments, sample: Sample, dummy_gram: Any, dummy_cross: Array) -> Moments:
+    """Partial out effects that average zero, so that each column keeps its mean."""
+    columns, raw = moments.columns, moments.raw
+    effects = regress_on_dummies(dummy_gram, dummy_cross, columns.effect_levels)
+    within = raw - dummy_cross.T @ effects
+    variables = watched(sample)
+    first = columns.outcome + len(columns.plain) - len(variables)
+    for index, variable in enumerate(variables, first):
+        if within[index, index] <= TOLERANCE * raw[index, index]:
+            raise NpivError(
+                f"The fixed effects absorb `{variable.name}`: it does not vary within their "
+                "groups. Absorb fewer effects, or use a variable that varies within them."
+            )
+    sums = raw[columns.constant]
+    means = sums / sums[columns.constant]
+    # Every row has exactly one level of the first set, so that set can carry the constant.
+    effects[: columns.effect_levels[0]] -= means
+    absorbed = (within + within.T) / 2 + np.outer(sums, means)
+    return attrs.evolve(moments, gram=absorbed, effects=effects)
+
+
+def subtract_reduced_form_effects(joint: Moments, reduced_form: Array) -> Moments:
+    """Section 3.2: take the effects of Y's regression on B and the dummies out of Y alone.
+
+    `reduced_form` holds that regression's coefficients on B.
+    """
+    assert joint.effects is not None
+    y = joint.columns.outcome
+    residual = np.zeros(joint.columns.size)
+    residual[y] = 1.0
+    residual[joint.columns.b] -= reduced_form
+    effects = np.zeros_like(joint.effects)
+    effects[:, y] = joint.effects @ residual
+    # raw - gram is A'D times the effects, so this is the cross-product with the fitted effects.
+    fitted = (joint.raw - joint.gram) @ residual
+    cleaned = joint.raw.copy()
+    cleaned[y, :] -= fitted
+    cleaned[:, y] -= fitted
+    cleaned[y, y] += residual @ fitted
+    return attrs.evolve(joint, gram=cleaned, effects=effects)

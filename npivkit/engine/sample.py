@@ -1,0 +1,97 @@
+"""The sample as the engine sees it: facts about each variable, and sums over blocks of rows."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import attrs
+import numpy as np
+
+from npivkit.kernel.arrays import Array
+from npivkit.kernel.variable import Variable
+
+T = TypeVar("T")
+
+
+@attrs.frozen(eq=False)
+class Block:
+    """Some rows of the sample."""
+
+    columns: tuple[Array, ...]
+    weights: Array | None = None
+    cluster: Array | None = None  # codes from 0
+    effects: tuple[Array, ...] = ()  # codes from 0, for each set of fixed effects
+    first_row: int = 0
+
+    def __len__(self) -> int:
+        return len(self.columns[0])
+
+    def __getitem__(self, rows: slice | Array) -> Block:
+        """A stretch of the rows, or all of them in another order."""
+        return Block(
+            tuple(column[rows] for column in self.columns),
+            None if self.weights is None else self.weights[rows],
+            None if self.cluster is None else self.cluster[rows],
+            tuple(codes[rows] for codes in self.effects),
+            self.first_row + (rows.start if isinstance(rows, slice) else 0),
+        )
+
+    def take(self, variables: Sequence[Variable]) -> Array:
+        """The (rows, variables) array of their values."""
+        return np.stack([self.columns[variable.column] for variable in variables]).T
+
+    def split(self, size: int) -> list[Block]:
+        if len(self) <= size:
+            return [self]
+        return [self[start : start + size] for start in range(0, len(self), size)]
+
+
+class Rows(abc.ABC):
+    """Where the rows are kept. The engine only ever asks for sums over them."""
+
+    @abc.abstractmethod
+    def sum(self, function: Callable[[Block], T], block_size: int, label: str) -> T:
+        """One pass: `add` up `function` over non-empty blocks of at most `block_size` rows."""
+
+
+def add(a: Any, b: Any) -> Any:
+    """The sum of two partial results. Tuples add entry by entry, and None is zero."""
+    if a is None or b is None:
+        return b if a is None else a
+    return tuple(map(add, a, b)) if isinstance(a, tuple) else a + b
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Sample:
+    """Validated data. On each side, smooth variables come before linear ones."""
+
+    rows: Rows
+    nobs: int
+    outcome: Variable
+    regressors: tuple[Variable, ...]
+    instruments: tuple[Variable, ...] | None  # None in regression
+    mean_weight: float = 1.0
+    cluster_sizes: Array | None = None
+    effect_levels: tuple[int, ...] = ()
+
+    @property
+    def smooth(self) -> tuple[Variable, ...]:
+        """The regressors that the curve depends on."""
+        return tuple(variable for variable in self.regressors if not variable.linear)
+
+    @property
+    def linear(self) -> tuple[Variable, ...]:
+        """The regressors that enter as linear terms."""
+        return self.regressors[len(self.smooth) :]
+
+    @property
+    def unit(self) -> float:
+        """The engine works on (Y - mean) / unit, so no tolerance depends on Y's units."""
+        return self.outcome.scale or 1.0
+
+    def is_exogenous(self, variable: Variable) -> bool:
+        """Whether the variable stands on both sides."""
+        sides = (self.regressors, self.instruments or self.regressors)
+        return all(any(other.column == variable.column for other in side) for side in sides)

@@ -1,0 +1,43 @@
+"""The facts about one column."""
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from npivkit.kernel.arrays import Array
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Variable:
+    """What a basis may know about one column when it places its functions."""
+
+    name: str
+    mean: float  # weighted, as is `scale`
+    scale: float  # the standard deviation
+    minimum: float
+    maximum: float
+    linear: bool = False  # enters the model as a linear term
+    term: int | None = None  # which `s(...)` of the formula holds it, if any
+    column: int = 0  # its place in a `Block`
+    # Smooth variables only: the values in order, and, if they stand for several rows each,
+    # how many rows lie at or below each.
+    ordered: Array = attrs.field(factory=lambda: np.empty(0), repr=False)
+    ranks: Array | None = attrs.field(default=None, repr=False)
+
+    @property
+    def region(self) -> tuple[float, float]:
+        """From the 1st to the 99th percentile, or the whole range if those coincide."""
+        low, high = self.quantile([0.01, 0.99])
+        return (low, high) if low < high else (self.minimum, self.maximum)
+
+    def quantile(self, probabilities: ArrayLike) -> Array:
+        """Unweighted sample quantiles, by NumPy's default definition."""
+        last = (len(self.ordered) if self.ranks is None else int(self.ranks[-1])) - 1
+        position = np.asarray(probabilities) * last
+        below = position.astype(np.intp)
+        neighbours = np.stack([below, np.minimum(below + 1, last)])
+        if self.ranks is not None:
+            neighbours = np.searchsorted(self.ranks, neighbours, side="right")
+        low, high = self.ordered[neighbours]
+        result: Array = low + (high - low) * (position - below)
+        return result

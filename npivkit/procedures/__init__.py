@@ -1,0 +1,1 @@
+"""The statistics, in the paper's words. `estimate.estimate` runs the steps in order."""

@@ -1,0 +1,89 @@
+"""Linear functionals of the chosen curve, with delta-method standard errors."""
+
+import math
+from functools import partial
+
+import attrs
+import numpy as np
+
+from npivkit.engine.columns import Columns, block_size, without_values
+from npivkit.engine.products import cross
+from npivkit.engine.sample import Block
+from npivkit.kernel.arrays import Array
+from npivkit.kernel.basis import Sieve, values_at
+from npivkit.kernel.matrix import BasisMatrix
+from npivkit.kernel.variable import Variable
+from npivkit.procedures.curves import Target
+from npivkit.procedures.estimate import Estimate
+
+
+@attrs.frozen
+class Functional:
+    """In the units of Y. `centre` is the estimate without any constraint of the solver."""
+
+    estimate: float
+    centre: float
+    se: float
+
+
+def functional(fit: Estimate, vector: Array) -> Functional:
+    """`vector` times the coefficients, for a functional that is zero on constants."""
+    curve, unit = fit.curve, fit.sample.unit
+    variance = vector @ fit.curves.covariance[curve.slot, curve.slot] @ vector
+    return Functional(
+        float(vector @ fit.coef * unit),
+        float(vector @ curve.coef * unit),
+        math.sqrt(max(variance, 0.0)) * unit,
+    )
+
+
+def predict(fit: Estimate, x: Array, target: Target) -> Array:
+    chunks = np.array_split(x, max(1, math.ceil(len(x) / block_size(len(fit.coef)))))
+    values = [fit.curve.basis(chunk, target) @ fit.coef for chunk in chunks if len(chunk)]
+    return fit.in_units(np.concatenate([np.empty(0), *values]), target)
+
+
+def average_basis(fit: Estimate, deriv: tuple[int, ...]) -> Array:
+    """The weighted sample mean of a derivative of psi^J. It costs one pass."""
+    sample, sieve = fit.sample, fit.curve.sieve
+    block_sum = partial(_basis_sum, sieve, without_values(sample.regressors), deriv)
+    total = sample.rows.sum(block_sum, block_size(sieve.size), "averages")
+    mean: Array = total[fit.curve.kept] / (sample.nobs * sample.mean_weight)
+    return mean
+
+
+def _basis_sum(
+    sieve: Sieve, variables: tuple[Variable, ...], deriv: tuple[int, ...], block: Block
+) -> Array:
+    weights = np.ones(len(block)) if block.weights is None else block.weights
+    values = values_at(sieve, block.take(variables), deriv)
+    return cross(values, BasisMatrix.of(weights[:, None]))[:, 0]
+
+
+def coefficients(fit: Estimate) -> tuple[Array, Array]:
+    """The coefficients in the units of Y, and their covariance."""
+    level, moments, slot, unit = fit.level, fit.ladder.moments, fit.curve.slot, fit.sample.unit
+    sums = fit.curve.column_means * moments.raw[moments.columns.constant, moments.columns.constant]
+    constant = level.regressors.lift(level.regressors.whiten(sums))[level.kept]
+    coef = fit.coef * unit + fit.sample.outcome.mean * constant
+    return coef, fit.curves.covariance[slot, slot] * unit**2
+
+
+def residual_sample(fit: Estimate, count: int) -> tuple[Array, Array]:
+    """The smooth regressors and residuals of about `count` evenly spaced rows, in one pass."""
+    moments = fit.ladder.moments
+    combination = moments.net_of_effects(fit.level.residual_combination(fit.coef, moments))
+    stride = math.ceil(fit.sample.nobs / count)
+    thin = partial(_thinned_residuals, moments.columns, combination, stride)
+    rows = np.vstack(fit.sample.rows.sum(thin, block_size(len(combination)), "residuals"))
+    return rows[:, : len(fit.sample.smooth)], rows[:, -1] * fit.sample.unit
+
+
+def _thinned_residuals(
+    columns: Columns, combination: Array, stride: int, block: Block
+) -> list[Array]:
+    block = attrs.evolve(block[slice(-block.first_row % stride, None, stride)], weights=None)
+    if not len(block):
+        return []
+    residuals = columns.evaluate(block).combine(combination)
+    return [np.column_stack([block.take(columns.regressors.variables), residuals])]
