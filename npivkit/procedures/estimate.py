@@ -15,10 +15,10 @@ from npivkit.kernel.bootstrap import Scores
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.solver import Solution
 from npivkit.procedures.climb import Ladder, climb
+from npivkit.procedures.contrasts import Choice, choose
 from npivkit.procedures.curves import Curve, Curves, Target
 from npivkit.procedures.diagnostics import relevance_tests
 from npivkit.procedures.grid import default_grid, require_inside
-from npivkit.procedures.selection import Choice, choose
 from npivkit.procedures.settings import Settings
 
 

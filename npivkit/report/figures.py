@@ -9,10 +9,10 @@ from npivkit.kernel.arrays import Array, consecutive
 from npivkit.model import comparisons
 from npivkit.model.run import Model
 from npivkit.procedures import bands, functionals
+from npivkit.procedures.contrasts import Choice
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.grid import remoteness
-from npivkit.procedures.selection import Choice
 from npivkit.report.band import make_band
 from npivkit.report.drawing import COLOURS, axes_for, draw_band, label_axes, legend, plain
 from npivkit.report.targets import curve_targets, describe, slopes, title

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import attrs
 
 from npivkit.engine.runtime import one_blas_thread
+from npivkit.procedures.contrasts import Choice
 from npivkit.procedures.diagnostics import rank_pvalues
 from npivkit.procedures.estimate import Estimate
-from npivkit.procedures.selection import Choice
 
 if TYPE_CHECKING:
     import pandas as pd
