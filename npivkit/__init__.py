@@ -6,10 +6,12 @@ from npivkit.kernel.basis import Basis, ScalarBasis, Sieve, UnitBasis
 from npivkit.kernel.bootstrap import Bootstrap, Scores
 from npivkit.kernel.errors import NpivError, NpivWarning
 from npivkit.kernel.matrix import BasisMatrix
-from npivkit.kernel.registry import basis, bootstrap, hookimpl, solver
+from npivkit.kernel.problem import Draws, Level, Problem, System
+from npivkit.kernel.registry import basis, bootstrap, hookimpl, rule, solver
+from npivkit.kernel.rule import Choice, Evidence, Rule
 from npivkit.kernel.solver import BasisAt, Equations, Solution, Solver, Variances
 from npivkit.kernel.variable import Variable
-from npivkit.procedures.settings import Lepski
+from npivkit.procedures.lepski import Lepski
 from npivkit.report.band import Band
 from npivkit.report.effects import Effect
 from npivkit.report.result import Result
@@ -23,18 +25,25 @@ __all__ = [
     "BasisAt",
     "BasisMatrix",
     "Bootstrap",
+    "Choice",
+    "Draws",
     "Effect",
     "Equations",
+    "Evidence",
     "Lepski",
+    "Level",
     "NpivError",
     "NpivWarning",
+    "Problem",
     "Result",
+    "Rule",
     "ScalarBasis",
     "Scores",
     "Selection",
     "Sieve",
     "Solution",
     "Solver",
+    "System",
     "UnitBasis",
     "Variable",
     "Variances",
@@ -44,5 +53,6 @@ __all__ = [
     "fit_arrays",
     "hookimpl",
     "read",
+    "rule",
     "solver",
 ]

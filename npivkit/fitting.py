@@ -12,10 +12,10 @@ from npivkit.data.sources import Grouping, from_arrays, from_formula
 from npivkit.engine.runtime import one_blas_thread
 from npivkit.kernel.basis import Basis
 from npivkit.kernel.bootstrap import Bootstrap
+from npivkit.kernel.rule import Rule
 from npivkit.kernel.solver import Solver
 from npivkit.model.options import Options
 from npivkit.model.run import run, seeded
-from npivkit.procedures.settings import Lepski
 from npivkit.report.result import Result
 
 
@@ -29,7 +29,7 @@ def fit(
     bootstrap: str | Bootstrap = "gaussian",
     dim: int | None = None,
     instrument_dim: int | None = None,
-    selection: Lepski | None = None,
+    selection: str | Rule | None = None,
     grid: Any = None,
     draws: int = 1000,
     rng: Any = None,
@@ -47,7 +47,8 @@ def fit(
         basis, instrument_basis, solver, bootstrap: A registered name or an instance. By default
             the instrument basis is the regressor's, one order smoother.
         dim, instrument_dim: Fix J and K. The bands then make no allowance for bias.
-        selection: The paper's constants, as `Lepski(...)`.
+        selection: The rule that chooses the curve's flexibility, by name or as an instance. By
+            default the paper's, `Lepski()`.
         grid: Where J is chosen and bands hold; by default the 1st to 99th percentile.
         draws: The number of bootstrap draws.
         rng: A seed or a NumPy generator. With None, the summary prints a seed that repeats the run.
@@ -71,7 +72,7 @@ def fit_arrays(
     bootstrap: str | Bootstrap = "gaussian",
     dim: int | None = None,
     instrument_dim: int | None = None,
-    selection: Lepski | None = None,
+    selection: str | Rule | None = None,
     grid: Any = None,
     draws: int = 1000,
     rng: Any = None,

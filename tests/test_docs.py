@@ -53,7 +53,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_tutorial_shows_the_example_plugin():
     tutorial = (ROOT / "docs/extending.md").read_text("utf-8")
-    for name in ("npivkit_legendre.py", "pyproject.toml"):
+    for name in ("npivkit_legendre.py", "npivkit_overid.py", "pyproject.toml"):
         assert (ROOT / "plugins/example" / name).read_text("utf-8") in tutorial
 
 

@@ -84,7 +84,12 @@ def _model_flags(command: argparse.ArgumentParser) -> Any:
     )
     for flag in ("--basis", "--instrument-basis", "--solver", "--bootstrap"):
         group.add_argument(flag, type=_component, metavar="COMPONENT")
-    group.add_argument("--selection", type=_options, metavar="OPTIONS", help="such as q=1,A=0.5")
+    group.add_argument(
+        "--selection",
+        type=_rule,
+        metavar="COMPONENT",
+        help="options alone, as in q=1, are lepski's",
+    )
     group.add_argument("--draws", type=int, metavar="N", help="bootstrap draws (default 1000)")
     group.add_argument("--seed", type=int, default=0, metavar="N", help="default 0")
     group.add_argument("--progress", action=argparse.BooleanOptionalAction)
@@ -94,6 +99,11 @@ def _model_flags(command: argparse.ArgumentParser) -> Any:
 def _component(text: str) -> tuple[str, dict[str, Any]]:
     name, _, options = text.partition(":")
     return name, _options(options)
+
+
+def _rule(text: str) -> tuple[str, dict[str, Any]]:
+    has_name = text and "=" not in text.partition(":")[0]
+    return _component(text) if has_name else ("lepski", _options(text))
 
 
 def _options(text: str) -> dict[str, Any]:

@@ -8,7 +8,6 @@ from argparse import Namespace
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
-import attrs
 import numpy as np
 
 from npivkit import fitting, simulation
@@ -16,8 +15,7 @@ from npivkit.cli import output
 from npivkit.files.extras import require
 from npivkit.files.reader import read, read_partitions
 from npivkit.kernel import limits, registry
-from npivkit.kernel.errors import NpivError, require_known_options, whole_number
-from npivkit.procedures.settings import Lepski
+from npivkit.kernel.errors import NpivError, whole_number
 from npivkit.report.targets import check_alpha
 
 DEMO_ROWS = 5_000
@@ -137,13 +135,9 @@ def _design(name: str) -> simulation.Design:
 
 def _model_keywords(arguments: Namespace) -> dict[str, Any]:
     keywords: dict[str, Any] = {}
-    for keyword in ("basis", "instrument_basis", "solver", "bootstrap"):
+    for keyword, build in registry.BUILDERS.items():
         if choice := getattr(arguments, keyword):
-            build = getattr(registry, keyword.removeprefix("instrument_"))
             keywords[keyword] = build(choice[0], **choice[1])
-    if arguments.selection:
-        require_known_options("--selection", arguments.selection, attrs.fields_dict(Lepski))
-        keywords["selection"] = Lepski(**arguments.selection)
     if arguments.draws is not None:
         keywords["draws"] = arguments.draws
     return keywords

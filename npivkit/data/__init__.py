@@ -1,1 +1,1 @@
-"""From the user's table or arrays to the kernel's `Sample`."""
+"""From the user's table or arrays to the engine's `Sample`."""

@@ -1,6 +1,6 @@
 """Least squares on fixed-effect dummies, from their cross-products alone.
 
-Demeaning libraries transform dense n x K data, which the kernel never forms.
+Demeaning libraries transform dense n x K data, which the engine never forms.
 """
 
 from collections.abc import Sequence

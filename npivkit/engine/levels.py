@@ -12,40 +12,53 @@ from npivkit.engine.rung import Rung
 from npivkit.engine.sample import Sample
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NotIdentifiedError
+from npivkit.kernel.problem import Level
 from npivkit.kernel.solver import Equations
 
 NO_STRENGTH = 1e-6  # a canonical correlation this small is rounding
 # Above the first rung, a function that a row or two barely tell from the others counts as lost
 # rank. The first rung has no smaller sieve to fall back on, so only rounding disqualifies it.
 CLEARLY_INDEPENDENT = 1e-7
+RIDGE = 1e-8
 EMPTY_COLUMN = 1e-13  # relative to the norm of the constant
 
 
-@attrs.frozen(eq=False)
-class Level:
-    """A rung that the data identify."""
+@attrs.frozen(eq=False, kw_only=True)
+class FactoredLevel(Level):
+    """A level, with the way between its coefficients and the wide matrix."""
 
-    rung: Rung
     index: int  # of the rung among those that the moments serve
-    kept: Array  # the sieve's columns that have a coefficient, rising
     regressors: Factor
     instruments: Factor
-    equations: Equations
-    strength: float  # s_J
+    free: Array | None = None  # in a penalised sieve, the functions that escape the penalty
 
     @property
-    def dim(self) -> int:
-        return self.rung.sieve.dim
+    def rung(self) -> Rung:
+        return Rung(self.sieve, self.instrument_sieve)
+
+    def constant(self, moments: Moments) -> Array:
+        """The coefficients of the function that is one everywhere."""
+        ones = moments.columns.constant
+        sums = self.column_means * moments.raw[ones, ones]
+        if self.free is None:
+            result: Array = self.regressors.lift(self.regressors.whiten(sums))[self.kept]
+            return result
+        # Where the rows leave gaps, other combinations are one at every row too.
+        free = self.free[self.kept]
+        gram = free.T @ self.equations.gram @ free
+        factor = Factor.of(gram, np.sqrt(gram.diagonal()))
+        result = free @ factor.lift(factor.whiten(free.T @ sums[self.kept]))
+        return result
 
     def linear_places(self, count: int) -> list[int | None]:
         """For each of the `count` linear terms, its coefficient's place, or None if it has none."""
         places = {column: place for place, column in enumerate(self.kept.tolist())}
-        size = self.rung.sieve.size
+        size = self.sieve.size
         return [places.get(column) for column in range(size - count, size)]
 
     def regressor_combination(self, coef: Array, moments: Moments) -> Array:
         """The wide matrix's coefficients that give Psi_J `coef`."""
-        full = np.zeros(self.rung.sieve.size)
+        full = np.zeros(self.sieve.size)
         full[self.kept] = coef
         wide = np.zeros(moments.columns.size)
         wide[moments.columns.psi] = full @ moments.columns.regressors.embeddings[self.index]
@@ -69,34 +82,57 @@ class Level:
         return self.instruments.whiten(embedding @ moments.gram[moments.columns.b, columns])
 
 
-def identify(rung: Rung, index: int, moments: Moments, sample: Sample) -> Level:
-    """The level at a rung. If there is none, the error's text continues "J = ... "."""
+def identify(
+    rung: Rung, index: int, moments: Moments, sample: Sample, free: Array | None = None
+) -> FactoredLevel:
+    """The level at a rung. If there is none, the error's text continues "J = ... ".
+
+    With `free`, the sieve is penalised, as `Problem.system` describes.
+    """
     columns = moments.columns
     psi = columns.regressors.embeddings[index]
     psi_rows = psi @ moments.gram[columns.psi]
     gram = psi @ psi_rows[:, columns.psi].T
     norms = _norms(columns.regressors, index, columns.psi, moments)
-    tolerance = CLEARLY_INDEPENDENT if index else TOLERANCE
-    regressors = _identified_span(gram, norms, tolerance, rung, sample)
-    kept = np.sort(regressors.kept)
+    if free is None:
+        tolerance = CLEARLY_INDEPENDENT if index else TOLERANCE
+        regressors = _identified_span(gram, norms, tolerance, rung, sample)
+        kept, needed = np.sort(regressors.kept), regressors.rank
+    else:
+        free = np.pad(free, ((0, len(gram) - len(free)), (0, 0)))
+        regressors, kept, needed = _penalised_span(gram, norms, free, len(sample.linear))
     free_rows = sample.nobs + 1 - max(sample.effect_levels, default=1)
-    if regressors.rank >= free_rows:
+    if needed >= free_rows:
         raise NotIdentifiedError(f"would fit all {sample.nobs:,} rows exactly")
 
+    strength = float(free is None)
     if columns.is_regression:
-        instruments, strength = regressors, 1.0
+        instruments = regressors if free is None else Factor.of(gram, norms)
         cross, outcome = instruments.whiten(gram), instruments.whiten(psi_rows[:, columns.outcome])
     else:
         b = columns.instruments.embeddings[index]
         instruments = instrument_factor(index, moments)
-        _check_instruments(instruments.rank, regressors.rank, free_rows)
+        _check_instruments(instruments.rank, needed, free_rows)
         cross = instruments.whiten(b @ psi_rows[:, columns.b].T)
         outcome = instruments.whiten(b @ moments.gram[columns.b, columns.outcome])
-        strength = min(1.0, np.linalg.svd(regressors.whiten(cross.T), compute_uv=False)[-1])
-        if strength < NO_STRENGTH:
-            raise NotIdentifiedError("has a function that is uncorrelated with every instrument")
-    equations = Equations(cross[:, kept], outcome, gram[kept][:, kept])
-    return Level(rung, index, kept, regressors, instruments, equations, float(strength))
+        if free is None:
+            strength = min(1.0, np.linalg.svd(regressors.whiten(cross.T), compute_uv=False)[-1])
+            if strength < NO_STRENGTH:
+                raise NotIdentifiedError(
+                    "has a function that is uncorrelated with every instrument"
+                )
+    return FactoredLevel(
+        sieve=rung.sieve,
+        instrument_sieve=rung.instruments,
+        kept=kept,
+        equations=Equations(cross[:, kept], outcome, gram[kept][:, kept]),
+        strength=float(strength),
+        column_means=moments.column_means(index),
+        index=index,
+        regressors=regressors,
+        instruments=instruments,
+        free=free,
+    )
 
 
 def instrument_factor(index: int, moments: Moments) -> Factor:
@@ -140,6 +176,24 @@ def _identified_span(
     if factor.rank < len(kept):
         raise NotIdentifiedError("has functions that the linear terms almost reproduce")
     return factor
+
+
+def _penalised_span(
+    gram: Array, norms: Array, free: Array, linear: int
+) -> tuple[Factor, Array, int]:
+    """A factor, the columns kept, and how many functions escape the penalty.
+
+    Every smooth column stays. A linear term goes if free functions or earlier terms repeat it.
+    """
+    split = len(gram) - linear
+    unpenalised = np.hstack([free, np.eye(len(gram))[:, split:]])
+    own = unpenalised.T @ gram @ unpenalised
+    found = np.array(independent_in_order(own, np.sqrt(norms**2 @ unpenalised**2)))
+    terms = found[found >= free.shape[1]] - free.shape[1]
+    # The slight ridge gives a function that no row reaches a large leverage, in place of none.
+    ridged = gram + np.diag(RIDGE * np.maximum(norms**2, norms[:split].mean() ** 2))
+    factor = Factor.of(ridged, np.sqrt(ridged.diagonal()))
+    return factor, np.concatenate([np.arange(split), split + terms]), len(found)
 
 
 def _check_instruments(rank: int, needed: int, free_rows: int) -> None:

@@ -1,14 +1,13 @@
 """A pair of sieves, and the limits on their size."""
 
-import attrs
+from typing import NamedTuple
 
 from npivkit.kernel import limits
 from npivkit.kernel.basis import Sieve
 from npivkit.kernel.errors import TooLargeError
 
 
-@attrs.frozen(eq=False)
-class Rung:
+class Rung(NamedTuple):
     """psi^J with its b^K(J). In regression they are one object."""
 
     sieve: Sieve

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from importlib import metadata
 from typing import Any
 
@@ -12,10 +12,11 @@ import pluggy
 from npivkit.kernel.basis import Basis
 from npivkit.kernel.bootstrap import Bootstrap
 from npivkit.kernel.errors import NpivError, require_known_options, suggest, warn
+from npivkit.kernel.rule import Rule
 from npivkit.kernel.solver import Solver
 
 GROUP = "npivkit"
-KINDS: dict[str, type] = {"basis": Basis, "solver": Solver, "bootstrap": Bootstrap}
+KINDS: dict[str, type] = {"basis": Basis, "solver": Solver, "bootstrap": Bootstrap, "rule": Rule}
 
 hookimpl = pluggy.HookimplMarker(GROUP)
 _hookspec = pluggy.HookspecMarker(GROUP)
@@ -24,7 +25,7 @@ _hookspec = pluggy.HookspecMarker(GROUP)
 class _Hooks:
     @_hookspec
     def npivkit_components(self) -> Mapping[str, type] | None:
-        """A plugin's subclasses of `Basis`, `Solver` and `Bootstrap`, by name."""
+        """A plugin's subclasses of `Basis`, `Solver`, `Bootstrap` and `Rule`, by name."""
 
 
 @attrs.frozen
@@ -100,7 +101,7 @@ def kind_of(factory: object) -> str:
     for kind, interface in KINDS.items():
         if isinstance(factory, type) and issubclass(factory, interface):
             return kind
-    raise TypeError(f"{factory!r} is not a subclass of Basis, Solver or Bootstrap")
+    raise TypeError(f"{factory!r} is not a subclass of Basis, Solver, Bootstrap or Rule")
 
 
 def _build(kind: str, name: object, options: dict[str, Any]) -> Any:
@@ -135,3 +136,19 @@ def bootstrap(name: str | Bootstrap, /, **options: Any) -> Bootstrap:
     """The bootstrap registered under `name`, built with `options`. An instance passes through."""
     built: Bootstrap = _build("bootstrap", name, options)
     return built
+
+
+def rule(name: str | Rule, /, **options: Any) -> Rule:
+    """The rule registered under `name`, built with `options`. An instance passes through."""
+    built: Rule = _build("rule", name, options)
+    return built
+
+
+# The keywords of `fit` that take a component.
+BUILDERS: dict[str, Callable[..., Any]] = {
+    "basis": basis,
+    "instrument_basis": basis,
+    "solver": solver,
+    "bootstrap": bootstrap,
+    "selection": rule,
+}

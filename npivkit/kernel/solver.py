@@ -16,7 +16,7 @@ class Equations:
 
     Q is the instrument basis made orthonormal in the sample, so two-stage least squares is least
     squares on these r equations. Weights and fixed effects are already applied, Y is standardised,
-    and `cross` has full column rank.
+    and the `cross` that a solver gets has full column rank.
     """
 
     cross: Array  # Q'Psi, (r, J)

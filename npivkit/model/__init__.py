@@ -1,1 +1,1 @@
-"""From the user's choices to the kernel's `Estimate`, and what to tell the user about it."""
+"""From the user's choices to an `Estimate`, and what to tell the user about it."""

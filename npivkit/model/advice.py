@@ -1,4 +1,4 @@
-"""Warnings about a fit, and remedies for the kernel's refusals."""
+"""Warnings about a fit, and remedies for refusals."""
 
 import numpy as np
 
@@ -12,17 +12,7 @@ FEW_VALUES = 200
 
 
 def cautions(fit: Estimate) -> list[str]:
-    sample, ladder, notes = fit.sample, fit.ladder, []
-    if fit.settings.dim is None and fit.choice is None:
-        notes.append(
-            f"Only one sieve, J = {fit.level.dim}, is available: {ladder.stop}. J could not be "
-            "chosen from the data, so these are fixed-dimension bands, with no allowance for bias."
-        )
-    elif fit.choice and ladder.is_short:
-        notes.append(
-            "The bound on J leaves fewer than two candidates, so the two smallest were kept. "
-            "The instruments are weak for a curve this flexible, or the sample is small."
-        )
+    sample, notes = fit.sample, list(fit.choice.warnings)
     places = fit.level.linear_places(len(sample.linear))
     omitted = [f"`{v.name}`" for v, at in zip(sample.linear, places, strict=True) if at is None]
     if omitted:
@@ -36,9 +26,9 @@ def cautions(fit: Estimate) -> list[str]:
             "are too small and bands cover less often than stated."
         )
     notes += [
-        f"The instruments may be irrelevant: they do not predict `{variable.name}` (first-stage "
+        f"The instruments may be irrelevant: they do not predict `{name}` (first-stage "
         f"p = {pvalue:.2f}). The curve may not be identified, and then the bands are not valid."
-        for variable, pvalue in zip(sample.smooth, fit.relevance, strict=False)
+        for name, pvalue in fit.system.relevance.items()
         if pvalue > RELEVANCE_LEVEL
     ]
     return notes

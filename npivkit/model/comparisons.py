@@ -8,6 +8,7 @@ from npivkit.kernel.variable import Variable
 from npivkit.model.options import wrapped
 from npivkit.model.run import Model, estimate_or_advise
 from npivkit.procedures.estimate import Estimate
+from npivkit.procedures.lepski import Lepski
 
 
 def linear_iv(model: Model) -> Estimate:
@@ -26,6 +27,7 @@ def linear_iv(model: Model) -> Estimate:
         instrument_basis=wrapped(line, instruments),
         solver=registry.solver("tsls"),
         bootstrap=registry.bootstrap("gaussian"),
+        rule=Lepski(),
         dim=2,
         instrument_dim=1 if instruments[0].linear else 2,
         grid=None,

@@ -12,9 +12,11 @@ from npivkit.kernel import limits, registry
 from npivkit.kernel.basis import Basis
 from npivkit.kernel.bootstrap import Bootstrap
 from npivkit.kernel.errors import NpivError, warn, whole_number
+from npivkit.kernel.rule import Rule
 from npivkit.kernel.solver import Solver
 from npivkit.kernel.variable import Variable
-from npivkit.procedures.settings import Lepski, Settings
+from npivkit.procedures.lepski import Lepski
+from npivkit.procedures.settings import Settings
 
 # From the least general to the most.
 WRAPPERS = ("tensor", "additive", "partially_linear")
@@ -24,10 +26,8 @@ def _optional_basis(value: str | Basis | None) -> Basis | None:
     return None if value is None else registry.basis(value)
 
 
-def _rule(value: Lepski | None) -> Lepski:
-    if not isinstance(value, Lepski | None):
-        raise NpivError(f"`selection` must be `nk.Lepski(...)` or None, not {value!r}.")
-    return value or Lepski()
+def _rule(value: str | Rule | None) -> Rule:
+    return Lepski() if value is None else registry.rule(value)
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -38,7 +38,7 @@ class Options:
     instrument_basis: Basis | None = attrs.field(converter=_optional_basis)
     solver: Solver = attrs.field(converter=registry.solver)
     bootstrap: Bootstrap = attrs.field(converter=registry.bootstrap)
-    selection: Lepski = attrs.field(converter=_rule)
+    selection: Rule = attrs.field(converter=_rule)
     dim: int | None
     instrument_dim: int | None
     grid: Any

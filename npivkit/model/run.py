@@ -1,4 +1,4 @@
-"""Run the kernel on a dataset."""
+"""Run the procedures on a dataset."""
 
 import secrets
 from numbers import Integral

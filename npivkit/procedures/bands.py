@@ -1,13 +1,10 @@
 """Procedures 2 and 2': uniform bands for the curve and its derivatives."""
 
-import math
-
 import attrs
 import numpy as np
 from scipy.special import ndtri
 
 from npivkit.kernel.arrays import Array
-from npivkit.kernel.errors import NpivError
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.grid import axis_grid
@@ -37,19 +34,18 @@ def band(fit: Estimate, at: Array | None, target: Target, alpha: float, kind: st
         return Bounds(x, estimate, se, centre - z * se, centre + z * se, z, z)
 
     # Step 4.
-    z = float(np.quantile(fit.curves.sup_t(_levels_in_z(fit), x, target), 1 - alpha))
+    choice = fit.choice
+    levels = choice.supremum_over or [choice.chosen]
+    z = float(np.quantile(fit.curves.sup_t(levels, x, target), 1 - alpha))
 
     # Step 5.
-    critical_value: float | Array = z
-    half_width = z * se
-    if fit.choice:
-        constant = multiplier(fit)
-        critical_value = z + constant * fit.choice.theta
-        half_width = critical_value * se
-        if fit.choice.capped or kind == "conservative":
-            half_width = np.maximum(half_width, z * se + constant * _bias_bound(fit, target))
-            ratio = np.full(len(x), critical_value)
-            critical_value = np.divide(half_width, se, out=ratio, where=se > 0)
+    critical_value: float | Array = z + choice.multiplier * choice.theta
+    half_width = critical_value * se
+    if choice.capped or kind == "conservative":
+        bias = choice.bias_bound(sum(target.deriv)) / support_scale(fit, target)
+        half_width = np.maximum(half_width, z * se + choice.multiplier * bias)
+        ratio = np.full(len(x), critical_value)
+        critical_value = np.divide(half_width, se, out=ratio, where=se > 0)
 
     lower, upper = fit.settings.solver.tighten(
         x, centre - half_width, centre + half_width, target.axes, target.deriv
@@ -60,12 +56,6 @@ def band(fit: Estimate, at: Array | None, target: Target, alpha: float, kind: st
     return Bounds(
         x[shown], estimate[shown], se[shown], lower[shown], upper[shown], z, critical_value
     )
-
-
-def multiplier(fit: Estimate) -> float:
-    """A-hat = max(0, log log J), unless the user gave a constant A."""
-    dim, constant = fit.level.dim, fit.settings.rule.A
-    return math.log(max(1.0, math.log(dim))) if constant is None else constant
 
 
 def grid_for(fit: Estimate, target: Target) -> Array:
@@ -87,30 +77,6 @@ def _estimates(fit: Estimate, x: Array, target: Target) -> tuple[Array, Array, A
         parts.append([at.estimate, reported, np.sqrt(at.variance)])
     centre, estimate, se = np.hstack(parts)
     return fit.in_units(centre, target), fit.in_units(estimate, target), se * fit.sample.unit
-
-
-def _levels_in_z(fit: Estimate) -> range:
-    """The paper's set J-hat-minus, extended where needed so that it holds the chosen J."""
-    count = len(fit.curves.candidates)
-    choice = fit.choice
-    if choice is None or choice.capped:
-        return range(count)
-    return range(max(count - 2, choice.chosen + 1))
-
-
-def _bias_bound(fit: Estimate, target: Target) -> float:
-    """J^((|a| - p) / d) of the second critical value, in the units of Y and X."""
-    rule, sieve, order = fit.settings.rule, fit.curve.sieve, sum(target.deriv)
-    least = max(order, sieve.arity / 2)
-    smoothness = math.floor(least) + 1 if rule.smoothness is None else rule.smoothness
-    if smoothness <= least:
-        raise NpivError(
-            f"`smoothness={smoothness:g}` must exceed both the order of the derivative, {order}, "
-            f"and half the number of regressors, {sieve.arity / 2:g}. Raise it, or leave it out."
-        )
-    scale = fit.sample.outcome.scale if rule.bias_scale is None else rule.bias_scale
-    rate = sieve.dim ** ((order - smoothness) / sieve.arity)
-    return float(scale * rate / support_scale(fit, target))
 
 
 def support_scale(fit: Estimate, target: Target) -> float:

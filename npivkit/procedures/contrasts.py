@@ -1,51 +1,17 @@
-"""Steps 2 and 3 of Procedure 1: Lepski's rule."""
+"""The t-distances between candidates' curves, on which Lepski's rule rests."""
 
-import math
 from itertools import combinations
 
-import attrs
 import numpy as np
 
 from npivkit.kernel.arrays import Array
 from npivkit.procedures.curves import Curves, Target, inverse_sd, raise_to_largest
-from npivkit.procedures.settings import Lepski
 
 # In units of the variance of Y. Below this, two candidates both fit Y exactly.
 EXACT_FIT = 1e-18
 
 
-@attrs.frozen(eq=False)
-class Choice:
-    """The outcome of Procedure 1. Candidates are known by their position."""
-
-    chosen: int  # J-tilde
-    lepski: int  # J-hat
-    theta: float  # theta*
-    alpha: float  # alpha-hat
-    statistics: Array  # for each candidate, its largest t-distance from a larger one
-
-    @property
-    def capped(self) -> bool:
-        return self.chosen < self.lepski
-
-
-def choose(curves: Curves, grid: Array, rule: Lepski, is_regression: bool) -> Choice:
-    """Procedure 1, given the candidates that `climb` found in its step 1."""
-    largest = curves.candidates[-1].sieve.dim
-    statistics, bootstrap_statistics = _compare_candidates(curves, grid)
-
-    # Step 2.
-    alpha = min(0.5, math.sqrt(math.log(largest) / largest))
-    theta = float(np.quantile(bootstrap_statistics, 1 - alpha))
-
-    # Step 3. The largest candidate has nothing to differ from, so it always passes.
-    lepski = int(np.argmax(statistics <= rule.threshold * theta))
-    second_largest = len(statistics) - 2
-    chosen = lepski if is_regression else min(lepski, second_largest)
-    return Choice(chosen, lepski, theta, alpha, statistics)
-
-
-def _compare_candidates(curves: Curves, grid: Array) -> tuple[Array, Array]:
+def compare_candidates(curves: Curves, grid: Array) -> tuple[Array, Array]:
     """Suprema of |h_J - h_J2| / sigma_{J,J2}: one for each J, and one for each bootstrap draw."""
     count, target = len(curves.candidates), Target.curve(grid.shape[1])
     statistics, bootstrap_statistics = np.zeros(count), np.zeros(curves.draws.shape[1])

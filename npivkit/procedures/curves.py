@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from weakref import WeakKeyDictionary
 
 import attrs
 import numpy as np
 
-from npivkit.kernel.arrays import Array
+from npivkit.kernel.arrays import Array, consecutive
 from npivkit.kernel.basis import Sieve, values_at
+from npivkit.kernel.problem import Draws, Level
+from npivkit.kernel.variable import Variable
 
 # A variance below this share of its terms' size is rounding.
 VANISHING = 1e-13
 REMEMBERED = 24
+
+_made: WeakKeyDictionary[Draws, Curves] = WeakKeyDictionary()
 
 
 @attrs.frozen
@@ -80,6 +85,19 @@ class Curves:
     draws: Array  # (D, draws): M_J u*_J, stacked
     # Selection and each band ask for the same grid.
     _recent: dict[tuple[int, Target, bytes], AtPoints] = attrs.field(factory=dict, init=False)
+
+    @classmethod
+    def of(cls, levels: Sequence[Level], draws: Draws, regressors: Sequence[Variable]) -> Curves:
+        """The same draws give the same object, so bands reuse what a rule evaluated."""
+        if (known := _made.get(draws)) is None:
+            means = np.array([variable.mean for variable in regressors if variable.linear])
+            slots = consecutive(map(len, draws.coefs))
+            candidates = tuple(
+                Curve(level.sieve, level.kept, coef, slot, level.column_means, means)
+                for level, coef, slot in zip(levels, draws.coefs, slots, strict=True)
+            )
+            known = _made[draws] = cls(candidates, draws.covariance, draws.errors)
+        return known
 
     def at(self, index: int, x: Array, target: Target) -> AtPoints:
         key = (index, target, x.tobytes())

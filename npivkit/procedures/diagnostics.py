@@ -1,14 +1,17 @@
 """Tests of the instruments, built from scores so that clusters and weights carry through."""
 
+from collections.abc import Mapping, Sequence
+
 import attrs
 import numpy as np
 from scipy.special import chdtrc
 
+from npivkit.engine.levels import FactoredLevel
 from npivkit.engine.linalg import TOLERANCE
+from npivkit.engine.moments import Moments
 from npivkit.engine.sample import Sample
 from npivkit.engine.scores import Score, covariances
 from npivkit.kernel.arrays import Array
-from npivkit.procedures.climb import Ladder
 
 MOST_DIRECTIONS = 64
 
@@ -36,14 +39,33 @@ class ZeroMeanTest:
         return float(chdtrc(mean**2 / half_variance, total @ total * mean / half_variance))
 
 
-def relevance_tests(ladder: Ladder, sample: Sample) -> list[ZeroMeanTest]:
+@attrs.frozen(eq=False)
+class FirstStages:
+    """Tests that wait for their variances, so that they can share another pass."""
+
+    tests: Mapping[str, ZeroMeanTest]
+
+    @classmethod
+    def of(cls, level: FactoredLevel, moments: Moments, sample: Sample) -> "FirstStages":
+        tests = _relevance_tests(level, moments, sample)
+        return cls({v.name: test for v, test in zip(sample.smooth, tests, strict=False)})
+
+    @property
+    def groups(self) -> list[list[Score]]:
+        return [[test.score] for test in self.tests.values()]
+
+    def pvalues(self, variances: Sequence[Array]) -> dict[str, float]:
+        pairs = zip(self.tests.items(), variances, strict=True)
+        return {name: test.pvalue(variance, studentise=True) for (name, test), variance in pairs}
+
+
+def _relevance_tests(level: FactoredLevel, moments: Moments, sample: Sample) -> list[ZeroMeanTest]:
     """For each smooth regressor, the null that the instruments do not move its winsorised mean.
 
     The instruments are those of the smallest candidate, net of the exogenous linear terms.
     """
     if sample.instruments is None:
         return []
-    level, moments = ladder.levels[0], ladder.moments
     columns = moments.columns
     linear = [variable for variable in sample.instruments if variable.linear]
     places = range(columns.b.stop - len(linear), columns.b.stop)
@@ -71,25 +93,25 @@ def relevance_tests(ladder: Ladder, sample: Sample) -> list[ZeroMeanTest]:
     return tests
 
 
-def rank_pvalues(ladder: Ladder, sample: Sample) -> list[float]:
+def rank_pvalues(levels: Sequence[FactoredLevel], moments: Moments, sample: Sample) -> list[float]:
     """For each candidate, the p-value of the null that s_J is zero. It costs one pass.
 
     Under that null, the least predictable function of X is uncorrelated with the instruments
     that remain once the other J - 1 functions have taken theirs.
     """
     tests = []
-    for level in ladder.levels:
-        cross = np.zeros((level.rung.sieve.size, level.instruments.rank))
+    for level in levels:
+        cross = np.zeros((level.sieve.size, level.instruments.rank))
         cross[level.kept] = level.equations.cross.T
         functions, _, instruments = np.linalg.svd(level.regressors.whiten(cross))
         weakest = level.regressors.lift(functions[:, -1])[level.kept]
         remaining = instruments[len(level.kept) - 1 :].T
         score = Score(
-            level.regressor_combination(weakest, ladder.moments),
-            level.instrument_combination(remaining, ladder.moments),
+            level.regressor_combination(weakest, moments),
+            level.instrument_combination(remaining, moments),
         )
         tests.append(ZeroMeanTest(score, level.equations.cross @ weakest @ remaining))
-    variances = covariances([[test.score] for test in tests], ladder.moments, sample)
+    variances = covariances([[test.score] for test in tests], moments, sample)
     return [test.pvalue(v) for test, v in zip(tests, variances, strict=True)]
 
 

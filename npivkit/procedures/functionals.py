@@ -62,16 +62,14 @@ def _basis_sum(
 
 def coefficients(fit: Estimate) -> tuple[Array, Array]:
     """The coefficients in the units of Y, and their covariance."""
-    level, moments, slot, unit = fit.level, fit.ladder.moments, fit.curve.slot, fit.sample.unit
-    sums = fit.curve.column_means * moments.raw[moments.columns.constant, moments.columns.constant]
-    constant = level.regressors.lift(level.regressors.whiten(sums))[level.kept]
-    coef = fit.coef * unit + fit.sample.outcome.mean * constant
+    slot, unit = fit.curve.slot, fit.sample.unit
+    coef = fit.coef * unit + fit.sample.outcome.mean * fit.level.constant(fit.system.moments)
     return coef, fit.curves.covariance[slot, slot] * unit**2
 
 
 def residual_sample(fit: Estimate, count: int) -> tuple[Array, Array]:
     """The smooth regressors and residuals of about `count` evenly spaced rows, in one pass."""
-    moments = fit.ladder.moments
+    moments = fit.system.moments
     combination = moments.net_of_effects(fit.level.residual_combination(fit.coef, moments))
     stride = math.ceil(fit.sample.nobs / count)
     thin = partial(_thinned_residuals, moments.columns, combination, stride)

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from npivkit.engine.levels import Level
+from npivkit.engine.levels import FactoredLevel
 from npivkit.engine.sample import Sample
 from npivkit.kernel.arrays import Array
+from npivkit.kernel.basis import values_at
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.variable import Variable
-from npivkit.procedures.curves import Curve, Target
 
 LEAST_POINTS = 100
 POINTS_PER_CELL = 4
@@ -19,18 +19,18 @@ POINTS_PER_CELL = 4
 LEVERAGE_MULTIPLE = 25
 
 
-def default_grid(sample: Sample, finest: Level, curve: Curve) -> Array:
+def default_grid(sample: Sample, finest: FactoredLevel) -> Array:
     """The central region of the regressors, finely enough to resolve the finest candidate."""
-    variables, breaks = sample.smooth, curve.sieve.breaks
+    variables, breaks = sample.smooth, finest.sieve.breaks
     if len(variables) == 1:
         return axis_grid(variables[0], breaks[0])
-    count = max(4 * LEAST_POINTS, POINTS_PER_CELL * curve.sieve.size)
+    count = max(4 * LEAST_POINTS, POINTS_PER_CELL * finest.sieve.size)
     for attempt in (count, 4 * count):
         unit = _unit_points(attempt, breaks)
         points = np.column_stack(
             [_spread(unit[:, j], variable, breaks[j]) for j, variable in enumerate(variables)]
         )
-        distance = remoteness(points, sample, finest, curve)
+        distance = remoteness(points, sample, finest)
         inside = distance <= 1
         if inside.sum() >= LEAST_POINTS:
             return points[inside]
@@ -77,9 +77,9 @@ def _unit_points(count: int, breaks: Sequence[Array]) -> Array:
     return points
 
 
-def remoteness(points: Array, sample: Sample, level: Level, curve: Curve) -> Array:
+def remoteness(points: Array, sample: Sample, level: FactoredLevel) -> Array:
     """The leverage psi(x)' (Psi'Psi)^-1 psi(x), scaled to exceed one where the data are absent."""
-    values = np.zeros((curve.sieve.size, len(points)))
-    values[curve.kept] = curve.basis(points, Target.curve(points.shape[1])).T
+    means = np.tile([variable.mean for variable in sample.linear], (len(points), 1))
+    values = values_at(level.sieve, np.hstack([points, means])).toarray().T
     leverage: Array = (level.regressors.whiten(values) ** 2).sum(axis=0)
-    return leverage / min(1.0, LEVERAGE_MULTIPLE * len(curve.kept) / sample.nobs)
+    return leverage / min(1.0, LEVERAGE_MULTIPLE * len(level.kept) / sample.nobs)

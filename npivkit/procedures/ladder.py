@@ -4,47 +4,46 @@ import math
 from collections.abc import Iterator, Sequence
 
 from npivkit.engine.rung import Rung
-from npivkit.engine.sample import Sample
 from npivkit.kernel import limits
 from npivkit.kernel.basis import Basis, Sieve
 from npivkit.kernel.errors import NpivError
+from npivkit.kernel.problem import Problem
 from npivkit.kernel.variable import Variable
-from npivkit.procedures.settings import Settings
 
 DYADIC = [2**level for level in range(limits.RESOLUTION.bit_length())]
 
 
-def rungs(sample: Sample, settings: Settings) -> Iterator[Rung]:
+def rungs(problem: Problem, q: int) -> Iterator[Rung]:
     """The paper's set T, smallest first. A level that adds no function is skipped."""
     dim = 0
     for resolution in DYADIC:
-        sieve = settings.basis.sieve(sample.regressors, resolution)
+        sieve = problem.basis.sieve(problem.regressors, resolution)
         if sieve.dim > dim:
             dim = sieve.dim
-            yield Rung(sieve, _linked(sieve, sample, settings))
+            yield Rung(sieve, _linked(sieve, problem, q))
 
 
-def fixed_rung(sample: Sample, settings: Settings, dim: int) -> Rung:
+def fixed_rung(problem: Problem, q: int, dim: int) -> Rung:
     """The rung whose dimensions the user fixed."""
-    sieve = _sized(settings.basis, sample.regressors, dim, "dim")
-    if sample.instruments is None or settings.instrument_dim is None:
-        return Rung(sieve, _linked(sieve, sample, settings)).within_limits()
+    sieve = _sized(problem.basis, problem.regressors, dim, "dim")
+    if problem.instruments is None or problem.instrument_dim is None:
+        return Rung(sieve, _linked(sieve, problem, q)).within_limits()
     instruments = _sized(
-        settings.instrument_basis, sample.instruments, settings.instrument_dim, "instrument_dim"
+        problem.instrument_basis, problem.instruments, problem.instrument_dim, "instrument_dim"
     )
     return Rung(sieve, instruments).within_limits()
 
 
-def _linked(sieve: Sieve, sample: Sample, settings: Settings) -> Sieve:
+def _linked(sieve: Sieve, problem: Problem, q: int) -> Sieve:
     """The instruments at level l_w = ceil((l + q) d / d_w)."""
-    if sample.instruments is None:
+    if problem.instruments is None:
         return sieve
-    resolution = sieve.resolution * 2**settings.rule.q
-    instruments = settings.instrument_basis.sieve(sample.instruments, resolution)
+    resolution = sieve.resolution * 2**q
+    instruments = problem.instrument_basis.sieve(problem.instruments, resolution)
     if instruments.arity == sieve.arity:
         return instruments
     level = math.ceil(math.log2(resolution) * sieve.arity / instruments.arity)
-    return settings.instrument_basis.sieve(sample.instruments, min(2**level, limits.RESOLUTION))
+    return problem.instrument_basis.sieve(problem.instruments, min(2**level, limits.RESOLUTION))
 
 
 def _sized(basis: Basis, variables: Sequence[Variable], dim: int, keyword: str) -> Sieve:

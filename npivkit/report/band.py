@@ -107,7 +107,7 @@ class Band:
 def make_band(fit: Estimate, at: Array | None, target: Target, alpha: float, kind: str) -> Band:
     if kind not in KINDS:
         raise NpivError(f"There is no kind of band {kind!r}. {suggest(str(kind), KINDS)}")
-    if kind == "conservative" and fit.choice is None:
+    if kind == "conservative" and fit.choice.evidence is None:
         raise NpivError(
             'A "conservative" band needs a J chosen from the data, and this J is fixed. Leave '
             '`dim` out, or use `kind="uniform"`.'

@@ -1,15 +1,16 @@
 """The figures of a fit: the curve with its derivative, and why J was chosen."""
 
+from itertools import cycle, islice
 from typing import Any
 
 import attrs
 import numpy as np
 
 from npivkit.kernel.arrays import Array, consecutive
+from npivkit.kernel.rule import Evidence
 from npivkit.model import comparisons
 from npivkit.model.run import Model
 from npivkit.procedures import bands, functionals
-from npivkit.procedures.contrasts import Choice
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.grid import remoteness
@@ -70,37 +71,46 @@ def plot_result(
     return ax
 
 
-def plot_selection(fit: Estimate, choice: Choice, ax: Any) -> Any:
+def plot_selection(fit: Estimate, evidence: Evidence, ax: Any) -> Any:
     views = _views(fit)
     ax, grid = axes_for(ax, 1, len(views) + 1)
     *curve_panels, statistics = grid[0]
-    dims = [level.dim for level in fit.ladder.levels]
-    others = iter(COLOURS[1:] * len(dims))
-    colours = [COLOURS[0] if i == fit.chosen else next(others) for i in range(len(dims))]
+    rivals = [(f"J = {c.sieve.dim}", c) for c in fit.curves.candidates if c is not fit.curve]
+    rivals += [(name, attrs.evolve(fit.curve, coef=c)) for name, c in evidence.curves.items()]
+    colours = list(islice(cycle(COLOURS[1:]), len(rivals)))
+    name = f"J = {fit.level.dim}, chosen" if evidence.options is None else "Estimate"
     for view, panel in zip(views, curve_panels, strict=True):
         points = view.lines[0].points
         band = make_band(fit, points, view.target, 0.05, "uniform")
         x = points[:, view.position]
-        draw_band(panel, x, band, COLOURS[0], f"J = {fit.level.dim}, chosen", None)
-        for index, curve in enumerate(fit.curves.candidates):
-            if index != fit.chosen:
-                values = fit.in_units(curve.basis(points, view.target) @ curve.coef, view.target)
-                panel.plot(x, values, color=colours[index], lw=0.9, label=f"J = {dims[index]}")
+        draw_band(panel, x, band, COLOURS[0], name, None)
+        for (label, curve), colour in zip(rivals, colours, strict=True):
+            values = fit.in_units(curve.basis(points, view.target) @ curve.coef, view.target)
+            panel.plot(x, values, color=colour, lw=0.9, label=label)
         # The largest candidates can swing far enough to flatten the rest.
         low, high = band.lower.min(), band.upper.max()
         if high > low:
             panel.set_ylim(low - (high - low) / 4, high + (high - low) / 2)
         label_axes(panel, fit.sample.smooth[view.axis].name, band.label)
     curve_panels[0].legend(frameon=False, fontsize="small", ncols=3, loc="upper center")
-
-    threshold = fit.settings.rule.threshold
-    statistics.bar([str(dim) for dim in dims[:-1]], choice.statistics[:-1], color=colours[:-1])
-    label = f"Passes below {threshold:g} \N{GREEK SMALL LETTER THETA}*"
-    statistics.axhline(threshold * choice.theta, color="0.15", ls="--", lw=1.2, label=label)
-    statistics.margins(y=0.2)
-    label_axes(statistics, "Candidate J", "Lepski statistic")
-    legend(statistics)
+    colours.insert(fit.chosen, COLOURS[0])
+    _draw_evidence(statistics, fit, evidence, colours)
     return ax
+
+
+def _draw_evidence(panel: Any, fit: Estimate, evidence: Evidence, colours: list[str]) -> None:
+    if evidence.options is None:
+        dims = [str(level.dim) for level in fit.system.levels[: len(evidence.values)]]
+        panel.bar(dims, evidence.values, color=colours[: len(dims)])
+    else:
+        panel.fill_between(evidence.options, evidence.values, color=COLOURS[0], alpha=0.5, lw=0)
+    if evidence.threshold is not None:
+        panel.axhline(
+            evidence.threshold, color="0.15", ls="--", lw=1.2, label=evidence.threshold_name
+        )
+        legend(panel)
+    panel.margins(y=0.2)
+    label_axes(panel, evidence.option_name, evidence.name)
 
 
 def _views(fit: Estimate) -> list[View]:
@@ -119,9 +129,7 @@ def _lines(fit: Estimate, target: Target, position: int) -> list[Line]:
         points = np.tile(held, (SLICE_POINTS, 1))
         points[:, position] = np.linspace(along.min(), along.max(), SLICE_POINTS)
         if target.component is None:
-            distance = remoteness(
-                points, fit.sample, fit.ladder.levels[-1], fit.curves.candidates[-1]
-            )
+            distance = remoteness(points, fit.sample, fit.system.levels[-1])
             near = np.flatnonzero(distance <= max(1.0, np.quantile(distance, 0.1)))
             points = points[near[0] : near[-1] + 1]
         lines.append(

@@ -45,9 +45,14 @@ class Result:
         return self._fit.level.dim
 
     @property
+    def edf(self) -> float:
+        """The effective number of parameters of the smooth part: J, unless the rule shrinks."""
+        return self._fit.edf
+
+    @property
     def instrument_dim(self) -> int:
         """K, which is J in regression."""
-        return self._fit.level.rung.instruments.dim
+        return self._fit.level.instrument_sieve.dim
 
     @property
     def nobs(self) -> int:
@@ -77,7 +82,8 @@ class Result:
     @property
     def selection(self) -> Selection | None:
         """How J was chosen. None if it was fixed, or if there was only one candidate."""
-        return Selection(self._table, self._fit.choice) if self._fit.choice else None
+        evidence = self._fit.choice.evidence
+        return Selection(self._table, evidence) if evidence else None
 
     @property
     def linear(self) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import attrs
 
 from npivkit.engine.runtime import one_blas_thread
-from npivkit.procedures.contrasts import Choice
+from npivkit.kernel.rule import Evidence
 from npivkit.procedures.diagnostics import rank_pvalues
 from npivkit.procedures.estimate import Estimate
 
@@ -24,57 +24,66 @@ class LadderTable:
 
     @cached_property
     def columns(self) -> dict[str, list[Any]]:
-        fit, levels = self.fit, self.fit.ladder.levels
+        fit, levels, evidence = self.fit, self.fit.system.levels, self.fit.choice.evidence
         columns: dict[str, list[Any]] = {
             "dim": [level.dim for level in levels],
-            "instrument_dim": [level.rung.instruments.dim for level in levels],
-            "s_hat": [level.strength for level in levels],
+            "instrument_dim": [level.instrument_sieve.dim for level in levels],
         }
-        if fit.sample.instruments is not None:
-            with one_blas_thread():
-                columns["rank_pvalue"] = rank_pvalues(fit.ladder, fit.sample)
-        if fit.choice:
-            columns["statistic"] = fit.choice.statistics.tolist()
+        if fit.level.free is None:
+            columns["s_hat"] = [level.strength for level in levels]
+            if fit.sample.instruments is not None:
+                with one_blas_thread():
+                    columns["rank_pvalue"] = rank_pvalues(levels, fit.system.moments, fit.sample)
+        if evidence and evidence.options is None:
+            columns["statistic"] = [*evidence.values] + [0.0] * (len(levels) - len(evidence.values))
             columns["chosen"] = [index == fit.chosen for index in range(len(levels))]
         return columns
 
 
 @attrs.frozen(eq=False, repr=False)
 class Selection:
-    """The outcome of Procedure 1."""
+    """How the rule chose the curve's flexibility."""
 
     _table: LadderTable
-    _choice: Choice
+    _evidence: Evidence
 
     @property
     def candidates(self) -> list[int]:
         """The dimensions J that were searched."""
-        return [level.dim for level in self._table.fit.ladder.levels]
+        return [level.dim for level in self._table.fit.system.levels]
 
     @property
     def theta(self) -> float:
-        """theta*, the bootstrap critical value of Lepski's rule."""
-        return self._choice.theta
+        """theta*, the bootstrap critical value of Lepski's rule. Zero if the band adds none."""
+        return self._table.fit.choice.theta
 
     @property
     def capped(self) -> bool:
         """Whether the rule asked for the largest candidate and got the second largest."""
-        return self._choice.capped
+        return self._table.fit.choice.capped
 
     def to_frame(self) -> pd.DataFrame:
-        """For each candidate: J, K, s_J, the rank test (IV only), and the Lepski statistic."""
+        """For each candidate: J, K, s_J, the rank test (IV only), and the rule's statistic.
+
+        For a rule that shrinks: each `option` that it weighed, and its `statistic`.
+        """
         import pandas as pd
 
-        return pd.DataFrame(self._table.columns)
+        if self._evidence.options is None:
+            return pd.DataFrame(self._table.columns)
+        return pd.DataFrame({"option": self._evidence.options, "statistic": self._evidence.values})
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the candidate curves and their Lepski statistics, and return the axes."""
+        """Draw the curves that the rule weighed, and their statistics, and return the axes."""
         from npivkit.report.figures import plot_selection
 
-        return plot_selection(self._table.fit, self._choice, ax)
+        return plot_selection(self._table.fit, self._evidence, ax)
 
     def __repr__(self) -> str:
+        fit = self._table.fit
+        if self._evidence.options is not None:
+            return f"<Selection: {fit.edf:.1f} effective parameters of J = {fit.level.dim}>"
         return (
-            f"<Selection: J = {self._table.fit.level.dim} from {self.candidates}, "
+            f"<Selection: J = {fit.level.dim} from {self.candidates}, "
             f"theta* = {self.theta:.3f}{', capped' * self.capped}>"
         )

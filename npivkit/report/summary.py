@@ -6,7 +6,6 @@ import numpy as np
 
 from npivkit.kernel.variable import Variable
 from npivkit.model.run import Model
-from npivkit.procedures import bands
 from npivkit.procedures.estimate import Estimate
 from npivkit.report.band import make_band
 from npivkit.report.document import Document, Grid, Section
@@ -19,7 +18,7 @@ LADDER_COLUMNS = {
     "instrument_dim": ("K", "{}"),
     "s_hat": ("s_J", "{:.4f}"),
     "rank_pvalue": ("rank test p", "{:.3f}"),
-    "statistic": ("Lepski statistic", "{:.3f}"),
+    "statistic": ("", "{:.3f}"),
 }
 
 
@@ -68,58 +67,41 @@ def _model(model: Model) -> Section:
         ),
         ("Grid", f"{len(fit.grid):,} points, {region}"),
     ]
+    source = fit.choice.source or f"rule {type(fit.settings.rule).__name__}"
     title = "regression" if sample.instruments is None else "instrumental variables"
-    return Section(f"Nonparametric {title} (Chen, Christensen and Kankanala, 2024)", [Grid(facts)])
+    return Section(f"Nonparametric {title} ({source})", [Grid(facts)])
 
 
 def _dimension(fit: Estimate, table: LadderTable) -> Section:
-    is_iv = fit.sample.instruments is not None
+    parts: list[Grid | str] = [*fit.choice.reasons]
+    remarks = [f"First stage for {name}: p = {p:.3f}." for name, p in fit.system.relevance.items()]
+    if "s_hat" in table.columns:
+        parts.insert(0, _candidates(fit, table))
+    if "rank_pvalue" in table.columns:
+        remarks.insert(
+            0,
+            "s_J is the smallest canonical correlation of the two bases; a small rank test p is "
+            "evidence that it is above zero.",
+        )
+    return Section("Sieve dimension", [*parts, " ".join(remarks)] if remarks else parts)
+
+
+def _candidates(fit: Estimate, table: LadderTable) -> Grid:
+    is_iv, evidence = fit.sample.instruments is not None, fit.choice.evidence
     shown = [
         k for k in LADDER_COLUMNS if k in table.columns and (is_iv or k in ("dim", "statistic"))
     ]
     rows = [
         [LADDER_COLUMNS[key][1].format(table.columns[key][i]) for key in shown]
-        for i in range(len(fit.ladder.levels))
+        for i in range(len(fit.system.levels))
     ]
     header = [LADDER_COLUMNS[key][0] for key in shown]
-    if fit.choice:
-        rows[-1][-1] = "-"
+    if evidence and "statistic" in shown:
+        for row in rows[len(evidence.values) :]:
+            row[-1] = "-"
         rows = [[*row, "<- chosen" if i == fit.chosen else ""] for i, row in enumerate(rows)]
-        header.append("")
-    parts: list[Grid | str] = [Grid(rows, header), _reason(fit)]
-    if is_iv:
-        first_stage = zip(fit.sample.smooth, fit.relevance, strict=False)
-        pvalues = "".join(f" First stage for {v.name}: p = {p:.3f}." for v, p in first_stage)
-        parts.append(
-            "s_J is the smallest canonical correlation of the two bases; a small rank test p is "
-            f"evidence that it is above zero.{pvalues}"
-        )
-    return Section("Sieve dimension", parts)
-
-
-def _reason(fit: Estimate) -> str:
-    choice, rule, dim = fit.choice, fit.settings.rule, fit.level.dim
-    if fit.settings.dim is not None:
-        return f"J = {dim} was fixed by the user."
-    ending = f"The ladder ends there because {fit.ladder.stop}."
-    if choice is None:
-        return f"J = {dim} is the only candidate. {ending}"
-    limit = f"{rule.threshold:g} x theta* = {rule.threshold * choice.theta:.3f}"
-    largest = fit.ladder.levels[-1].dim
-    if choice.capped:
-        why = (
-            f"Every candidate below J = {largest} differs from a larger one by more than {limit} "
-            f"standard errors, so J is capped at the second largest, {dim}."
-        )
-    else:
-        why = (
-            f"J = {dim} is the smallest candidate whose curve lies within {limit} standard errors "
-            "of every larger one."
-        )
-    return (
-        f"{why} theta* = {choice.theta:.3f} is the bootstrap's {1 - choice.alpha:.3f} quantile. "
-        f"J_max = {largest}. {ending}"
-    )
+        header[-1:] = [evidence.name, ""]
+    return Grid(rows, header)
 
 
 def _bands(fit: Estimate, alpha: float) -> Section:
@@ -130,16 +112,8 @@ def _bands(fit: Estimate, alpha: float) -> Section:
         value = f"{low:.3f}" if high - low < 5e-4 else f"{low:.3f} to {high:.3f}"
         half_width = np.median(band.upper - band.lower) / 2
         rows.append([band.label, f"{band.z:.3f}", value, f"{half_width:.4g}"])
-    if fit.choice is None:
-        note = "Each band is the estimate +/- z* standard errors, valid only if J undersmooths."
-    else:
-        note = (
-            "Each band is the estimate +/- (z* + A theta*) standard errors, with "
-            f"A = {bands.multiplier(fit):.3f}."
-        )
-        note += " Since the cap binds, it also allows for bias." * fit.choice.capped
     grid = Grid(rows, ["", "z*", "critical value", "median half-width"])
-    return Section(f"{coverage(alpha)} uniform bands", [grid, note])
+    return Section(f"{coverage(alpha)} uniform bands", [grid, fit.choice.band_note])
 
 
 def _linear_terms(fit: Estimate, effects: dict[str, Effect]) -> Section:

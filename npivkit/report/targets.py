@@ -1,4 +1,4 @@
-"""From the arguments `deriv` and `term` to the kernel's `Target`, and names for it."""
+"""From the arguments `deriv` and `term` to a `Target`, and names for it."""
 
 from numbers import Integral, Real
 from typing import Any

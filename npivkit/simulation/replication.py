@@ -9,6 +9,7 @@ import numpy as np
 
 from npivkit.fitting import fit
 from npivkit.kernel.errors import NpivError, NpivWarning
+from npivkit.procedures.lepski import Lepski
 from npivkit.report.band import Band
 from npivkit.report.result import Result
 from npivkit.simulation.designs import Design
@@ -24,7 +25,7 @@ class Outcome:
     covers_90: bool
     covers_95: bool
     width: float  # the largest, of the 95% band
-    least_a: float  # the least A for which z* + A theta* covers at 95%
+    least_a: float | None  # the least A for which z* + A theta* covers at 95%
     rejects_constant: bool
 
 
@@ -50,11 +51,17 @@ def replicate(
             try:
                 if data is None:
                     data = design.sample(n, np.random.default_rng(for_sample))
-                result = fit(design.formula, data, **(options | {"dim": dim} if dim else options))
+                result = fit(design.formula, data, **(_fixed(options, dim) if dim else options))
                 fits[dim] = _judge(result, design)
             except Exception as error:  # a user's component may fail in any way
                 fits[dim] = f"{type(error).__name__}: {error}"
     return fits
+
+
+def _fixed(options: dict[str, Any], dim: int) -> dict[str, Any]:
+    """A fixed dimension is the same comparison under every rule. Lepski's `q` still sets its K."""
+    rule = options.get("selection")
+    return options | {"dim": dim, "selection": rule if isinstance(rule, Lepski) else None}
 
 
 def _judge(result: Result, design: Design) -> Fitted:
@@ -80,7 +87,7 @@ def _outcome(result: Result, deriv: int, truth_at: Any) -> Outcome:
         covers_90=_covers(result.band(deriv=deriv, alpha=0.1), truth),
         covers_95=_covers(band, truth),
         width=float(np.max(band.upper - band.lower)),
-        least_a=float(least_a),
+        least_a=None if result.selection and not theta else float(least_a),
         rejects_constant=not band.admits("constant"),
     )
 

@@ -37,7 +37,7 @@ def simulate(
         jobs: joblib's `n_jobs`. Under `joblib.parallel_config(backend="dask")`, a cluster works.
         fixed_dims: The dimensions to compare with. By default the design's; with another `basis`,
             its smallest candidates on a pilot sample.
-        options: Keywords of `fit`, such as `basis`, `solver` and `bootstrap`.
+        options: Keywords of `fit`, such as `basis`, `solver` and `selection`.
     """
     from joblib import Parallel, delayed
 
@@ -68,10 +68,8 @@ def _with_options(design: Design, options: dict[str, Any]) -> Design:
     if "basis" in options:
         merged.pop("instrument_basis", None)  # it follows the new basis
     for name, value in options.items():
-        if name.endswith("basis") and value is not None:
-            value = _on_support(registry.basis(value), design.options.get(name))
-        elif name in ("solver", "bootstrap"):
-            value = getattr(registry, name)(value)
+        if name in registry.BUILDERS and value is not None:
+            value = _on_support(registry.BUILDERS[name](value), design.options.get(name))
         merged[name] = value
     return attrs.evolve(design, options=merged)
 

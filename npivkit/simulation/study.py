@@ -146,8 +146,9 @@ def _accuracy(
     yield "rejects constant", [outcome.rejects_constant for outcome in own]
     yield "median largest width", [outcome.width for outcome in own]
     if dim is None:
+        least = [outcome.least_a for outcome in own if outcome.least_a is not None]
         for a in A_VALUES:
-            yield f"95% coverage, A = {a:g}", [outcome.least_a <= a for outcome in own]
+            yield f"95% coverage, A = {a:g}", [value <= a for value in least]
     else:
         pairs = zip(outcomes(dim), outcomes(None), strict=True)
         ratios = [

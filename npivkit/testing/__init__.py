@@ -1,33 +1,36 @@
 """Conformance checks for components: run `check(component)`, or use `parametrize_with_checks`."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, TypeAlias
 
 from npivkit.engine.runtime import one_blas_thread
 from npivkit.kernel.basis import Basis
 from npivkit.kernel.bootstrap import Bootstrap
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.registry import kind_of
+from npivkit.kernel.rule import Rule
 from npivkit.kernel.solver import Solver
-from npivkit.testing import bases, bootstraps, solvers
+from npivkit.testing import bases, bootstraps, rules, solvers
 
 __all__ = ["check", "checks_for", "parametrize_with_checks"]
 
-_MODULES = {"basis": bases, "solver": solvers, "bootstrap": bootstraps}
+_MODULES = {"basis": bases, "solver": solvers, "bootstrap": bootstraps, "rule": rules}
+
+Component: TypeAlias = Basis | Solver | Bootstrap | Rule
 
 
-def checks_for(component: Basis | Solver | Bootstrap) -> dict[str, Callable[[Any], None]]:
+def checks_for(component: Component) -> dict[str, Callable[[Any], None]]:
     """The checks of the component's interface, by name. Each raises an AssertionError or passes."""
-    if not isinstance(component, Basis | Solver | Bootstrap):
+    if not isinstance(component, Component):
         raise NpivError(
-            f"{component!r} is not an instance of Basis, Solver or Bootstrap. Build one first, "
-            'as in `nk.basis("bspline")`.'
+            f"{component!r} is not an instance of Basis, Solver, Bootstrap or Rule. Build one "
+            'first, as in `nk.basis("bspline")`.'
         )
     functions = vars(_MODULES[kind_of(type(component))]).items()
     return {name: one_blas_thread()(f) for name, f in functions if name.startswith("check_")}
 
 
-def check(component: Basis | Solver | Bootstrap) -> None:
+def check(component: Component) -> None:
     """Run every check, and raise one AssertionError that lists all the failures."""
     failures = []
     for name, function in checks_for(component).items():
@@ -40,7 +43,7 @@ def check(component: Basis | Solver | Bootstrap) -> None:
         raise AssertionError("\n".join([f"{component!r} does not conform:", *failures]))
 
 
-def parametrize_with_checks(components: Iterable[Basis | Solver | Bootstrap]) -> Any:
+def parametrize_with_checks(components: Iterable[Component]) -> Any:
     """A pytest mark that gives a test each pair of `component` and `check`."""
     import pytest
 

@@ -1,4 +1,4 @@
-"""What the checks of all three interfaces share."""
+"""What the checks of all four interfaces share."""
 
 import pickle
 import warnings

@@ -1,20 +1,22 @@
 """Every shipped component passes the conformance checks, and faulty ones do not."""
 
-import runpy
-
 import attrs
+import numpy as np
 import pytest
-from samples import ROOT, assert_close, sample
+from samples import assert_close, sample
 
 import npivkit as nk
 from npivkit import testing
 from npivkit.kernel.registry import registry
+from npivkit_legendre import Legendre
+from npivkit_overid import Overid
 from npivkit_plugins.bspline import BSpline
 from npivkit_plugins.gaussian import Gaussian
 from npivkit_plugins.tsls import TwoStage
 
-EXAMPLE = runpy.run_path(str(ROOT / "plugins/example/npivkit_legendre.py"))["Legendre"]
 VARIANTS = [
+    Overid(),
+    Legendre(),
     nk.basis("bspline", degree=0),
     nk.basis("bspline", degree=1, knots="uniform", support=(0, 1)),
     *(nk.basis("cdv", order=order) for order in (2, 3, 8)),
@@ -38,7 +40,7 @@ class Powers(nk.UnitBasis):
         return resolution + 3
 
     def values(self, u, dim, deriv):
-        return EXAMPLE().values(u, dim, deriv)
+        return Legendre().values(u, dim, deriv)
 
 
 @attrs.frozen
@@ -65,9 +67,34 @@ class WrongInfluence(TwoStage):
         return [nk.Solution(s.coef, 2 * s.influence) for s in super().solve(levels, variances)]
 
 
+@attrs.frozen
+class DrawsTooNarrow(Overid):
+    def choose(self, problem):
+        choice = super().choose(problem)
+        return attrs.evolve(
+            choice, draws=attrs.evolve(choice.draws, errors=choice.draws.errors / 2)
+        )
+
+
+@attrs.frozen
+class OwnSeed(Overid):
+    def choose(self, problem):
+        return super().choose(attrs.evolve(problem, rng=np.random.default_rng()))
+
+
+@attrs.frozen
+class ForgetsToKeep(Overid):
+    def choose(self, problem):
+        choice = super().choose(problem)
+        return attrs.evolve(choice, system=choice.system.keep([0]))
+
+
 @pytest.mark.parametrize(
     ("component", "message"),
     [
+        (DrawsTooNarrow(), "check_draws_have_the_stated_covariance: .* deviations"),
+        (OwnSeed(), "check_seed_decides_the_band: .* `problem.rng`"),
+        (ForgetsToKeep(), "check_fits: .* does not match its system"),
         (WrongDerivative(), "check_derivatives_match_values: .* chain rule"),
         (NotNested(), "check_spans_are_nested: .* every earlier knot"),
         (TooWide(), "check_draws_have_the_scores_variance: .* variance one"),

@@ -1,4 +1,4 @@
-"""From cleaned columns to the numbers that the kernel sees, the same way for any rows."""
+"""From cleaned columns to the numbers that the engine sees, the same way for any rows."""
 
 from __future__ import annotations
 
