@@ -1,5 +1,6 @@
 """Nonparametric instrumental variables, with data-driven sieves and uniform confidence bands."""
 
+from npivkit.data.time import HAC
 from npivkit.files.reader import read
 from npivkit.fitting import fit, fit_arrays
 from npivkit.kernel.basis import Basis, ScalarBasis, Sieve, UnitBasis
@@ -20,6 +21,7 @@ from npivkit.report.selection import Selection
 __version__ = "0.1.0"
 
 __all__ = [
+    "HAC",
     "Band",
     "Basis",
     "BasisAt",

@@ -9,6 +9,7 @@ import attrs
 from npivkit.data.dataset import Dataset
 from npivkit.data.progress import wanted
 from npivkit.data.sources import Grouping, from_arrays, from_formula
+from npivkit.data.time import HAC
 from npivkit.engine.runtime import one_blas_thread
 from npivkit.kernel.basis import Basis
 from npivkit.kernel.bootstrap import Bootstrap
@@ -37,6 +38,7 @@ def fit(
     cluster: Any = None,
     absorb: Any = None,
     absorb_method: str = "joint",
+    vcov: str | HAC | None = None,
     progress: bool | None = None,
 ) -> Result:
     """Estimate h in E[Y - h(X) | W] = 0, choosing the sieve dimension from the data.
@@ -52,9 +54,11 @@ def fit(
         grid: Where J is chosen and bands hold; by default the 1st to 99th percentile.
         draws: The number of bootstrap draws.
         rng: A seed or a NumPy generator. With None, the summary prints a seed that repeats the run.
-        weights, cluster: A column name or an array.
+        weights, cluster: A column name or an array. A list of two clusters two ways.
         absorb: One or more sets of fixed effects, as column names or arrays.
         absorb_method: "joint" has the dummies on both sides. "two_step" is the paper's section 3.2.
+        vcov: "HC0" to "HC3", or `HAC(...)`. By default HC0, but HC3 if J is chosen from a small
+            sample.
         progress: Show a bar on long work; by default in a terminal or a notebook.
     """
     return _fit(partial(from_formula, formula, data), locals())
@@ -80,6 +84,7 @@ def fit_arrays(
     cluster: Any = None,
     absorb: Any = None,
     absorb_method: str = "joint",
+    vcov: str | HAC | None = None,
     progress: bool | None = None,
 ) -> Result:
     """`fit` for arrays. The other keywords are those of `fit`.
@@ -96,6 +101,7 @@ def fit_arrays(
 
 def _fit(load: Callable[[Grouping, bool], Dataset], keywords: dict[str, Any]) -> Result:
     options = Options(**{name: keywords[name] for name in attrs.fields_dict(Options)})
+    keywords["vcov"] = options.vcov
     grouping = Grouping(**{name: keywords[name] for name in attrs.fields_dict(Grouping)})
     rng, seed = seeded(keywords["rng"])
     with one_blas_thread():

@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from npivkit.cli.arguments import parser
+from npivkit.cli.arguments import parse
 from npivkit.kernel.errors import NpivError, NpivWarning
 
 
@@ -14,7 +14,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", NpivWarning)
-            arguments = parser().parse_args(argv)
+            arguments = parse(argv)
             output = arguments.command(arguments)
     except (NpivError, OSError) as error:
         print(f"npivkit: error: {error}", file=sys.stderr)

@@ -2,8 +2,9 @@
 
 import argparse
 import ast
+import contextlib
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -12,6 +13,7 @@ from npivkit.cli import commands
 from npivkit.kernel.errors import NpivError
 from npivkit.report.band import KINDS
 from npivkit.simulation.designs import DESIGNS
+from npivkit.simulation.everyday import SETTINGS
 
 
 class _Parser(argparse.ArgumentParser):
@@ -19,10 +21,20 @@ class _Parser(argparse.ArgumentParser):
         raise NpivError(f"{message}. See `{self.prog} --help`.")
 
 
-def parser() -> argparse.ArgumentParser:
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    try:
+        return parser("+").parse_args(argv)
+    except NpivError:
+        # In `--cluster firm FORMULA FILE`, the flag takes one word.
+        with contextlib.suppress(NpivError):
+            return parser(1).parse_args(argv)
+        raise
+
+
+def parser(clusters: int | str) -> argparse.ArgumentParser:
     top = _Parser(prog="npivkit", description="Nonparametric IV with uniform confidence bands.")
     top.add_argument("--version", action="version", version=f"npivkit {__version__}")
-    subparsers = top.add_subparsers(required=True, metavar="{demo,fit,plugins,simulate}")
+    subparsers = top.add_subparsers(required=True, metavar="{demo,fit,plugins,simulate,battery}")
 
     def command(run: Callable[[argparse.Namespace], str]) -> argparse.ArgumentParser:
         sub = subparsers.add_parser(
@@ -33,13 +45,14 @@ def parser() -> argparse.ArgumentParser:
 
     demo = command(commands.demo)
     demo.add_argument("--out", type=Path, default=Path("npivkit-demo"), metavar="DIR")
-    _fit_flags(command(commands.fit))
+    _fit_flags(command(commands.fit), clusters)
     command(commands.plugins)
     _simulate_flags(command(commands.simulate))
+    _battery_flags(command(commands.battery))
     return top
 
 
-def _fit_flags(fit: argparse.ArgumentParser) -> None:
+def _fit_flags(fit: argparse.ArgumentParser, clusters: int | str) -> None:
     fit.add_argument("formula", help='such as "food ~ logexp | logwages"; it is run as code')
     fit.add_argument("file", type=Path, help="a data file, or a folder of Parquet files")
 
@@ -49,7 +62,7 @@ def _fit_flags(fit: argparse.ArgumentParser) -> None:
     add("--decimal", choices=[".", ","], metavar="MARK", help='"." or ","')
     add("--encoding", metavar="NAME", help="of a text file, such as cp1250")
     add("--weights", metavar="COLUMN")
-    add("--cluster", metavar="COLUMN")
+    add("--cluster", nargs=clusters, metavar="COLUMN", help="one column, or two")
     add("--absorb", nargs="+", action="extend", metavar="COLUMN", help="fixed effects")
     add("--absorb-method", choices=["joint", "two_step"])
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, for Parquet data")
@@ -69,13 +82,25 @@ def _fit_flags(fit: argparse.ArgumentParser) -> None:
 
 def _simulate_flags(simulate: argparse.ArgumentParser) -> None:
     add = simulate.add_argument
-    add("design", help=f"{', '.join(DESIGNS)}; or MODULE:NAME for your own")
+    add("design", help=f"{', '.join(DESIGNS)}; one of the battery; or MODULE:NAME for your own")
     add("--n", type=int, required=True, help="rows in each sample")
+    add("--fixed-dims", type=int, nargs="*", metavar="J", help="dimensions to compare with")
+    _study_flags(simulate)
+
+
+def _battery_flags(battery: argparse.ArgumentParser) -> None:
+    add = battery.add_argument
+    add("--settings", nargs="+", choices=list(SETTINGS), metavar="NAME", help=", ".join(SETTINGS))
+    add("--n", type=int, help="rows in each sample, in place of each setting's own")
+    _study_flags(battery)
+
+
+def _study_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
     add("--reps", type=int, required=True, help="replications")
     add("--jobs", type=int, metavar="N", help="processes; -1 uses every core")
-    add("--fixed-dims", type=int, nargs="*", metavar="J", help="dimensions to compare with")
     add("--json", action="store_true", help="print the results as JSON")
-    _model_flags(simulate)
+    _model_flags(command)
 
 
 def _model_flags(command: argparse.ArgumentParser) -> Any:
@@ -90,6 +115,7 @@ def _model_flags(command: argparse.ArgumentParser) -> Any:
         metavar="COMPONENT",
         help="options alone, as in q=1, are lepski's",
     )
+    group.add_argument("--vcov", type=_component, help="HC0 to HC3, or HAC:time=COLUMN,lags=N")
     group.add_argument("--draws", type=int, metavar="N", help="bootstrap draws (default 1000)")
     group.add_argument("--seed", type=int, default=0, metavar="N", help="default 0")
     group.add_argument("--progress", action=argparse.BooleanOptionalAction)

@@ -8,15 +8,18 @@ from argparse import Namespace
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+import attrs
 import numpy as np
 
 from npivkit import fitting, simulation
 from npivkit.cli import output
+from npivkit.data.time import HAC
 from npivkit.files.extras import require
 from npivkit.files.reader import read, read_partitions
 from npivkit.kernel import limits, registry
-from npivkit.kernel.errors import NpivError, whole_number
+from npivkit.kernel.errors import NpivError, require_known_options, whole_number
 from npivkit.report.targets import check_alpha
+from npivkit.simulation.sweep import overview
 
 DEMO_ROWS = 5_000
 FIT_KEYWORDS = ("dim", "instrument_dim", "weights", "cluster", "absorb", "absorb_method")
@@ -119,6 +122,20 @@ def simulate(arguments: Namespace) -> str:
     return json.dumps(study.to_dict()) if arguments.json else study.summary()
 
 
+def battery(arguments: Namespace) -> str:
+    """Run every design of the battery, and report how often the bands cover."""
+    table = simulation.battery(
+        arguments.reps,
+        settings=arguments.settings,
+        n=arguments.n,
+        seed=arguments.seed,
+        jobs=arguments.jobs,
+        progress=arguments.progress,
+        **_model_keywords(arguments),
+    )
+    return str(table.to_json(orient="records")) if arguments.json else overview(table)
+
+
 def _design(name: str) -> simulation.Design:
     if ":" not in name:
         return simulation.design(name)
@@ -138,6 +155,11 @@ def _model_keywords(arguments: Namespace) -> dict[str, Any]:
     for keyword, build in registry.BUILDERS.items():
         if choice := getattr(arguments, keyword):
             keywords[keyword] = build(choice[0], **choice[1])
+    if arguments.vcov:
+        name, options = arguments.vcov
+        is_hac = name.upper() == "HAC"
+        require_known_options(name, options, attrs.fields_dict(HAC) if is_hac else ())
+        keywords["vcov"] = HAC(**{"time": None} | options) if is_hac else name
     if arguments.draws is not None:
         keywords["draws"] = arguments.draws
     return keywords

@@ -9,6 +9,7 @@ import numpy as np
 from npivkit.data.describe import Description
 from npivkit.data.formulas.encoder import Encoder, Role
 from npivkit.data.tables.names import folded
+from npivkit.data.time import period_numbers
 from npivkit.engine.sample import Rows, Sample
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
@@ -75,6 +76,9 @@ def assemble(
         instruments, repeats = _without_duplicates(instruments, description)
         notes += [f"The instruments {pair} are duplicates; the first is used." for pair in repeats]
 
+    periods = None
+    if layout.time:
+        periods = period_numbers(label_counts[layout.time].index, layout.label(layout.time))
     sample = Sample(
         rows=rows,
         nobs=description.rows,
@@ -82,14 +86,18 @@ def assemble(
         regressors=regressors,
         instruments=instruments,
         mean_weight=description.weight / description.rows,
-        cluster_sizes=label_counts[layout.cluster].to_numpy(int) if layout.cluster else None,
+        clusterings=tuple(label_counts[key].to_numpy(int) for key in layout.clusterings),
+        cluster_weights=description.cluster_weights,
+        periods=periods,
         effect_levels=tuple(len(label_counts[alias]) for alias in layout.absorb),
     )
-    if layout.cluster and len(label_counts[layout.cluster]) < 2:
-        raise NpivError(
-            f"`{layout.label(layout.cluster)}` has one cluster, so no variance can be estimated. "
-            "Cluster on a variable with many values, or leave `cluster` out."
-        )
+    for key in layout.clusterings:
+        if len(label_counts[key]) < 2:
+            unit, keyword = ("period", "vcov") if layout.time else ("cluster", "cluster")
+            raise NpivError(
+                f"`{layout.label(key)}` has one {unit}, so no variance can be estimated. "
+                f"Use a variable with many values, or leave `{keyword}` out."
+            )
     return Dataset(sample, encoder, dropped, tuple(notes))
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import attrs
 import numpy as np
 
-from npivkit.engine.sample import Block
+from npivkit.engine.sample import Block, add
 from npivkit.kernel.arrays import Array
 
 
@@ -17,6 +17,7 @@ class Description:
     scatter: Array  # weighted cross-products about the means
     minima: Array
     maxima: Array
+    cluster_weights: Array | None = None
 
     @classmethod
     def of(cls, block: Block) -> Description:
@@ -41,6 +42,7 @@ class Description:
             self.scatter + other.scatter + between,
             np.minimum(self.minima, other.minima),
             np.maximum(self.maxima, other.maxima),
+            add(self.cluster_weights, other.cluster_weights),
         )
 
     def are_duplicates(self, i: int, j: int) -> bool:

@@ -28,8 +28,8 @@ class MemoryRows(Rows):
     @classmethod
     def of(cls, block: Block, progress: bool = False) -> "MemoryRows":
         """The rows in cluster order, so that few clusters are ever partly summed."""
-        if block.cluster is not None:
-            keys = block.cluster.astype(np.min_scalar_type(block.cluster.max()))
+        if block.clusters:
+            keys = block.clusters[0].astype(np.min_scalar_type(block.clusters[0].max()))
             block = block[np.argsort(keys, kind="stable")]
         return cls(block, progress)
 
@@ -38,8 +38,13 @@ class MemoryRows(Rows):
         parts = map(function, track(blocks, len(blocks), label, self.progress))
         return functools.reduce(add, parts)
 
-    def describe(self) -> Description:
-        return self.sum(Description.of, block_size(len(self.block.columns)), "means")
+    def describe(self, encoder: Encoder) -> Description:
+        description = self.sum(Description.of, block_size(len(self.block.columns)), "means")
+        if not self.block.clusters:
+            return description
+        count = len(encoder.levels[encoder.layout.clusterings[0]])
+        totals = np.bincount(self.block.clusters[0], self.block.weights, count)
+        return attrs.evolve(description, cluster_weights=totals)
 
 
 def load(layout: Layout, columns: Mapping[str, Column], progress: bool) -> Dataset:
@@ -48,7 +53,10 @@ def load(layout: Layout, columns: Mapping[str, Column], progress: bool) -> Datas
     data = clean(columns, labels, layout.weights)
     require_rows(len(data), data.missing)
     counts = {a: in_order(count_labels(data.values[a]), columns[a].categories) for a in labels}
+    counts |= {key: in_order(count_labels(data.labels(key)), None) for key in layout.combinations}
     encoder, numbers = Encoder.learn(layout, {alias: c.index for alias, c in counts.items()}, data)
     rows = MemoryRows.of(encoder.block(data, columns=numbers), progress)
     ordered = functools.cache(lambda column: (np.sort(rows.block.columns[column]), None))
-    return assemble(encoder, rows, rows.describe(), ordered, counts, data.missing, data.dropped)
+    return assemble(
+        encoder, rows, rows.describe(encoder), ordered, counts, data.missing, data.dropped
+    )

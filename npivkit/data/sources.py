@@ -12,6 +12,7 @@ from npivkit.data.formulas.layout import Layout, Reference, Side
 from npivkit.data.tables.column import Column
 from npivkit.data.tables.names import alias
 from npivkit.data.tables.table import Table, is_partitioned, split_columns
+from npivkit.data.time import HAC
 from npivkit.kernel.errors import NpivError
 
 MOST_SETS = 8
@@ -24,6 +25,7 @@ class Grouping:
     weights: Any
     cluster: Any
     absorb: Any
+    vcov: Any
 
 
 def from_formula(formula: str, data: Any, grouping: Grouping, progress: bool) -> Dataset:
@@ -116,15 +118,36 @@ def _with_grouping(
     def add_one(keyword: str, source: Any) -> str | None:
         added = add(keyword, source)
         if len(added) > 1:
-            raise NpivError(
-                f"`{keyword}` has {len(added)} columns. Pass one; clustering is one-way only."
-            )
+            raise NpivError(f"`{keyword}` has {len(added)} columns. Pass one.")
         return added[0] if added else None
 
-    weights, cluster = add_one("weights", grouping.weights), add_one("cluster", grouping.cluster)
-    absorb = tuple(add("absorb", grouping.absorb))
-    layout = attrs.evolve(layout, weights=weights, cluster=cluster, absorb=absorb)
+    layout = attrs.evolve(
+        layout,
+        weights=add_one("weights", grouping.weights),
+        clusters=tuple(add("cluster", grouping.cluster)),
+        absorb=tuple(add("absorb", grouping.absorb)),
+        time=add_one("time", grouping.vcov.time) if isinstance(grouping.vcov, HAC) else None,
+    )
+    _check_clusters(layout, grouping.vcov)
     return attrs.evolve(layout, references=references), given
+
+
+def _check_clusters(layout: Layout, vcov: Any) -> None:
+    if len(layout.clusters) > 2:
+        raise NpivError(
+            f"`cluster` has {len(layout.clusters)} columns, but clustering is one-way or two-way. "
+            "Pass one or two."
+        )
+    if layout.clusters and layout.time:
+        raise NpivError(
+            "`HAC` sums the scores by period, so it cannot also use `cluster`. Keep one, or "
+            "cluster two ways, on the unit and on time."
+        )
+    if len(layout.clusters) == 2 and vcov in ("HC2", "HC3"):
+        raise NpivError(
+            f'`vcov="{vcov}"` corrects one cluster at a time, and two-way clusters overlap. Use '
+            '`vcov="HC1"`, or cluster on the variable that has fewer values.'
+        )
 
 
 def _parts(keyword: str, source: Any, table: Table | None) -> list[str | Column]:

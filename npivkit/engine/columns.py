@@ -63,6 +63,11 @@ class Evaluated:
     instruments: BasisMatrix  # the B part of `columns`
     dummies: BasisMatrix  # of the fixed effects
 
+    @property
+    def with_dummies(self) -> BasisMatrix:
+        """[B | D]."""
+        return BasisMatrix.hstack([self.instruments, self.dummies])
+
     def combine(self, coef: Array) -> Array:
         """[A | D] times coefficients from `Moments.net_of_effects`."""
         return BasisMatrix.hstack([self.columns, self.dummies]) @ coef

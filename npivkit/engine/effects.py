@@ -4,18 +4,23 @@ Demeaning libraries transform dense n x K data, which the engine never forms.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
+from itertools import compress
 from typing import Any
 
+import attrs
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from npivkit.engine.linalg import Factor
+from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array, consecutive
 from npivkit.kernel.errors import NpivError
 
 # Beyond this many levels outside the largest set, iterating is cheaper than factorising.
 DIRECT_LEVELS = 4_000
+LEVERAGE_LEVELS = 2_000
 
 
 def regress_on_dummies(dummy_gram: Any, dummy_cross: Array, levels: Sequence[int]) -> Array:
@@ -65,3 +70,54 @@ def _iterate(own: Any, links: Any, shares: Any, target: Array, scales: Array) ->
                 "those of another. Absorb fewer sets, or coarser ones."
             )
     return solution
+
+
+@attrs.frozen(eq=False)
+class Dummies:
+    """What leverage and degrees of freedom need to know of the dummies D."""
+
+    gram: Any  # D'D, sparse
+    levels: tuple[int, ...]
+    nested: tuple[bool, ...] | None  # with clusters: whether each set's groups lie within them
+
+    @property
+    def set_apart(self) -> list[bool]:
+        """The sets that `root` is net of.
+
+        With clusters, those nested in them: their dummies are orthogonal, within each cluster, to
+        all else, so they leave its correction as it is. With rows, the largest, whose leverage is
+        a row's share of its group.
+        """
+        largest = int(np.argmax(self.levels))
+        return list(self.nested or (index == largest for index in range(len(self.levels))))
+
+    @property
+    def has_root(self) -> bool:
+        """Whether `root` is small enough to form."""
+        rest = sum(self.levels) - sum(compress(self.levels, self.set_apart))
+        return rest <= LEVERAGE_LEVELS and rest * sum(self.levels) <= limits.ARRAY_ENTRIES
+
+    @cached_property
+    def root(self) -> Array:
+        """R such that D R is an orthonormal basis for the other sets, net of those set apart."""
+        gram, apart = sparse.csr_array(self.gram), np.repeat(self.set_apart, self.levels)
+        rest = np.flatnonzero(~apart)
+        net = np.zeros((len(apart), len(rest) * self.has_root))
+        if not net.size:
+            return net
+        net[rest] = np.eye(len(rest))
+        if apart.any():
+            levels = list(compress(self.levels, self.set_apart))
+            rows = gram[np.flatnonzero(apart)]
+            own, links = rows[:, np.flatnonzero(apart)], rows[:, rest].toarray()
+            net[apart] = -regress_on_dummies(own, links, levels)
+        factor = Factor.of(gram[rest] @ net, np.sqrt(gram.diagonal()[rest]))
+        return factor.whiten(net.T).T
+
+    @cached_property
+    def rank(self) -> int:
+        """Of D. Where there are too many levels to tell, sets share the constant and no more."""
+        by_rows = attrs.evolve(self, nested=None)
+        if by_rows.has_root:
+            return max(self.levels) + int(by_rows.root.shape[1])
+        return sum(self.levels) - len(self.levels) + 1

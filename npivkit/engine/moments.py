@@ -9,14 +9,15 @@ import numpy as np
 from scipy import sparse
 
 from npivkit.engine.columns import Columns, Evaluated, Span, block_size, watched
-from npivkit.engine.effects import regress_on_dummies
+from npivkit.engine.effects import Dummies, regress_on_dummies
 from npivkit.engine.linalg import TOLERANCE
 from npivkit.engine.products import cross, gram
 from npivkit.engine.rung import Rung
 from npivkit.engine.sample import Block, Sample
 from npivkit.kernel import limits
-from npivkit.kernel.arrays import Array
+from npivkit.kernel.arrays import Array, consecutive
 from npivkit.kernel.errors import NpivError
+from npivkit.kernel.matrix import BasisMatrix
 
 
 @attrs.frozen(eq=False)
@@ -28,6 +29,7 @@ class Moments:
     raw: Array  # A'A
     gram: Array
     effects: Array | None = None  # (levels, columns)
+    dummies: Dummies | None = None  # None unless the effects are out of every column
 
     def column_means(self, index: int) -> Array:
         """The sample mean of each function of one rung's sieve."""
@@ -43,7 +45,7 @@ class Moments:
         return np.concatenate([combination, -self.effects @ combination])
 
     def without_effects(self) -> "Moments":
-        return attrs.evolve(self, gram=self.raw, effects=None)
+        return attrs.evolve(self, gram=self.raw, effects=None, dummies=None)
 
 
 def collect(rungs: Sequence[Rung], sample: Sample) -> Moments:
@@ -57,8 +59,11 @@ def collect(rungs: Sequence[Rung], sample: Sample) -> Moments:
             f"is past the limit of {limits.ARRAY_ENTRIES:,}. Absorb fewer effects, or bound J "
             "with `selection=nk.Lepski(max_dim=...)`."
         )
+    clusters = len(sample.clusterings[0]) if len(sample.clusterings) == 1 else 0
     size = block_size(prototype.columns.width, columns.size**2 + effect_entries)
-    raw, *dummy_sums = sample.rows.sum(partial(_block_sums, columns), size, "cross-products")
+    raw, *dummy_sums = sample.rows.sum(
+        partial(_block_sums, columns, clusters), size, "cross-products"
+    )
     if not dummy_sums:
         return Moments(columns, prototype, raw, raw)
     return _absorb(Moments(columns, prototype, raw, raw), sample, *dummy_sums)
@@ -80,19 +85,29 @@ def narrow(moments: Moments, rungs: Sequence[Rung], sample: Sample) -> Moments:
     if moments.effects is None:
         return Moments(new, new.prototype(), raw, raw)
     absorbed = wide @ (wide @ moments.gram).T
-    return Moments(new, new.prototype(), raw, absorbed, moments.effects @ wide.T)
+    return Moments(new, new.prototype(), raw, absorbed, moments.effects @ wide.T, moments.dummies)
 
 
-def _block_sums(columns: Columns, block: Block) -> tuple[Any, ...]:
+def _block_sums(columns: Columns, clusters: int, block: Block) -> tuple[Any, ...]:
     matrices = columns.evaluate(block)
     if not block.effects:
         return (gram(matrices.columns),)
     dummies = matrices.dummies.tocsr()
-    return gram(matrices.columns), dummies.T @ dummies, cross(matrices.dummies, matrices.columns)
+    links = None
+    if clusters:
+        members = BasisMatrix.local(np.ones((len(block), 1)), block.clusters[0], clusters)
+        links = dummies.T @ members.tocsr()
+    dummy_cross = cross(matrices.dummies, matrices.columns)
+    return gram(matrices.columns), dummies.T @ dummies, dummy_cross, links
 
 
-def _absorb(moments: Moments, sample: Sample, dummy_gram: Any, dummy_cross: Array) -> Moments:
-    """Partial out effects that average zero, so that each column keeps its mean."""
+def _absorb(
+    moments: Moments, sample: Sample, dummy_gram: Any, dummy_cross: Array, links: Any
+) -> Moments:
+    """Partial out effects that average zero, so that each column keeps its mean.
+
+    `links` has an entry for each group and cluster that share a row.
+    """
     columns, raw = moments.columns, moments.raw
     effects = regress_on_dummies(dummy_gram, dummy_cross, columns.effect_levels)
     within = raw - dummy_cross.T @ effects
@@ -109,7 +124,12 @@ def _absorb(moments: Moments, sample: Sample, dummy_gram: Any, dummy_cross: Arra
     # Every row has exactly one level of the first set, so that set can carry the constant.
     effects[: columns.effect_levels[0]] -= means
     absorbed = (within + within.T) / 2 + np.outer(sums, means)
-    return attrs.evolve(moments, gram=absorbed, effects=effects)
+    nested = None
+    if links is not None:
+        reach = np.diff(sparse.csr_array(links).indptr)
+        nested = tuple(bool(reach[own].max() == 1) for own in consecutive(columns.effect_levels))
+    dummies = Dummies(dummy_gram, columns.effect_levels, nested)
+    return attrs.evolve(moments, gram=absorbed, effects=effects, dummies=dummies)
 
 
 def subtract_reduced_form_effects(joint: Moments, reduced_form: Array) -> Moments:
@@ -130,4 +150,4 @@ def subtract_reduced_form_effects(joint: Moments, reduced_form: Array) -> Moment
     cleaned[y, :] -= fitted
     cleaned[:, y] -= fitted
     cleaned[y, y] += residual @ fitted
-    return attrs.evolve(joint, gram=cleaned, effects=effects)
+    return attrs.evolve(joint, gram=cleaned, effects=effects, dummies=None)

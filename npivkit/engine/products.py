@@ -26,6 +26,33 @@ def cross(left: BasisMatrix, right: BasisMatrix) -> Array:
     return np.block([[_panel_cross(a, b) for b in right.panels] for a in left.panels])
 
 
+def squared_norms(matrix: BasisMatrix, root: Array) -> Array:
+    """The squared norm of each row of A `root`."""
+    if root.shape[1] <= 2 * matrix.width:
+        rows = matrix @ root
+        norms: Array = np.einsum("ij,ij->i", rows, rows)
+        return norms
+    middle, placed, norms = root @ root.T, matrix.placed(), np.zeros(matrix.shape[0])
+    for i, (at_a, a) in enumerate(placed):
+        for at_b, b in placed[i:]:
+            norms += (1 if a is b else 2) * _row_forms(a, middle[at_a, at_b], b)
+    return norms
+
+
+def _row_forms(a: Panel, middle: Array, b: Panel) -> Array:
+    """The diagonal of A `middle` B'."""
+    if b.start is None:
+        forms: Array = np.einsum("ij,ij->i", a.times(middle), b.values)
+        return forms
+    if a.start is None:
+        return _row_forms(b, middle.T, a)
+    flat, corners, forms = middle.ravel(), a.start * b.size + b.start, np.zeros(len(a.values))
+    for j, row in enumerate(a.offsets.tolist()):
+        for k, column in enumerate(b.offsets.tolist()):
+            forms += flat[row * b.size + column :].take(corners) * a.values[:, j] * b.values[:, k]
+    return forms
+
+
 def cell_order(panel: Panel) -> tuple[Array, list[tuple[int, slice]]]:
     """An order of the rows that groups them by cell, and each occupied cell's place in it."""
     # NumPy sorts 16-bit keys in linear time.

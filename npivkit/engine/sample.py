@@ -21,7 +21,7 @@ class Block:
 
     columns: tuple[Array, ...]
     weights: Array | None = None
-    cluster: Array | None = None  # codes from 0
+    clusters: tuple[Array, ...] = ()  # codes from 0, for each of the sample's `clusterings`
     effects: tuple[Array, ...] = ()  # codes from 0, for each set of fixed effects
     first_row: int = 0
 
@@ -33,7 +33,7 @@ class Block:
         return Block(
             tuple(column[rows] for column in self.columns),
             None if self.weights is None else self.weights[rows],
-            None if self.cluster is None else self.cluster[rows],
+            tuple(codes[rows] for codes in self.clusters),
             tuple(codes[rows] for codes in self.effects),
             self.first_row + (rows.start if isinstance(rows, slice) else 0),
         )
@@ -73,7 +73,10 @@ class Sample:
     regressors: tuple[Variable, ...]
     instruments: tuple[Variable, ...] | None  # None in regression
     mean_weight: float = 1.0
-    cluster_sizes: Array | None = None
+    # None; one; or two and their intersection. Each gives the number of rows in every cluster.
+    clusterings: tuple[Array, ...] = ()
+    cluster_weights: Array | None = None  # the total of each cluster of the first clustering
+    periods: Array | None = None  # if the clusters are periods of time, their numbers
     effect_levels: tuple[int, ...] = ()
 
     @property
@@ -90,6 +93,19 @@ class Sample:
     def unit(self) -> float:
         """The engine works on (Y - mean) / unit, so no tolerance depends on Y's units."""
         return self.outcome.scale or 1.0
+
+    @property
+    def units(self) -> int:
+        """How many independent units there are: rows, or clusters."""
+        return min(map(len, self.clusterings), default=self.nobs)
+
+    @property
+    def effective_units(self) -> float:
+        """The number of equal clusters that these are worth."""
+        if self.cluster_weights is None:
+            return self.nobs
+        shares = self.cluster_weights / self.cluster_weights.sum()
+        return min(float(1 / (shares @ shares)), self.units)
 
     def is_exogenous(self, variable: Variable) -> bool:
         """Whether the variable stands on both sides."""

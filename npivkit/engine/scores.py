@@ -12,10 +12,13 @@ import numpy as np
 from npivkit.engine import cells
 from npivkit.engine.clusters import ClusterSums
 from npivkit.engine.columns import Columns, Evaluated, block_size
+from npivkit.engine.leverage import Leverage
 from npivkit.engine.moments import Moments
 from npivkit.engine.sample import Block, Sample
+from npivkit.engine.variances import Vcov, bartlett, two_way
+from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array, consecutive
-from npivkit.kernel.matrix import BasisMatrix
+from npivkit.kernel.errors import NpivError
 
 
 @attrs.frozen(eq=False)
@@ -24,29 +27,45 @@ class Score:
 
     residual: Array  # (columns of A,)
     loading: Array  # (columns of B, length of the vector)
+    hat: Array | None = None  # R, where B R R'B' is the hat matrix. Without it, no HC2 or HC3
 
 
-def covariances(groups: Sequence[Sequence[Score]], moments: Moments, sample: Sample) -> list[Array]:
-    """For each group, the sum of s s' over rows or clusters, where s stacks its scores.
+def covariances(
+    groups: Sequence[Sequence[Score]], moments: Moments, sample: Sample, vcov: Vcov
+) -> list[Array]:
+    """For each group, the variance of the sum of s over the rows, where s stacks its scores.
 
     This is the sandwich. All the groups share one pass.
     """
-    stacks = [_Stack.of(scores, moments) for scores in groups]
+    stacks = [_Stack.of(scores, moments, vcov) for scores in groups]
+    if sample.periods is not None:
+        return _run([_by_periods(stack, sample, vcov.lags) for stack in stacks], moments, sample)
+    ways = range(len(sample.clusterings) or 1)
     sums = [
-        _by_cells(stack, moments, sample) or _by_units(stack, _outer_products, sample)
+        _by_cells(stack, moments, sample, way) or _by_units(stack, _outer_products, sample, way)
         for stack in stacks
+        for way in ways
     ]
-    return _run(sums, moments, sample, "scores")
+    totals = _run(sums, moments, sample)
+    if len(ways) == 1:
+        return totals
+    return [two_way(totals[own]) for own in consecutive([len(ways)] * len(stacks))]
 
 
 def sum_over_units(
     scores: Sequence[Score],
     moments: Moments,
     sample: Sample,
+    vcov: Vcov,
     function: Callable[[Array, Array], Array],
 ) -> Array:
     """Add up `function(units, their stacked scores)`. A unit is a row, or a whole cluster."""
-    by_units = _by_units(_Stack.of(scores, moments), function, sample)
+    if sample.periods is not None or len(sample.clusterings) > 1:
+        raise NpivError(
+            "Two-way clusters and HAC give a covariance, but no independent units to give "
+            'multipliers to. Use `bootstrap="gaussian"`, the default.'
+        )
+    by_units = _by_units(_Stack.of(scores, moments, vcov), function, sample, 0)
     return _run([by_units], moments, sample, "multipliers")[0]
 
 
@@ -58,23 +77,31 @@ class _Stack:
     loadings: Array
     slots: list[slice]
     demeans_instruments: bool
+    leverage: Leverage | None
 
     @classmethod
-    def of(cls, scores: Sequence[Score], moments: Moments) -> _Stack:
+    def of(cls, scores: Sequence[Score], moments: Moments, vcov: Vcov) -> _Stack:
         residuals = moments.net_of_effects(np.column_stack([score.residual for score in scores]))
         loadings = np.hstack([score.loading for score in scores])
-        demeans = False
-        if moments.effects is not None:
-            on_instruments = moments.effects[:, moments.columns.b]
-            if demeans := bool(on_instruments.any()):
-                loadings = np.vstack([loadings, -on_instruments @ loadings])
+        if moments.effects is not None and moments.dummies:
+            loadings = np.vstack([loadings, -moments.effects[:, moments.columns.b] @ loadings])
         slots = consecutive(score.loading.shape[1] for score in scores)
-        return cls(residuals, np.ascontiguousarray(loadings), slots, demeans)
+        hats = [score.hat for score in scores if score.hat is not None]
+        leverage = Leverage.of(hats, vcov.power, moments) if hats and vcov.power else None
+        demeans = moments.dummies is not None
+        return cls(residuals, np.ascontiguousarray(loadings), slots, demeans, leverage)
+
+    @property
+    def length(self) -> int:
+        return int(self.loadings.shape[1])
+
+    def row_residuals(self, matrices: Evaluated) -> Array:
+        residuals = matrices.combine(self.residuals)
+        return residuals * self.leverage.of_rows(matrices) if self.leverage else residuals
 
     def row_scores(self, matrices: Evaluated) -> Array:
-        residuals, instruments = matrices.combine(self.residuals), matrices.instruments
-        if self.demeans_instruments:
-            instruments = BasisMatrix.hstack([instruments, matrices.dummies])
+        residuals = self.row_residuals(matrices)
+        instruments = matrices.with_dummies if self.demeans_instruments else matrices.instruments
         scores = instruments @ self.loadings
         for index, slot in enumerate(self.slots):
             scores[:, slot] *= residuals[:, index, None]
@@ -91,7 +118,11 @@ class _Sum:
     entries: int  # numbers in a part
 
 
-def _run(sums: Sequence[_Sum], moments: Moments, sample: Sample, label: str) -> list[Array]:
+def _run(
+    sums: Sequence[_Sum], moments: Moments, sample: Sample, label: str = "scores"
+) -> list[Array]:
+    if not sums:
+        return []
     parts = partial(_parts, moments.columns, [one.part for one in sums])
     width = moments.prototype.columns.width + max(one.width for one in sums)
     totals = sample.rows.sum(parts, block_size(width, sum(one.entries for one in sums)), label)
@@ -105,17 +136,24 @@ def _parts(
     return tuple(function(block, matrices) for function in functions)
 
 
-def _by_units(stack: _Stack, function: Callable[[Array, Array], Array], sample: Sample) -> _Sum:
-    """The general way: form each row's scores in full."""
-    length, sizes = stack.loadings.shape[1], sample.cluster_sizes
+def _by_units(
+    stack: _Stack, function: Callable[[Array, Array], Any], sample: Sample, way: int
+) -> _Sum:
+    """The general way: form each row's scores in full. `way` picks a clustering, if any."""
+    sizes = sample.clusterings[way] if sample.clusterings else None
 
     def part(block: Block, matrices: Evaluated) -> Any:
-        scores = stack.row_scores(matrices)
-        if block.cluster is None or sizes is None:
-            return function(block.first_row + np.arange(len(block)), scores)
-        return ClusterSums.of_rows(function, block.cluster, sizes, scores)
+        if sizes is None:
+            return function(block.first_row + np.arange(len(block)), stack.row_scores(matrices))
+        codes = block.clusters[way]
+        if stack.leverage is None:
+            return ClusterSums.of_rows(function, codes, sizes, stack.row_scores(matrices))
+        residuals = matrices.combine(stack.residuals)
+        loadings = [np.ascontiguousarray(stack.loadings[:, slot]) for slot in stack.slots]
+        return stack.leverage.of_clusters(function, matrices, residuals, loadings, codes, sizes)
 
-    return _Sum(part, lambda total: total if sizes is None else total.total, length, length**2)
+    width = max([stack.length, *(stack.leverage.ranks if stack.leverage else ())])
+    return _Sum(part, lambda total: total if sizes is None else total.total, width, width**2)
 
 
 def _outer_products(_: Array, scores: Array) -> Array:
@@ -123,15 +161,38 @@ def _outer_products(_: Array, scores: Array) -> Array:
     return products
 
 
-def _by_cells(stack: _Stack, moments: Moments, sample: Sample) -> _Sum | None:
-    """The way for local instruments, where it applies and costs less."""
-    if sample.cluster_sizes is not None or stack.demeans_instruments:
+def _by_periods(stack: _Stack, sample: Sample, lags: int) -> _Sum:
+    """HAC: keep every period's sum, and weigh their products at the end."""
+    periods = sample.periods
+    assert periods is not None
+    if len(periods) * stack.length > limits.ARRAY_ENTRIES:
+        raise NpivError(
+            f"{len(periods):,} periods times {stack.length:,} coefficients is past the limit of "
+            f"{limits.ARRAY_ENTRIES:,}. Use longer periods, or `nk.Lepski(max_dim=...)`."
+        )
+
+    def finish(total: ClusterSums) -> Array:
+        codes, sums = map(np.concatenate, zip(*total.total, strict=True))
+        order = np.argsort(periods[codes])
+        return bartlett(sums[order], periods[codes[order]], lags)
+
+    return attrs.evolve(_by_units(stack, _listed, sample, 0), finish=finish)
+
+
+def _listed(codes: Array, scores: Array) -> list[tuple[Array, Array]]:
+    return [(codes, scores)]
+
+
+def _by_cells(stack: _Stack, moments: Moments, sample: Sample, way: int) -> _Sum | None:
+    """The way for local instruments and independent rows, where it applies and costs less."""
+    is_clustered = sample.clusterings and len(sample.clusterings[way]) < sample.nobs
+    if is_clustered or stack.demeans_instruments:
         return None
     layout, count = moments.prototype.instruments, len(stack.slots)
-    if not cells.pay(layout, count, stack.loadings.shape[1], sample.nobs):
+    if not cells.pay(layout, count, stack.length, sample.nobs):
         return None
     return _Sum(
-        lambda _, matrices: cells.tabulate(matrices.instruments, matrices.combine(stack.residuals)),
+        lambda _, matrices: cells.tabulate(matrices.instruments, stack.row_residuals(matrices)),
         partial(cells.covariance, layout, [stack.loadings[:, slot] for slot in stack.slots]),
         count * layout.width,
         cells.table_entries(layout, count),

@@ -6,6 +6,7 @@ Throughout, Y is standardised, and weights, clusters and fixed effects are alrea
 from __future__ import annotations
 
 import abc
+import math
 from collections.abc import Iterable, Iterator, Sequence
 
 import attrs
@@ -41,6 +42,7 @@ class Draws:
     coefs: Sequence[Array]
     covariance: Array  # (D, D)
     errors: Array  # (D, draws): the paper's M_J u*_J
+    freedom: float = math.inf  # of the t quantiles in pointwise intervals
 
 
 class System(abc.ABC):
@@ -67,8 +69,19 @@ class System(abc.ABC):
         """Given coefficients for each level, the (r, r) variance of Q'u at each: one pass."""
 
     @abc.abstractmethod
-    def draw(self, solutions: Sequence[Solution]) -> Draws:
-        """The sandwich and the bootstrap of `influence` Q'u, for all levels at once: one pass."""
+    def draw(self, solutions: Sequence[Solution], hats: Sequence[Array] | None = None) -> Draws:
+        """The sandwich and the bootstrap of `influence` Q'u, for all levels at once: one pass.
+
+        HC1 to HC3 need each level's hat matrix, Q R R'Q'. `hats` gives R, which has r rows. By
+        default it is that of two-stage least squares.
+        """
+
+    @abc.abstractmethod
+    def covariances_under(self, solutions: Sequence[Solution], nulls: Sequence[int]) -> list[Array]:
+        """For each position in `nulls`, the sandwich if that level were adequate: one pass.
+
+        It covers that level and those above it, with that level's residuals for them all.
+        """
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -76,6 +89,8 @@ class Problem(abc.ABC):
     """The model, the user's other choices, and the way to the rows."""
 
     nobs: int
+    units: int  # independent ones: rows, or clusters
+    effective_units: float  # fewer, if the clusters are unequal
     outcome: Variable
     regressors: tuple[Variable, ...]  # smooth ones first, then linear ones
     instruments: tuple[Variable, ...] | None  # likewise; None in regression

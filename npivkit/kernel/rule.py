@@ -59,6 +59,10 @@ class Choice:
 class Rule(abc.ABC):
     """A way to choose the curve's flexibility. The docstring's first line describes it to users."""
 
+    def default_vcov(self, problem: Problem) -> str:
+        """The variance if the user names none: "HC0" to "HC3". Two-way clusters keep "HC0"."""
+        return "HC0"
+
     @abc.abstractmethod
     def choose(self, problem: Problem) -> Choice:
         """Fit what sieves the rule needs, and choose. Refuse a problem with an `NpivError`."""

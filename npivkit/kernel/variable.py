@@ -30,6 +30,11 @@ class Variable:
         low, high = self.quantile([0.01, 0.99])
         return (low, high) if low < high else (self.minimum, self.maximum)
 
+    @property
+    def distinct(self) -> int:
+        """How many values it takes. On Dask, the count stops near 32,768."""
+        return 1 + int(np.count_nonzero(self.ordered[1:] != self.ordered[:-1]))
+
     def quantile(self, probabilities: ArrayLike) -> Array:
         """Unweighted sample quantiles, by NumPy's default definition."""
         last = (len(self.ordered) if self.ranks is None else int(self.ranks[-1])) - 1

@@ -7,7 +7,9 @@ import attrs
 
 from npivkit.data.dataset import Dataset
 from npivkit.data.formulas.points import read_grid
+from npivkit.data.time import HAC
 from npivkit.engine.sample import Sample
+from npivkit.engine.variances import Vcov
 from npivkit.kernel import limits, registry
 from npivkit.kernel.basis import Basis
 from npivkit.kernel.bootstrap import Bootstrap
@@ -30,6 +32,17 @@ def _rule(value: str | Rule | None) -> Rule:
     return Lepski() if value is None else registry.rule(value)
 
 
+def _vcov(value: Any) -> str | HAC | None:
+    if value is None or isinstance(value, HAC):
+        return value
+    if isinstance(value, str) and value.upper() in ("HC0", "HC1", "HC2", "HC3"):
+        return value.upper()
+    raise NpivError(
+        f'`vcov` must be "HC0", "HC1", "HC2", "HC3" or `nk.HAC(time=..., lags=...)`, not '
+        f"{value!r}. Clusters go in `cluster`."
+    )
+
+
 @attrs.frozen(eq=False, kw_only=True)
 class Options:
     """Built before the data are touched, so that a mistake here costs no pass over them."""
@@ -39,6 +52,7 @@ class Options:
     solver: Solver = attrs.field(converter=registry.solver)
     bootstrap: Bootstrap = attrs.field(converter=registry.bootstrap)
     selection: Rule = attrs.field(converter=_rule)
+    vcov: str | HAC | None = attrs.field(converter=_vcov)
     dim: int | None
     instrument_dim: int | None
     grid: Any
@@ -83,12 +97,18 @@ class Options:
             solver=self.solver,
             bootstrap=self.bootstrap,
             rule=self.selection,
+            vcov=self._variance(sample),
             dim=None if self.dim is None else int(self.dim),
             instrument_dim=self.instrument_dim,
             grid=grid,
             draws=int(self.draws),
             two_step=self.absorb_method == "two_step",
         )
+
+    def _variance(self, sample: Sample) -> Vcov:
+        if isinstance(self.vcov, HAC):
+            return Vcov("HAC", self.vcov.lags_for(sample.units))
+        return Vcov(self.vcov) if self.vcov else Vcov(is_default=True)
 
 
 def wrapped(basis: Basis, variables: Sequence[Variable]) -> Basis:

@@ -11,6 +11,7 @@ from npivkit.data.dataset import Dataset
 from npivkit.engine.sample import Sample
 from npivkit.kernel.errors import NotIdentifiedError, NpivError, TooLargeError, warn
 from npivkit.model import advice
+from npivkit.model.cautions import cautions
 from npivkit.model.options import Options
 from npivkit.procedures.estimate import Estimate, estimate
 from npivkit.procedures.settings import Settings
@@ -45,10 +46,10 @@ def run(dataset: Dataset, options: Options, rng: np.random.Generator, seed: int 
         warn(note)
     dataset = attrs.evolve(dataset, sample=options.sample(dataset.sample))
     fit = estimate_or_advise(dataset.sample, options.settings(dataset), rng)
-    cautions = advice.cautions(fit)
-    for note in cautions:
+    notes = cautions(fit)
+    for note in notes:
         warn(note)
-    return Model(dataset, fit, seed, (*dataset.notes, *cautions))
+    return Model(dataset, fit, seed, (*dataset.notes, *notes))
 
 
 def estimate_or_advise(sample: Sample, settings: Settings, rng: np.random.Generator) -> Estimate:

@@ -1,8 +1,10 @@
 """Procedures 2 and 2': uniform bands for the curve and its derivatives."""
 
+import math
+
 import attrs
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from npivkit.kernel.arrays import Array
 from npivkit.procedures.curves import Target
@@ -30,7 +32,7 @@ def band(fit: Estimate, at: Array | None, target: Target, alpha: float, kind: st
     centre, estimate, se = _estimates(fit, x, target)
 
     if kind == "pointwise":
-        z = float(ndtri(1 - alpha / 2))
+        z = pointwise_quantile(fit, alpha)
         return Bounds(x, estimate, se, centre - z * se, centre + z * se, z, z)
 
     # Step 4.
@@ -56,6 +58,18 @@ def band(fit: Estimate, at: Array | None, target: Target, alpha: float, kind: st
     return Bounds(
         x[shown], estimate[shown], se[shown], lower[shown], upper[shown], z, critical_value
     )
+
+
+def pointwise_quantile(fit: Estimate, alpha: float) -> float:
+    """Normal, or Student's under HC2 and HC3."""
+    freedom = fit.choice.draws.freedom
+    return float(ndtri(1 - alpha / 2) if math.isinf(freedom) else stdtrit(freedom, 1 - alpha / 2))
+
+
+def pvalue(fit: Estimate, ratio: float) -> float:
+    """Two-sided, from the same law."""
+    freedom = fit.choice.draws.freedom
+    return 2 * float(ndtr(-abs(ratio)) if math.isinf(freedom) else stdtr(freedom, -abs(ratio)))
 
 
 def grid_for(fit: Estimate, target: Target) -> Array:

@@ -8,6 +8,7 @@ import attrs
 
 from npivkit.engine.rung import Rung
 from npivkit.kernel.problem import Level, Problem, System
+from npivkit.procedures.safeguards import ROWS_PER_INSTRUMENT, has_too_many_instruments
 
 BREAKS_BOUND = "breaks the bound on J sqrt(log J)"
 
@@ -30,6 +31,7 @@ class Climb:
     ladder_constant: float
     floor_constant: float
     max_dim: int | None
+    safeguards: bool
 
     def candidates(self) -> Ladder:
         """A pass over the rows serves several rungs, and one is usually enough."""
@@ -67,6 +69,15 @@ class Climb:
                 return found, f"J = {dim} is past the limit `max_dim={self.max_dim}`"
             if rung.excess:
                 return found, f"J = {dim} {rung.excess}"
+            if (
+                len(found) >= 2
+                and self.safeguards
+                and has_too_many_instruments(rung.instruments, self.problem)
+            ):
+                return found, (
+                    f"J = {dim} needs more than one instrument for every {ROWS_PER_INSTRUMENT} "
+                    "rows, which a safeguard forbids"
+                )
             found.append(rung)
         return found, "the basis has no larger sieve on these data"
 

@@ -12,9 +12,9 @@ EXACT_FIT = 1e-18
 
 
 def compare_candidates(curves: Curves, grid: Array) -> tuple[Array, Array]:
-    """Suprema of |h_J - h_J2| / sigma_{J,J2}: one for each J, and one for each bootstrap draw."""
+    """Suprema of |h_J - h_J2| / sigma_{J,J2}: for each pair, and for each bootstrap draw."""
     count, target = len(curves.candidates), Target.curve(grid.shape[1])
-    statistics, bootstrap_statistics = np.zeros(count), np.zeros(curves.draws.shape[1])
+    statistics, bootstrap_statistics = np.zeros((count, count)), np.zeros(curves.draws.shape[1])
     for x in curves.chunks(grid):
         at = [curves.at(index, x, target) for index in range(count)]
         draws = [curves.bootstrap(candidate) for candidate in at]
@@ -23,8 +23,24 @@ def compare_candidates(curves: Curves, grid: Array) -> tuple[Array, Array]:
             rounding = at[i].rounding + at[j].rounding + EXACT_FIT
             scale = inverse_sd(curves.contrast_variance(at[i], at[j]), rounding)
             distance = np.abs(at[i].estimate - at[j].estimate) * scale
-            statistics[i] = max(statistics[i], distance.max())
+            statistics[i, j] = max(statistics[i, j], distance.max())
             np.subtract(draws[i], draws[j], out=ratios)
             ratios *= scale[:, None]
             raise_to_largest(bootstrap_statistics, ratios)
     return statistics, bootstrap_statistics
+
+
+def guarded_distance(curves: Curves, grid: Array, pair: tuple[int, int], null: Array) -> float:
+    """A pair's supremum, over the larger of the usual standard error and that under the null.
+
+    `null` is the covariance of the smaller candidate and all above it, at its own residuals.
+    """
+    start, distance = curves.candidates[pair[0]].slot.start, 0.0
+    for x in curves.chunks(grid):
+        a, b = (curves.at(index, x, Target.curve(grid.shape[1])) for index in pair)
+        contrast, columns = np.hstack([a.matrix, -b.matrix]), np.r_[a.columns, b.columns] - start
+        under_null = np.einsum("ij,ij->i", contrast @ null[columns[:, None], columns], contrast)
+        variance = np.maximum(curves.contrast_variance(a, b), under_null)
+        scale = inverse_sd(variance, a.rounding + b.rounding + EXACT_FIT)
+        distance = max(distance, np.max(np.abs(a.estimate - b.estimate) * scale))
+    return distance

@@ -10,7 +10,7 @@ from npivkit.engine.levels import FactoredLevel
 from npivkit.engine.linalg import TOLERANCE
 from npivkit.engine.moments import Moments
 from npivkit.engine.sample import Sample
-from npivkit.engine.scores import Score, covariances
+from npivkit.engine.scores import Score
 from npivkit.kernel.arrays import Array
 
 MOST_DIRECTIONS = 64
@@ -93,26 +93,22 @@ def _relevance_tests(level: FactoredLevel, moments: Moments, sample: Sample) -> 
     return tests
 
 
-def rank_pvalues(levels: Sequence[FactoredLevel], moments: Moments, sample: Sample) -> list[float]:
-    """For each candidate, the p-value of the null that s_J is zero. It costs one pass.
+def rank_test(level: FactoredLevel, moments: Moments) -> ZeroMeanTest:
+    """The null that s_J is zero.
 
-    Under that null, the least predictable function of X is uncorrelated with the instruments
-    that remain once the other J - 1 functions have taken theirs.
+    Under it, the least predictable function of X is uncorrelated with the instruments that
+    remain once the other J - 1 functions have taken theirs.
     """
-    tests = []
-    for level in levels:
-        cross = np.zeros((level.sieve.size, level.instruments.rank))
-        cross[level.kept] = level.equations.cross.T
-        functions, _, instruments = np.linalg.svd(level.regressors.whiten(cross))
-        weakest = level.regressors.lift(functions[:, -1])[level.kept]
-        remaining = instruments[len(level.kept) - 1 :].T
-        score = Score(
-            level.regressor_combination(weakest, moments),
-            level.instrument_combination(remaining, moments),
-        )
-        tests.append(ZeroMeanTest(score, level.equations.cross @ weakest @ remaining))
-    variances = covariances([[test.score] for test in tests], moments, sample)
-    return [test.pvalue(v) for test, v in zip(tests, variances, strict=True)]
+    cross = np.zeros((level.sieve.size, level.instruments.rank))
+    cross[level.kept] = level.equations.cross.T
+    functions, _, instruments = np.linalg.svd(level.regressors.whiten(cross))
+    weakest = level.regressors.lift(functions[:, -1])[level.kept]
+    remaining = instruments[len(level.kept) - 1 :].T
+    score = Score(
+        level.regressor_combination(weakest, moments),
+        level.instrument_combination(remaining, moments),
+    )
+    return ZeroMeanTest(score, level.equations.cross @ weakest @ remaining)
 
 
 def _unit_columns(matrix: Array) -> Array:

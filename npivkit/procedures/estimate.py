@@ -5,6 +5,7 @@ import numpy as np
 
 from npivkit.engine.levels import FactoredLevel
 from npivkit.engine.sample import Sample
+from npivkit.engine.variances import Vcov
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.rule import Choice
@@ -54,7 +55,12 @@ class Estimate:
 
 
 def estimate(sample: Sample, settings: Settings, rng: np.random.Generator) -> Estimate:
-    choice = settings.rule.choose(SampleProblem.of(sample, settings, rng))
+    problem = SampleProblem.of(sample, settings, rng)
+    if settings.vcov.is_default and len(sample.clusterings) < 2:
+        vcov = Vcov(settings.rule.default_vcov(problem), is_default=True)
+        settings = attrs.evolve(settings, vcov=vcov)
+        problem = attrs.evolve(problem, settings=settings)
+    choice = settings.rule.choose(problem)
     system = _checked_system(choice, type(settings.rule).__name__)
     curves = Curves.of(system.levels, choice.draws, sample.regressors)
 

@@ -14,6 +14,7 @@ from npivkit.kernel.errors import NpivError, whole_number
 from npivkit.kernel.problem import Draws, Problem
 from npivkit.kernel.registry import hookimpl
 from npivkit.kernel.rule import Choice, Evidence, Rule
+from npivkit.procedures import safeguards
 from npivkit.procedures.climb import Climb, Ladder
 from npivkit.procedures.contrasts import compare_candidates
 from npivkit.procedures.curves import Curves
@@ -45,6 +46,8 @@ class Lepski(Rule):
         bias_scale: The scale of the second critical value's bias term. By default the standard
             deviation of Y; 1 gives the formula as printed.
         max_dim: Search no J above this.
+        safeguards: Guard against thin cells, too many instruments and small samples. False is
+            the paper as printed.
     """
 
     q: int = attrs.field(default=2)
@@ -55,34 +58,52 @@ class Lepski(Rule):
     smoothness: float | None = attrs.field(default=None, validator=_non_negative)
     bias_scale: float | None = attrs.field(default=None, validator=_non_negative)
     max_dim: int | None = None
+    safeguards: bool = True
 
     def __attrs_post_init__(self) -> None:
         whole_number("q", self.q, 0, 8)
+        if self.safeguards not in (True, False):
+            raise NpivError(f"`safeguards` must be True or False, not {self.safeguards!r}.")
         if self.max_dim is not None:
             whole_number("max_dim", self.max_dim, 1, limits.REGRESSOR_COLUMNS)
+
+    def default_vcov(self, problem: Problem) -> str:
+        is_chosen = self.safeguards and problem.dim is None
+        return "HC3" if is_chosen and safeguards.is_small(problem) else "HC0"
 
     def choose(self, problem: Problem) -> Choice:
         """Procedure 1."""
         # Step 1: the candidates, each with its curve and its bootstrap draws.
-        climb = Climb(problem, self.q, self.ladder_constant, self.floor_constant, self.max_dim)
+        climb = Climb(
+            problem,
+            self.q,
+            self.ladder_constant,
+            self.floor_constant,
+            self.max_dim,
+            self.safeguards,
+        )
         ladder = climb.candidates()
         system = ladder.system
-        draws = system.draw(problem.solver.solve(system.equations, system.variances))
+        solutions = problem.solver.solve(system.equations, system.variances)
+        draws = system.draw(solutions)
         if len(system.levels) == 1:
             return _only_candidate(problem, ladder, draws)
         curves = Curves.of(system.levels, draws, problem.regressors)
-        statistics, bootstrap_statistics = compare_candidates(curves, system.grid)
+        distances, bootstrap_statistics = compare_candidates(curves, system.grid)
 
         # Step 2: theta*.
         largest = system.levels[-1].dim
         alpha = min(0.5, math.sqrt(math.log(largest) / largest))
         theta = float(np.quantile(bootstrap_statistics, 1 - alpha))
 
-        # Step 3: J-hat, then J-tilde. The largest has nothing to differ from, so it passes.
-        lepski = int(np.argmax(statistics <= self.threshold * theta))
-        second_largest = len(statistics) - 2
-        chosen = lepski if problem.instruments is None else min(lepski, second_largest)
-        found = _Found(chosen, chosen < lepski, theta, alpha, statistics.tolist())
+        # Step 3: J-hat is the first to pass, as the largest always does. IV caps it, for J-tilde.
+        limit, cap = self.threshold * theta, len(distances) - (2 if problem.instruments else 1)
+        unguarded = min(int(np.argmax(distances.max(axis=1) <= limit)), cap)
+        if self.safeguards:
+            distances = safeguards.guard(distances, limit, problem, system, solutions, curves)
+        statistics = distances.max(axis=1)
+        lepski = int(np.argmax(statistics <= limit))
+        found = _Found(min(lepski, cap), lepski > cap, unguarded, theta, alpha, statistics.tolist())
         return _report(self, problem, ladder, draws, found)
 
 
@@ -90,6 +111,7 @@ class Lepski(Rule):
 class _Found:
     chosen: int  # the position of J-tilde
     capped: bool
+    unguarded: int  # its position without the guard on contrasts
     theta: float  # theta*
     alpha: float  # alpha-hat
     statistics: list[float]  # for each candidate, its largest t-distance from a larger one
@@ -144,6 +166,11 @@ def _report(rule: Lepski, problem: Problem, ladder: Ladder, draws: Draws, found:
         "The bound on J leaves fewer than two candidates, so the two smallest were kept. "
         "The instruments are weak for a curve this flexible, or the sample is small."
     )
+    guarded = (
+        f"A safeguard lowered J from {levels[found.unguarded].dim} to {dim}: the larger candidates "
+        "rest on few rows or clusters, so their distances were also judged at the smaller one's "
+        "residuals. `nk.Lepski(safeguards=False)` is the paper's rule as printed."
+    )
     return _LepskiChoice(
         system=ladder.system,
         draws=draws,
@@ -156,7 +183,7 @@ def _report(rule: Lepski, problem: Problem, ladder: Ladder, draws: Draws, found:
         smoothness=rule.smoothness,
         bias_scale=problem.outcome.scale if rule.bias_scale is None else rule.bias_scale,
         source=PAPER,
-        reasons=[_reason(rule, ladder, found)],
+        reasons=[_reason(rule, ladder, found), *[guarded] * (found.unguarded != found.chosen)],
         band_note=note + " Since the cap binds, it also allows for bias." * found.capped,
         evidence=Evidence(
             "Lepski statistic",

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property, partial
 
 import attrs
 import numpy as np
+from scipy.special import chdtri
 
 from npivkit.engine.levels import FactoredLevel, identify, instrument_factor
 from npivkit.engine.moments import Moments, collect, narrow, subtract_reduced_form_effects
@@ -20,7 +22,7 @@ from npivkit.kernel.bootstrap import Scores
 from npivkit.kernel.errors import NotIdentifiedError, NpivError
 from npivkit.kernel.problem import Draws, Problem, System
 from npivkit.kernel.solver import Solution
-from npivkit.procedures.diagnostics import FirstStages
+from npivkit.procedures.diagnostics import FirstStages, rank_test
 from npivkit.procedures.grid import default_grid, require_inside
 from npivkit.procedures.ladder import fixed_rung, rungs
 from npivkit.procedures.settings import Settings
@@ -98,36 +100,88 @@ class SampleSystem(System):
 
     def variances(self, coefs: Sequence[Array]) -> list[Array]:
         groups = [
-            [self.score(level, Solution(coef, np.eye(level.instruments.rank)))]
+            [self._score(level, Solution(coef, np.eye(level.instruments.rank)))]
             for level, coef in zip(self.levels, coefs, strict=True)
         ]
-        return covariances(groups, self.moments, self.problem.sample)
+        return self.covariances(groups)
 
-    def draw(self, solutions: Sequence[Solution]) -> Draws:
-        problem = self.problem
+    def draw(self, solutions: Sequence[Solution], hats: Sequence[Array] | None = None) -> Draws:
+        problem, vcov = self.problem, self.problem.settings.vcov
         length = sum(len(solution.influence) for solution in solutions)
         if problem.draws * length > limits.ARRAY_ENTRIES:
             raise NpivError(
                 f"{problem.draws:,} draws of {length:,} coefficients are past the limit of "
                 f"{limits.ARRAY_ENTRIES:,} numbers. Use fewer `draws`."
             )
-        scores = [self.score(*pair) for pair in zip(self.levels, solutions, strict=True)]
+        scores, parameters = self._corrected_scores(solutions, hats)
         (joint,) = self._with_first_stages([scores])
-        offered = Scores(joint, partial(sum_over_units, scores, self.moments, problem.sample))
+        offered = Scores(joint, partial(sum_over_units, scores, self.moments, problem.sample, vcov))
         errors = problem.bootstrap.draw(offered, problem.draws, problem.rng)
-        return Draws([solution.coef for solution in solutions], joint, errors)
+        freedom = vcov.freedom(problem.sample, parameters)
+        if math.isfinite(freedom):
+            # By quantiles, so that a change of rounding in `freedom` cannot change the draws.
+            errors = errors * np.sqrt(freedom / chdtri(freedom, problem.rng.random(problem.draws)))
+        return Draws([solution.coef for solution in solutions], joint, errors, freedom)
 
-    def score(self, level: FactoredLevel, solution: Solution) -> Score:
+    def covariances_under(self, solutions: Sequence[Solution], nulls: Sequence[int]) -> list[Array]:
+        scores, _ = self._corrected_scores(solutions, None)
+        groups = [
+            [attrs.evolve(scores[j], loading=np.hstack([score.loading for score in scores[j:]]))]
+            for j in nulls
+        ]
+        return self.covariances(groups)
+
+    def covariances(self, groups: Sequence[Sequence[Score]]) -> list[Array]:
+        """Of any scores, by the fit's clusters and `vcov`: one pass."""
+        return covariances(groups, self.moments, self.problem.sample, self.problem.settings.vcov)
+
+    @cached_property
+    def rank_pvalues(self) -> list[float]:
+        """For each level, the p-value of the null that s_J is zero. It costs one pass."""
+        tests = [rank_test(level, self.moments) for level in self.levels]
+        variances = self.covariances([[test.score] for test in tests])
+        return [test.pvalue(variance) for test, variance in zip(tests, variances, strict=True)]
+
+    def _score(self, level: FactoredLevel, solution: Solution) -> Score:
         """Row i's term of `influence` Q'u, where u = Y - Psi `coef`."""
         residual = level.residual_combination(solution.coef, self.moments)
         return Score(residual, level.instrument_combination(solution.influence.T, self.moments))
 
+    def _corrected_scores(
+        self, solutions: Sequence[Solution], hats: Sequence[Array] | None
+    ) -> tuple[list[Score], float]:
+        """Scores with what HC1 to HC3 need, and the most parameters that any level has."""
+        sample, vcov, dummies = (
+            self.problem.sample,
+            self.problem.settings.vcov,
+            self.moments.dummies,
+        )
+        scores = [self._score(*pair) for pair in zip(self.levels, solutions, strict=True)]
+        if vcov.kind in ("HC0", "HAC"):
+            return scores, 0
+        if vcov.power and dummies and not dummies.has_root and not vcov.is_default:
+            raise NpivError(
+                f'`vcov="{vcov.kind}"` needs the leverage of the fixed effects, and they have too '
+                "many levels that cut across the clusters, or across the largest set. Use "
+                '`vcov="HC1"`, or cluster on a variable in which the large sets are nested.'
+            )
+        hats = hats or [np.linalg.qr(level.cross)[0] for level in self.equations]
+        counts = [np.sum(hat**2) + (dummies.rank - 1 if dummies else 0) for hat in hats]
+        corrected = [
+            Score(
+                score.residual * vcov.factor(sample, count),
+                score.loading,
+                level.instrument_combination(hat, self.moments),
+            )
+            for score, level, hat, count in zip(scores, self.levels, hats, counts, strict=True)
+        ]
+        return corrected, float(max(counts))
+
     def _with_first_stages(self, groups: list[list[Score]]) -> list[Array]:
-        sample = self.problem.sample
         if self._pvalues:
-            return covariances(groups, self.moments, sample)
-        tests = FirstStages.of(self.levels[0], self.moments, sample)
-        variances = covariances([*groups, *tests.groups], self.moments, sample)
+            return self.covariances(groups)
+        tests = FirstStages.of(self.levels[0], self.moments, self.problem.sample)
+        variances = self.covariances([*groups, *tests.groups])
         self._pvalues.update(tests.pvalues(variances[len(groups) :]))
         return variances[: len(groups)]
 

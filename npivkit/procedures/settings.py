@@ -2,6 +2,7 @@
 
 import attrs
 
+from npivkit.engine.variances import Vcov
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import Basis
 from npivkit.kernel.bootstrap import Bootstrap
@@ -16,6 +17,7 @@ class Settings:
     solver: Solver
     bootstrap: Bootstrap
     rule: Rule
+    vcov: Vcov  # `estimate` replaces a default one with the rule's
     dim: int | None
     instrument_dim: int | None
     grid: Array | None  # (points, smooth regressors)

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from npivkit.kernel.arrays import Array
+from npivkit.procedures import bands
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.functionals import functional
 from npivkit.report.targets import check_alpha
@@ -30,8 +30,8 @@ class Effect:
 
 def effect(fit: Estimate, vector: Array, alpha: float) -> Effect:
     value = functional(fit, vector)
-    margin = float(ndtri(1 - check_alpha(alpha) / 2)) * value.se
-    pvalue = 2 * ndtr(-abs(value.centre) / value.se) if value.se else value.centre == 0
+    margin = bands.pointwise_quantile(fit, check_alpha(alpha)) * value.se
+    pvalue = bands.pvalue(fit, value.centre / value.se) if value.se else value.centre == 0
     return Effect(
         value.estimate, value.se, value.centre - margin, value.centre + margin, float(pvalue)
     )

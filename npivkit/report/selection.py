@@ -9,7 +9,6 @@ import attrs
 
 from npivkit.engine.runtime import one_blas_thread
 from npivkit.kernel.rule import Evidence
-from npivkit.procedures.diagnostics import rank_pvalues
 from npivkit.procedures.estimate import Estimate
 
 if TYPE_CHECKING:
@@ -33,7 +32,7 @@ class LadderTable:
             columns["s_hat"] = [level.strength for level in levels]
             if fit.sample.instruments is not None:
                 with one_blas_thread():
-                    columns["rank_pvalue"] = rank_pvalues(levels, fit.system.moments, fit.sample)
+                    columns["rank_pvalue"] = fit.system.rank_pvalues
         if evidence and evidence.options is None:
             columns["statistic"] = [*evidence.values] + [0.0] * (len(levels) - len(evidence.values))
             columns["chosen"] = [index == fit.chosen for index in range(len(levels))]

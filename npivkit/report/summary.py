@@ -1,12 +1,15 @@
 """The summary of a fit."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from npivkit.engine.variances import Vcov
 from npivkit.kernel.variable import Variable
 from npivkit.model.run import Model
 from npivkit.procedures.estimate import Estimate
+from npivkit.procedures.lepski import Lepski
 from npivkit.report.band import make_band
 from npivkit.report.document import Document, Grid, Section
 from npivkit.report.effects import Effect, linear_effects
@@ -44,9 +47,11 @@ def _model(model: Model) -> Section:
     facts.append(("Rows", f"{sample.nobs:,} used, {model.dataset.dropped:,} dropped as missing"))
     if layout.weights:
         facts.append(("Weights", layout.label(layout.weights)))
-    if layout.cluster and sample.cluster_sizes is not None:
-        count = len(sample.cluster_sizes)
-        facts.append(("Clusters", f"{layout.label(layout.cluster)} ({count:,})"))
+    if layout.clusters:
+        ways = zip(layout.clusters, sample.clusterings, strict=False)
+        facts.append(("Clusters", ", ".join(f"{layout.label(k)} ({len(s):,})" for k, s in ways)))
+    if fit.settings.vcov != Vcov(is_default=True):
+        facts.append(("Variance", _variance(model)))
     if layout.absorb:
         sets = zip(layout.absorb, sample.effect_levels, strict=True)
         listing = ", ".join(f"{layout.label(alias)} ({levels:,})" for alias, levels in sets)
@@ -70,6 +75,22 @@ def _model(model: Model) -> Section:
     source = fit.choice.source or f"rule {type(fit.settings.rule).__name__}"
     title = "regression" if sample.instruments is None else "instrumental variables"
     return Section(f"Nonparametric {title} ({source})", [Grid(facts)])
+
+
+def _variance(model: Model) -> str:
+    fit, layout = model.fit, model.dataset.encoder.layout
+    sample, vcov, dummies = fit.sample, fit.settings.vcov, fit.system.moments.dummies
+    if layout.time:
+        return f"HAC, {vcov.lags} lags of {layout.label(layout.time)} ({sample.units:,} periods)"
+    text, freedom = vcov.kind, fit.choice.draws.freedom
+    if math.isfinite(freedom):
+        text += f", with Student's t on {freedom:,.0f} degrees of freedom"
+    if vcov.power and dummies and not dummies.has_root:
+        text += "; its leverage leaves out the fixed effects that have too many levels"
+    if vcov.is_default and isinstance(fit.settings.rule, Lepski):
+        size = f"{sample.effective_units:.0f} {'effective clusters' if layout.clusters else 'rows'}"
+        text += f". A safeguard chose it in place of HC0, as there are only {size}"
+    return text
 
 
 def _dimension(fit: Estimate, table: LadderTable) -> Section:

@@ -3,5 +3,6 @@
 from npivkit.simulation.designs import Design, design
 from npivkit.simulation.runner import simulate
 from npivkit.simulation.study import Study
+from npivkit.simulation.sweep import battery
 
-__all__ = ["Design", "Study", "design", "simulate"]
+__all__ = ["Design", "Study", "battery", "design", "simulate"]

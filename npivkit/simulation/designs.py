@@ -10,9 +10,12 @@ import numpy as np
 from npivkit.kernel import registry
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError, suggest
+from npivkit.procedures.lepski import Lepski
 from npivkit.simulation import processes, trade
+from npivkit.simulation.everyday import CURVES, SETTINGS, evaluate
 
 GRID_POINTS = 100
+BATTERY = [f"{setting}/{curve}" for setting in SETTINGS for curve in CURVES]
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -38,10 +41,25 @@ class Design:
 
 
 def design(name: str) -> Design:
-    """One of the designs that ship with npivkit."""
+    """One of the paper's designs, fitted by its rule as printed; or one of the battery's."""
+    if name in BATTERY:
+        return _everyday(name)
     if name not in DESIGNS:
-        raise NpivError(f"There is no design `{name}`. {suggest(str(name), DESIGNS)}")
-    return attrs.evolve(DESIGNS[name](), name=name)
+        raise NpivError(f"There is no design `{name}`. {suggest(str(name), [*DESIGNS, *BATTERY])}")
+    found = DESIGNS[name]()
+    options = {**found.options, "selection": Lepski(safeguards=False)}
+    return attrs.evolve(found, name=name, options=options)
+
+
+def _everyday(name: str) -> Design:
+    setting, curve = name.split("/")
+    return Design(
+        name=name,
+        sample=partial(SETTINGS[setting].sample, curve),
+        formula="y ~ x | w" if SETTINGS[setting].rho else "y ~ x",
+        truth=partial(evaluate, curve, 0),
+        derivative=partial(evaluate, curve, 1),
+    )
 
 
 def _unit_splines(degree: int) -> Any:

@@ -25,6 +25,7 @@ class Outcome:
     covers_90: bool
     covers_95: bool
     width: float  # the largest, of the 95% band
+    half_width: float  # its median over the grid
     least_a: float | None  # the least A for which z* + A theta* covers at 95%
     rejects_constant: bool
 
@@ -87,6 +88,7 @@ def _outcome(result: Result, deriv: int, truth_at: Any) -> Outcome:
         covers_90=_covers(result.band(deriv=deriv, alpha=0.1), truth),
         covers_95=_covers(band, truth),
         width=float(np.max(band.upper - band.lower)),
+        half_width=float(np.median(band.upper - band.lower) / 2),
         least_a=None if result.selection and not theta else float(least_a),
         rejects_constant=not band.admits("constant"),
     )

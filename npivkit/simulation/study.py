@@ -145,6 +145,7 @@ def _accuracy(
     yield "95% coverage", [outcome.covers_95 for outcome in own]
     yield "rejects constant", [outcome.rejects_constant for outcome in own]
     yield "median largest width", [outcome.width for outcome in own]
+    yield "median half-width", [outcome.half_width for outcome in own]
     if dim is None:
         least = [outcome.least_a for outcome in own if outcome.least_a is not None]
         for a in A_VALUES:

@@ -36,6 +36,7 @@ def test_a_negative_weight_is_an_error(data):
         fit(data, weights=data.weight - 1)
 
 
+@allow_warnings
 def test_knots_ignore_the_weights(data):
     plain, weighted = fit(data, dim=7), fit(data, dim=7, weights=data.x**3)
     assert_close(weighted.basis_at(data), plain.basis_at(data))
@@ -58,8 +59,6 @@ def test_few_clusters_draw_a_warning_and_one_is_an_error(data):
         assert is_finite(fit(data, cluster="year"))
     with pytest.raises(nk.NpivError, match="one cluster"):
         fit(data, cluster=np.zeros(len(data)))
-    with pytest.raises(nk.NpivError, match="one-way"):
-        fit(data, cluster=["firm", "year"])
 
 
 def test_joint_effects_equal_dummies_on_both_sides_with_a_chosen_j(data):

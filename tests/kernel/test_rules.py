@@ -5,7 +5,7 @@ import json
 import attrs
 import numpy as np
 import pytest
-from samples import assert_close, assert_same_bands, sample
+from samples import allow_warnings, assert_close, assert_same_bands, sample
 
 import npivkit as nk
 from npivkit.simulation import simulate
@@ -46,6 +46,7 @@ def test_the_command_line_lists_rules_and_takes_them(run, tmp_path):
     assert json.loads(run(*command, "q=1")[1])["instrument_dim"] == 6
 
 
+@allow_warnings
 def test_the_example_rule_gives_the_fixed_band_of_its_choice():
     data = DATA.assign(y=DATA.y / 10 + np.sin(9 * DATA.x))
     result = nk.fit("y ~ x | w", data, selection=Overid(), rng=0, draws=20_000)

@@ -78,6 +78,7 @@ def test_wavelet_ladder_and_sizes():
         nk.fit("y ~ x | w", sample(), basis="cdv", dim=12)
 
 
+@allow_warnings
 def test_wavelets_cope_with_a_skewed_regressor():
     z, v, noise = np.random.default_rng(0).normal(size=(3, 3000))
     x = np.exp(0.9 * z + 0.44 * v)

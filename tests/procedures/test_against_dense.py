@@ -9,6 +9,7 @@ from samples import assert_close, sample
 import npivkit as nk
 
 N = 600
+PRINTED = nk.Lepski(safeguards=False)
 GRID = np.linspace(0.05, 0.95, 60)
 
 
@@ -38,7 +39,9 @@ def test_same_multipliers_give_the_same_bands(name, knots):
     multipliers = np.random.default_rng(1).normal(size=(N, 300))
     expected = dense.procedures(y, x, w, GRID, multipliers, knots)
     basis = nk.basis("bspline", knots=knots)
-    result = nk.fit_arrays(y, x, w, basis=basis, grid=GRID, bootstrap=Given(multipliers), draws=300)
+    result = nk.fit_arrays(
+        y, x, w, basis=basis, grid=GRID, selection=PRINTED, bootstrap=Given(multipliers), draws=300
+    )
 
     table = result.selection.to_frame()
     assert result.selection.candidates == list(expected.statistics)
@@ -61,6 +64,8 @@ def test_same_multipliers_give_the_same_bands(name, knots):
 def test_each_bootstrap_approaches_the_papers_critical_values(bootstrap):
     y, x, w = data("iv")
     expected = dense.procedures(y, x, w, GRID, np.random.default_rng(1).normal(size=(N, 10_000)))
-    result = nk.fit_arrays(y, x, w, grid=GRID, bootstrap=bootstrap, draws=10_000, rng=0)
+    result = nk.fit_arrays(
+        y, x, w, grid=GRID, selection=PRINTED, bootstrap=bootstrap, draws=10_000, rng=0
+    )
     assert result.selection.theta == pytest.approx(expected.theta, rel=0.025)
     assert result.band().critical_value == pytest.approx(expected.bands[0].cv, rel=0.025)

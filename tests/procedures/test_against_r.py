@@ -38,6 +38,7 @@ def fit(case, data):
         data,
         basis=nk.basis("bspline", knots=case["knots"]),
         grid=case["grid"],
+        selection=nk.Lepski(safeguards=False),
         draws=20_000,
         rng=0,
         **dims,

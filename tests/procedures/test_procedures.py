@@ -23,6 +23,7 @@ def result(data):
     return nk.fit("y ~ x | w", data, rng=0)
 
 
+@allow_warnings
 def test_default_grid_covers_the_central_region_and_every_cell():
     x = np.random.default_rng(0).lognormal(size=3000)
     result = nk.fit_arrays(np.log(x) + np.sin(np.arange(3000)), x, rng=0)
@@ -70,6 +71,7 @@ def test_bias_scale_one_gives_the_printed_formula(data):
 
 
 @pytest.mark.parametrize("ties", [False, True])
+@allow_warnings
 def test_fixing_the_chosen_dimension_repeats_the_curve(data, ties):
     data = data.assign(x=data.x.clip(lower=0.55)) if ties else data
     data = data.assign(y=data.y / 10 + np.sin(14 * data.x))

@@ -10,6 +10,7 @@ from samples import assert_close
 import npivkit as nk
 from npivkit.simulation import Design, design, simulate
 from npivkit.simulation.designs import DESIGNS
+from npivkit.simulation.everyday import CURVES
 
 
 def test_bands_cover_as_often_as_they_should():
@@ -89,3 +90,24 @@ def test_failures_are_counted_and_reported():
     assert 0 < study.failed < 12
     assert set(study.to_frame().reps) == {12 - study.failed}
     assert f"{study.failed} x data-driven: NpivError" in study.summary()
+
+
+@pytest.mark.parametrize("curve", CURVES)
+def test_the_batterys_curves_and_errors(curve):
+    known = design(f"iv-weak/{curve}")
+    data = known.sample(50_000, np.random.default_rng(0))
+    x = np.quantile(data["x"], np.linspace(0.01, 0.99, 30))
+    assert_close((known.truth(x + 1e-6) - known.truth(x - 1e-6)) / 2e-6, known.derivative(x), 1e-6)
+    errors = data["y"] - known.truth(data["x"])
+    above = data["w"] > np.median(data["w"])
+    assert abs(errors[above].mean()) < 0.015 and errors[above].std() > 1.5 * errors[~above].std()
+    assert errors.std() == pytest.approx(0.5, rel=0.03)
+
+
+def test_one_command_runs_the_battery(run):
+    command = ["battery", "--reps", 2, "--settings", "iv-small", "--solver", "gmm", "--draws", 50]
+    rows = json.loads(run(*command, "--json")[1])
+    assert [(row["design"], row["n"], row["failed"]) for row in rows] == [
+        (c, 150, 0) for c in CURVES
+    ]
+    assert f"{np.mean([row['coverage'] for row in rows]):.3f}" in run(*command)[1].splitlines()[-1]

@@ -79,7 +79,7 @@ class Encoder:
         return Block(
             tuple(self._finite(name, columns[name], data) for name in self.outputs),
             data.values[layout.weights] if layout.weights else None,
-            self._codes(layout.cluster, data) if layout.cluster else None,
+            tuple(self._codes(key, data) for key in layout.clusterings),
             tuple(self._codes(alias, data) for alias in layout.absorb),
             first_row,
         )
@@ -135,7 +135,7 @@ class Encoder:
             raise NpivError(self.layout.label(str(error))) from None
 
     def _codes(self, alias: str, data: Cleaned) -> Array:
-        levels, labels = self.levels[alias], data.values[alias]
+        levels, labels = self.levels[alias], data.labels(alias)
         codes: Array = levels.get_indexer(labels)
         if (codes < 0).any():
             seen = ", ".join(map(repr, levels[:8].tolist())) + (", ..." if len(levels) > 8 else "")

@@ -39,8 +39,22 @@ class Layout:
     regressors: Side
     instruments: Side | None
     weights: str | None = None
-    cluster: str | None = None
+    # A grouping is an alias, or several joined by `^` for their combinations.
+    clusters: tuple[str, ...] = ()
     absorb: tuple[str, ...] = ()
+    time: str | None = None
+
+    @property
+    def clusterings(self) -> tuple[str, ...]:
+        """The groupings within which scores are summed, as `Sample.clusterings` has them."""
+        if self.time:
+            return (self.time,)
+        return (*self.clusters, "^".join(self.clusters)) if self.clusters[1:] else self.clusters
+
+    @property
+    def combinations(self) -> list[str]:
+        """The groupings that have several columns."""
+        return [key for key in dict.fromkeys([*self.clusterings, *self.absorb]) if "^" in key]
 
     @property
     def sides(self) -> list[Side]:
@@ -62,7 +76,7 @@ class Layout:
 
 def label_aliases(layout: Layout, columns: Mapping[str, Column]) -> set[str]:
     """The aliases whose columns hold labels, not numbers."""
-    groups = {layout.cluster, *layout.absorb}
+    groups = layout.aliases([*layout.clusterings, *layout.absorb])
     return {
         alias
         for alias, reference in layout.references.items()

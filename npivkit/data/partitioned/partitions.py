@@ -106,23 +106,26 @@ def _survey(
     data, found = cleaner(partition), None
     if len(data):
         block = encoder.block(data)
-        description = MemoryRows(block).describe()
+        description = MemoryRows(block).describe(encoder)
         found = (description, *(Sketch.of(block.columns[j]) for j in smooth))
     return [len(data)], Counter(data.missing), data.dropped, found
 
 
 def _count_labels(frame: Any, cleaner: Cleaner, progress: bool) -> dict[str, Any]:
-    layout, aliases = cleaner.layout, sorted(cleaner.labels)
+    layout, aliases = cleaner.layout, [*sorted(cleaner.labels), *cleaner.layout.combinations]
 
     def tally(partition: Any, _: int) -> tuple[Counter[Any], ...]:
         data = cleaner(partition)
-        labels = (Counter(count_labels(data.values[alias]).to_dict()) for alias in aliases)
+        labels = (Counter(count_labels(data.labels(alias)).to_dict()) for alias in aliases)
         return Counter(data.missing), *labels
 
     missing, *tallies = sum_over_partitions(frame, tally, "labels", progress)
     require_rows(tallies[0].total(), missing)
     counts = {}
     for alias, found in zip(aliases, tallies, strict=True):
+        if alias not in cleaner.labels:
+            counts[alias] = in_order(pd.Series(found), None)
+            continue
         column = _columns(layout, frame._meta)[alias]
         counts[alias] = in_order(pd.Series(found), column.categories)
         seen = attrs.evolve(column, values=counts[alias].index.to_numpy())

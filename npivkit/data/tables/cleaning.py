@@ -25,6 +25,14 @@ class Cleaned:
     def __len__(self) -> int:
         return int(np.count_nonzero(self.kept))
 
+    def labels(self, key: str) -> Any:
+        """The labels of one alias, or a pandas MultiIndex for several joined by `^`."""
+        if "^" not in key:
+            return self.values[key]
+        import pandas as pd
+
+        return pd.MultiIndex.from_arrays([self.values[alias] for alias in key.split("^")])
+
     def row(self, position: int) -> str:
         return self.locator.row(int(np.flatnonzero(self.kept)[position]))
 
@@ -64,15 +72,19 @@ def _refuse(column: Column, is_bad: Array, remedy: str) -> None:
         )
 
 
-def count_labels(labels: Array) -> Any:
+def count_labels(labels: Any) -> Any:
     """A pandas Series of how often each label occurs."""
     import pandas as pd
 
+    if isinstance(labels, pd.MultiIndex):
+        return labels.to_frame(index=False).value_counts(sort=False)
     return pd.Series(labels).value_counts(sort=False)
 
 
 def in_order(counts: Any, declared: tuple[Any, ...] | None) -> Any:
     """Counts in the categories' declared order, or else sorted, so that row order plays no part."""
+    if counts.index.nlevels > 1:
+        return counts.sort_index()
     labels = counts.index.to_numpy()
     if labels.dtype.kind == "f" and np.all((labels == labels.round()) & (np.abs(labels) < 2**53)):
         counts = counts.set_axis(labels.astype(np.int64))

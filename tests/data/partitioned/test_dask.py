@@ -60,6 +60,7 @@ def client():
         (FORMULA, {"cluster": "firm", "absorb": "year", "absorb_method": "two_step"}),
     ],
 )
+@allow_warnings
 def test_sorted_uneven_partitions_give_the_in_memory_fit(formula, options):
     result = nk.fit(formula, partitioned(DATA.sort_values("x")), rng=0, **options)
     assert_same_fit(result, nk.fit(formula, DATA, rng=0, **options))

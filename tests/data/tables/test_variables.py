@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from linearmodels.datasets import card
 from linearmodels.iv import IV2SLS
-from samples import assert_close, assert_same_bands, is_finite, sample
+from samples import allow_warnings, assert_close, assert_same_bands, is_finite, sample
 
 import npivkit as nk
 
@@ -32,6 +32,7 @@ def fit(data, formula="y ~ x | w", **options):
     return nk.fit(formula, data, rng=0, **options)
 
 
+@allow_warnings
 def test_a_binary_instrument_is_refused_and_the_remedy_works():
     schooling = card.load()
     with pytest.raises(nk.NpivError, match=r"`nearc4` takes 2 values.*degree=1\), dim=2"):
@@ -47,6 +48,7 @@ def test_a_binary_instrument_is_refused_and_the_remedy_works():
         )
 
 
+@allow_warnings
 def test_a_regressor_with_six_values(data):
     six = data.assign(x=np.floor(6 * data.x))
     assert max(fit(six).selection.candidates) <= 6
