@@ -117,12 +117,13 @@ def _inflation(leverage: Array, power: float) -> Array:
 
 def _corrected(z: Array, u: Array, power: float) -> Array:
     """The (clusters, rows) residuals of clusters of one size, by the smaller of two systems."""
+    transposed, column = z.swapaxes(1, 2), u[:, :, None]
     if z.shape[1] > z.shape[2]:
-        shift = _woodbury(z.swapaxes(1, 2) @ z, z.swapaxes(1, 2) @ u[:, :, None], power)
-        result: Array = u + (z @ shift)[:, :, 0]
-        return result
-    hat = z @ z.swapaxes(1, 2)
-    result = u + (hat @ _woodbury(hat, u[:, :, None], power))[:, :, 0]
+        shift = z @ _woodbury(transposed @ z, transposed @ column, power)
+    else:
+        hat = z @ transposed
+        shift = hat @ _woodbury(hat, column, power)
+    result: Array = u + shift[:, :, 0]
     return result
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from npivkit.fitting import fit
 from npivkit.kernel.errors import NpivError, NpivWarning
+from npivkit.procedures.grid import axis_grid
 from npivkit.procedures.lepski import Lepski
 from npivkit.report.band import Band
 from npivkit.report.result import Result
@@ -25,7 +26,7 @@ class Outcome:
     covers_90: bool
     covers_95: bool
     width: float  # the largest, of the 95% band
-    half_width: float  # its median over the grid
+    half_width: float  # its median
     least_a: float | None  # the least A for which z* + A theta* covers at 95%
     rejects_constant: bool
 
@@ -88,10 +89,21 @@ def _outcome(result: Result, deriv: int, truth_at: Any) -> Outcome:
         covers_90=_covers(result.band(deriv=deriv, alpha=0.1), truth),
         covers_95=_covers(band, truth),
         width=float(np.max(band.upper - band.lower)),
-        half_width=float(np.median(band.upper - band.lower) / 2),
+        half_width=_half_width(result, band),
         least_a=None if result.selection and not theta else float(least_a),
         rejects_constant=not band.admits("constant"),
     )
+
+
+def _half_width(result: Result, band: Band) -> float:
+    """The median at points that are the same under every rule, though their grids differ."""
+    widths = band.upper - band.lower
+    if band.x.ndim == 1:
+        (variable,) = result._fit.sample.smooth
+        x = axis_grid(variable, np.unique(variable.quantile(np.linspace(0, 1, 26))))[:, 0]
+        x, order = np.interp(x, x[[0, -1]], [band.x.min(), band.x.max()]), np.argsort(band.x)
+        widths = np.interp(x, band.x[order], widths[order])
+    return float(np.median(widths) / 2)
 
 
 def _covers(band: Band, truth: Any) -> bool:

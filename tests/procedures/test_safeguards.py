@@ -39,8 +39,9 @@ def test_the_guard_is_the_larger_of_two_standard_errors():
 
 def test_the_papers_regression_design_keeps_its_dimension():
     wiggly = design("regression")
-    data = wiggly.sample(1250, np.random.default_rng(0))
-    assert nk.fit("y ~ x", data, **{**wiggly.options, "selection": None, "rng": 0}).dim == 35
+    options = {**wiggly.options, "selection": None, "rng": 0}
+    samples = (wiggly.sample(1250, np.random.default_rng(seed)) for seed in range(15))
+    assert np.median([nk.fit("y ~ x", data, **options).dim for data in samples]) == 35
 
 
 def test_instruments_stop_at_a_tenth_of_the_rows():
