@@ -76,7 +76,7 @@ def _fit_flags(fit: argparse.ArgumentParser, clusters: int | str) -> None:
     add("--alpha", type=float, default=0.05, help="0.05 gives 95%% bands")
     add("--kind", choices=KINDS, default="uniform", help="of the bands in --out and --json")
     add("--out", type=Path, metavar="DIR", help="write the summary, the bands and plots here")
-    add("--overlay", nargs="+", default=[], choices=["data", "linear_iv", "regression"])
+    add("--overlay", nargs="+", default=[], help="data, linear_iv, regression, and one rule's name")
     add("--json", action="store_true", help="print the bands as JSON in place of the summary")
 
 

@@ -58,6 +58,7 @@ def fit(arguments: Namespace) -> str:
         )
         keywords["grid"] = np.linspace(low, high, count)
     check_alpha(arguments.alpha)
+    overlays = output.overlay_keywords(arguments.overlay)
     if arguments.out:
         output.check_targets(arguments.out, output.FIT_FILES, arguments.file)
 
@@ -82,9 +83,7 @@ def fit(arguments: Namespace) -> str:
         else:
             text = result.summary(alpha=arguments.alpha)
         if arguments.out:
-            paths = output.write(
-                arguments.out, output.fit_files(result, arguments.overlay, **style)
-            )
+            paths = output.write(arguments.out, output.fit_files(result, overlays, **style))
             text += "" if arguments.json else f"\n\nWrote {', '.join(map(str, paths))}"
     return text
 

@@ -11,11 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from npivkit.kernel.errors import NpivError
+from npivkit.kernel.errors import NpivError, suggest
+from npivkit.kernel.registry import registry
 from npivkit.report.band import Band
 from npivkit.report.result import Result
 
 FIT_FILES = ("summary.txt", "bands.csv", "bands.png", "selection.png")
+OVERLAYS = ("data", "linear_iv", "regression")
 VALUES = ("estimate", "se", "lower", "upper")
 DOTS_PER_INCH = 200
 
@@ -30,8 +32,21 @@ def bands_json(result: Result, bands: Sequence[Band]) -> str:
     return json.dumps(facts | {"bands": listed})
 
 
-def fit_files(result: Result, overlays: Iterable[str], alpha: float, kind: str) -> dict[str, bytes]:
-    switches = dict.fromkeys(overlays, True)
+def overlay_keywords(names: Sequence[str]) -> dict[str, Any]:
+    """The keywords of `Result.plot` for `--overlay`."""
+    rules = [component.name for component in registry().components if component.kind == "rule"]
+    keywords: dict[str, Any] = {}
+    for name in names:
+        if name not in (*OVERLAYS, *rules):
+            raise NpivError(f"`--overlay` has no `{name}`. {suggest(name, [*OVERLAYS, *rules])}")
+        if name in rules and keywords.setdefault("compare", name) != name:
+            raise NpivError("`--overlay` takes one rule, to draw beside that of `--selection`.")
+    return keywords | {name: True for name in names if name in OVERLAYS}
+
+
+def fit_files(
+    result: Result, switches: dict[str, Any], alpha: float, kind: str
+) -> dict[str, bytes]:
     contents = [
         f"{result.summary(alpha=alpha)}\n".encode(),
         _bands_csv(result.bands(alpha=alpha, kind=kind)).encode(),

@@ -65,6 +65,10 @@ class System(abc.ABC):
         """The system of these levels alone, in rising order. It costs no pass."""
 
     @abc.abstractmethod
+    def squared_residuals(self, coefs: Sequence[Array]) -> list[float]:
+        """Given coefficients for each level, the sum of u^2 at each. It costs no pass."""
+
+    @abc.abstractmethod
     def variances(self, coefs: Sequence[Array]) -> list[Array]:
         """Given coefficients for each level, the (r, r) variance of Q'u at each: one pass."""
 

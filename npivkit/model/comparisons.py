@@ -1,9 +1,10 @@
-"""Simpler fits of the same sample, which the paper's figures draw beside the curve."""
+"""Other fits of the same sample, to draw beside the curve."""
 
 import attrs
 import numpy as np
 
 from npivkit.kernel import registry
+from npivkit.kernel.rule import Rule
 from npivkit.kernel.variable import Variable
 from npivkit.model.options import wrapped
 from npivkit.model.run import Model, estimate_or_advise
@@ -41,6 +42,14 @@ def regression(model: Model) -> Estimate:
     sample = attrs.evolve(model.fit.sample, instruments=None)
     settings = attrs.evolve(model.fit.settings, solver=registry.solver("tsls"))
     return estimate_or_advise(sample, settings, np.random.default_rng(model.seed or 0))
+
+
+def under_rule(model: Model, rule: str | Rule) -> Estimate:
+    """The same model, with its flexibility chosen by another rule."""
+    settings = attrs.evolve(
+        model.fit.settings, rule=registry.rule(rule), dim=None, instrument_dim=None
+    )
+    return estimate_or_advise(model.fit.sample, settings, np.random.default_rng(model.seed or 0))
 
 
 def _separately(variables: tuple[Variable, ...]) -> tuple[Variable, ...]:

@@ -162,6 +162,9 @@ def _report(rule: Lepski, problem: Problem, ladder: Ladder, draws: Draws, found:
     note = (
         f"Each band is the estimate +/- (z* + A theta*) standard errors, with A = {multiplier:.3f}."
     )
+    note += " Since the cap binds, it also allows for bias." * found.capped
+    if problem.instruments is not None:
+        note += ' At a small J they can be too narrow: check with `plot(compare="bayes")`.'
     short = (
         "The bound on J leaves fewer than two candidates, so the two smallest were kept. "
         "The instruments are weak for a curve this flexible, or the sample is small."
@@ -184,7 +187,7 @@ def _report(rule: Lepski, problem: Problem, ladder: Ladder, draws: Draws, found:
         bias_scale=problem.outcome.scale if rule.bias_scale is None else rule.bias_scale,
         source=PAPER,
         reasons=[_reason(rule, ladder, found), *[guarded] * (found.unguarded != found.chosen)],
-        band_note=note + " Since the cap binds, it also allows for bias." * found.capped,
+        band_note=note,
         evidence=Evidence(
             "Lepski statistic",
             found.statistics[:-1],

@@ -98,6 +98,11 @@ class SampleSystem(System):
         ]
         return attrs.evolve(system, served=served, joint=joint, moments=moments, levels=levels)
 
+    def squared_residuals(self, coefs: Sequence[Array]) -> list[float]:
+        pairs = zip(self.levels, coefs, strict=True)
+        residuals = [level.residual_combination(coef, self.moments) for level, coef in pairs]
+        return [max(float(u @ self.moments.gram @ u), 0.0) for u in residuals]
+
     def variances(self, coefs: Sequence[Array]) -> list[Array]:
         groups = [
             [self._score(level, Solution(coef, np.eye(level.instruments.rank)))]

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from npivkit.kernel.arrays import Array, consecutive
-from npivkit.kernel.rule import Evidence
+from npivkit.kernel.rule import Evidence, Rule
 from npivkit.model import comparisons
 from npivkit.model.run import Model
 from npivkit.procedures import bands, functionals
@@ -44,9 +44,19 @@ class View:
 
 
 def plot_result(
-    model: Model, ax: Any, alpha: float, kind: str, data: bool, linear_iv: bool, regression: bool
+    model: Model,
+    ax: Any,
+    alpha: float,
+    kind: str,
+    data: bool,
+    linear_iv: bool,
+    regression: bool,
+    compare: str | Rule | None,
 ) -> Any:
     fit, views = model.fit, _views(model.fit)
+    rival = None if compare is None else comparisons.under_rule(model, compare)
+    if rival:
+        views = [attrs.evolve(view, lines=view.lines[:1]) for view in views]
     overlays = []
     if linear_iv:
         name = "Linear fit" if fit.sample.instruments is None else "Linear IV"
@@ -60,7 +70,10 @@ def plot_result(
         for panel, target in zip(
             row, (view.target, slopes(view.target)[view.position]), strict=False
         ):
-            _draw_lines(panel, fit, view, target, alpha, kind)
+            if rival:
+                _draw_rules(panel, [fit, rival], view, target, alpha, kind)
+            else:
+                _draw_lines(panel, fit, view, target, alpha, kind)
             for name, style, other in overlays:
                 x, values = _comparison(other, fit, view, target)
                 panel.plot(x, values, style, color="0.15", lw=1.3, label=name, zorder=2.5)
@@ -151,6 +164,19 @@ def _draw_lines(
         name = f"At {plain(line.note)}" if line.note else "Estimate"
         shade = title(alpha, kind) if line is view.lines[-1] else None
         draw_band(panel, line.points[:, view.position], part, colour, name, shade)
+
+
+def _draw_rules(
+    panel: Any, fits: list[Estimate], view: View, target: Target, alpha: float, kind: str
+) -> None:
+    (line,) = view.lines
+    for fit, colour in zip(fits, COLOURS, strict=False):
+        size = f"J = {fit.level.dim}" if fit.choice.edf is None else f"{fit.edf:.1f} parameters"
+        name = f"{type(fit.settings.rule).__name__}, {size}"
+        band = make_band(fit, line.points, target, alpha, kind)
+        draw_band(panel, line.points[:, view.position], band, colour, name, None)
+    at = f", at {plain(line.note)}" if line.note else ""
+    panel.set_title(f"{title(alpha, kind)}s{at}", fontsize="small", loc="left")
 
 
 def _comparison(other: Estimate, fit: Estimate, view: View, target: Target) -> tuple[Array, Array]:

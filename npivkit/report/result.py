@@ -11,6 +11,7 @@ from npivkit.data.formulas.points import read_grid, read_points
 from npivkit.engine.runtime import one_blas_thread
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
+from npivkit.kernel.rule import Rule
 from npivkit.model.run import Model
 from npivkit.procedures import functionals
 from npivkit.procedures.curves import Target
@@ -201,6 +202,7 @@ class Result:
         data: bool = False,
         linear_iv: bool = False,
         regression: bool = False,
+        compare: str | Rule | None = None,
     ) -> Any:
         """Draw the curve and its derivative side by side, and return the axes.
 
@@ -211,10 +213,11 @@ class Result:
             data: Add up to 2,000 rows, net of linear terms, fixed effects and other regressors.
             linear_iv: Add the linear two-stage least squares line.
             regression: Add the nonparametric regression that ignores endogeneity.
+            compare: Add the curve and band of another rule, such as "bayes" or "lepski".
         """
         from npivkit.report.figures import plot_result
 
-        return plot_result(self._model, ax, alpha, kind, data, linear_iv, regression)
+        return plot_result(self._model, ax, alpha, kind, data, linear_iv, regression, compare)
 
     def __repr__(self) -> str:
         how = "fixed" if self._fit.settings.dim else "from the data"

@@ -36,6 +36,11 @@ MODELS = {
     "regression": ("y ~ x", {}),
     "grouped": ("y ~ x | w", {"weights": "weight", "cluster": "firm", "absorb": "year"}),
     "gmm": ("y ~ x | w", {"solver": "gmm"}),
+    "bayes": ("y ~ x | w", {"selection": "bayes"}),
+    "bayes, skewed": ("y ~ x | w", {"selection": "bayes", "cluster": "firm"}),
+    "bayes, regression": ("y ~ x", {"selection": "bayes"}),
+    "bayes, additive": ("y ~ s(x) + s(x2) | s(w) + s(w2)", {"selection": "bayes"}),
+    "bayes, tensor": ("y ~ x + x2 | w + w2", {"selection": "bayes"}),
 }
 models = pytest.mark.parametrize("name", MODELS)
 
@@ -51,6 +56,11 @@ def columns(name, data, dim, names=("x", "x2")):
 def homoskedastic_variance(psi, b):
     q = np.linalg.qr(b)[0]
     return np.sum(psi * np.linalg.solve(psi.T @ q @ q.T @ psi, psi.T).T, axis=1)
+
+
+def rows(name, seed):
+    data = sample(500, seed)
+    return data.assign(x=-np.log(data.x), w=1 / (data.w + 0.05)) if "skewed" in name else data
 
 
 def fit(name, data):
@@ -123,7 +133,7 @@ def test_strength_is_a_correlation_that_falls_with_j(name, seed):
 @few
 @given(seed=seeds, scale=scales, shift=shifts, sign=st.sampled_from([-1, 1]))
 def test_affine_changes_of_y_carry_along(name, seed, scale, shift, sign):
-    data = sample(500, seed)
+    data = rows(name, seed)
     before, after = fit(name, data), fit(name, data.assign(y=sign * scale * data.y + shift))
     assert after.dim == before.dim
     for old, new in zip(before.bands(), after.bands(), strict=True):
@@ -136,7 +146,7 @@ def test_affine_changes_of_y_carry_along(name, seed, scale, shift, sign):
 @few
 @given(seed=seeds, x_scale=scales, w_scale=scales, shift=shifts)
 def test_increasing_affine_changes_of_x_and_w_carry_along(name, seed, x_scale, w_scale, shift):
-    data = sample(500, seed)
+    data = rows(name, seed)
     changed = data.assign(x=x_scale * (data.x + shift), w=w_scale * (data.w - shift))
     before, after = fit(name, data), fit(name, changed)
     assert after.dim == before.dim
@@ -150,7 +160,7 @@ def test_increasing_affine_changes_of_x_and_w_carry_along(name, seed, x_scale, w
 @few
 @given(seed=seeds)
 def test_row_order_does_not_matter(name, seed):
-    data = sample(500, seed)
+    data = rows(name, seed)
     assert_same_bands(fit(name, data), fit(name, data.sample(frac=1, random_state=seed)), 1e-5)
 
 
@@ -158,7 +168,7 @@ def test_row_order_does_not_matter(name, seed):
 @few
 @given(seed=seeds, alphas=st.lists(st.floats(0.01, 0.5), min_size=2, max_size=2).map(sorted))
 def test_bands_are_nested_in_alpha(name, seed, alphas):
-    result = fit(name, sample(500, seed))
+    result = fit(name, rows(name, seed))
     wide, narrow = (result.band(alpha=alpha) for alpha in alphas)
     assert np.all((wide.lower <= narrow.lower) & (narrow.upper <= wide.upper))
 

@@ -1,0 +1,87 @@
+"""Steps 2 and 3: the one pair of sieves that the rule fits."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+
+import npivkit as nk
+from npivkit_plugins.bayes.prior import components
+from npivkit_plugins.bayes.splines import Splines
+from npivkit_plugins.bspline import BSpline
+from npivkit_plugins.tsls import TwoStage
+from npivkit_plugins.wrapping import Wrapper
+
+# Segments of each variable, by how many share a tensor product. More than four have one each.
+IV_SEGMENTS = {1: 32, 2: 8, 3: 3, 4: 1}
+REGRESSION_SEGMENTS = {1: 64, 2: 12, 3: 4, 4: 2}
+LARGEST = 1_100  # functions; no doubling goes past it
+
+
+def require_usable(problem: nk.Problem) -> None:
+    inner = _innermost(problem.basis)
+    if type(inner) is not BSpline or inner.degree != 3:
+        raise nk.NpivError(
+            f"`bayes` measures roughness on cubic B-splines, so it cannot use the basis {inner!r}. "
+            "Leave `basis` out, or use the paper's rule."
+        )
+    if type(problem.solver) is not TwoStage:
+        raise nk.NpivError(
+            f"`bayes` finds its own coefficients, by shrinkage, so it cannot use the solver "
+            f"{problem.solver!r}. Leave `solver` out, or use the paper's rule."
+        )
+    if problem.dim is not None:
+        raise nk.NpivError(
+            "`dim` fixes the curve's flexibility, which `bayes` takes from the data. Leave one of "
+            'them out. `nk.rule("bayes", segments=...)` sets how fine its sieve is.'
+        )
+
+
+def pair(
+    problem: nk.Problem, segments: int | None, instrument_segments: int | None, doublings: int
+) -> tuple[nk.Sieve, nk.Sieve]:
+    table = IV_SEGMENTS if problem.instruments else REGRESSION_SEGMENTS
+    arities = _arities(problem.basis, problem.regressors)
+    sizes = {column: (segments or table.get(d, 1)) << doublings for column, d in arities.items()}
+    splines = Splines(3, sizes, by_length=0.5, support=_innermost(problem.basis).support)
+    sieve = _around(problem.basis, splines).sieve(problem.regressors, 1)
+    if problem.instruments is None:
+        return sieve, sieve
+
+    cells = max(4, 2 ** ((problem.nobs.bit_length() - 1) // 3))
+    basis, inner = problem.instrument_basis, _innermost(problem.instrument_basis)
+    arities = _arities(basis, problem.instruments)
+    sizes = {j: instrument_segments or math.ceil(cells ** (1 / d)) for j, d in arities.items()}
+    if type(inner) is BSpline:
+        basis = _around(basis, Splines(inner.degree, sizes, by_length=0.0))
+    return sieve, basis.sieve(problem.instruments, min(sizes.values(), default=1))
+
+
+def doublings_needed(problem: nk.Problem, sieve: nk.Sieve, edf: float) -> int:
+    """One if the fit uses over half of the functions, and two if nearly all, within limits."""
+    parts = components(sieve)
+    functions = sum(math.prod(factor.size for factor in factors) for factors in parts)
+    wanted = (edf > functions / 2) + (edf > 0.8 * functions)
+    variables = zip(problem.regressors, sieve.breaks, strict=False)
+    if not wanted or all(v.distinct <= len(edges) for v, edges in variables):
+        return 0
+    return sum(functions * 2 ** (sieve.arity * k) <= LARGEST for k in range(1, wanted + 1))
+
+
+def _arities(basis: nk.Basis, variables: Sequence[nk.Variable]) -> dict[int, int]:
+    """For each smooth variable's column, how many variables its component has."""
+    trial = basis.sieve(variables, 1)
+    groups = trial.components or [range(len(trial.breaks))]
+    return {variables[axis].column: len(axes) for axes in groups for axis in axes}
+
+
+def _innermost(basis: nk.Basis) -> Any:
+    return _innermost(basis.basis) if isinstance(basis, Wrapper) else basis
+
+
+def _around(basis: nk.Basis, inner: nk.Basis) -> nk.Basis:
+    """The same tensor, additive or partially linear form, around another basis."""
+    if isinstance(basis, Wrapper):
+        return attrs.evolve(basis, basis=_around(basis.basis, inner))
+    return inner
