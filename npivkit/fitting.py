@@ -1,6 +1,7 @@
 """`fit` and `fit_arrays`."""
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,6 +14,7 @@ from npivkit.data.time import HAC
 from npivkit.engine.runtime import one_blas_thread
 from npivkit.kernel.basis import Basis
 from npivkit.kernel.bootstrap import Bootstrap
+from npivkit.kernel.errors import require_known_options
 from npivkit.kernel.rule import Rule
 from npivkit.kernel.solver import Solver
 from npivkit.model.options import Options
@@ -24,6 +26,7 @@ def fit(
     formula: str,
     data: Any,
     *,
+    controls: str | Sequence[str] | None = None,
     basis: str | Basis = "bspline",
     instrument_basis: str | Basis | None = None,
     solver: str | Solver = "tsls",
@@ -40,12 +43,14 @@ def fit(
     absorb_method: str = "joint",
     vcov: str | HAC | None = None,
     progress: bool | None = None,
+    **unknown: Any,
 ) -> Result:
     """Estimate h in E[Y - h(X) | W] = 0, choosing the sieve dimension from the data.
 
     Args:
         formula: Such as "y ~ x | w", "y ~ x" or "y ~ s(x) + z | s(w) + z". It is run as code.
         data: A pandas, polars, pyarrow or Dask frame, or a dict of arrays.
+        controls: Exogenous terms to add to both sides, such as "age + C(state)".
         basis, instrument_basis, solver, bootstrap: A registered name or an instance. By default
             the instrument basis is the regressor's, one order smoother.
         dim, instrument_dim: Fix J and K. The bands then make no allowance for bias.
@@ -55,13 +60,14 @@ def fit(
         draws: The number of bootstrap draws.
         rng: A seed or a NumPy generator. With None, the summary prints a seed that repeats the run.
         weights, cluster: A column name or an array. A list of two clusters two ways.
-        absorb: One or more sets of fixed effects, as column names or arrays.
+        absorb: One or more sets of fixed effects, as column names or arrays. Here and in
+            `cluster`, "firm^year" is each combination of the two.
         absorb_method: "joint" has the dummies on both sides. "two_step" is the paper's section 3.2.
         vcov: "HC0" to "HC3", or `HAC(...)`. By default HC0, but HC3 if J is chosen from a small
             sample.
         progress: Show a bar on long work; by default in a terminal or a notebook.
     """
-    return _fit(partial(from_formula, formula, data), locals())
+    return _fit(fit, partial(from_formula, formula, controls, data), locals())
 
 
 def fit_arrays(
@@ -86,6 +92,7 @@ def fit_arrays(
     absorb_method: str = "joint",
     vcov: str | HAC | None = None,
     progress: bool | None = None,
+    **unknown: Any,
 ) -> Result:
     """`fit` for arrays. The other keywords are those of `fit`.
 
@@ -96,10 +103,17 @@ def fit_arrays(
         w: The instruments, likewise. None is regression.
         controls: Exogenous linear terms, (n,) or (n, p). A frame may hold categories.
     """
-    return _fit(partial(from_arrays, y, x, w, controls), locals())
+    return _fit(fit_arrays, partial(from_arrays, y, x, w, controls), locals())
 
 
-def _fit(load: Callable[[Grouping, bool], Dataset], keywords: dict[str, Any]) -> Result:
+def _fit(
+    caller: Callable[..., Result],
+    load: Callable[[Grouping, bool], Dataset],
+    keywords: dict[str, Any],
+) -> Result:
+    if keywords["unknown"]:
+        known = [name for name in inspect.signature(caller).parameters if name != "unknown"]
+        require_known_options(caller.__name__, keywords["unknown"], known)
     options = Options(**{name: keywords[name] for name in attrs.fields_dict(Options)})
     keywords["vcov"] = options.vcov
     grouping = Grouping(**{name: keywords[name] for name in attrs.fields_dict(Grouping)})

@@ -61,6 +61,7 @@ def _fit_flags(fit: argparse.ArgumentParser, clusters: int | str) -> None:
     add("--table", "--sheet", metavar="NAME", help="the sheet or R object, if there are several")
     add("--decimal", choices=[".", ","], metavar="MARK", help='"." or ","')
     add("--encoding", metavar="NAME", help="of a text file, such as cp1250")
+    add("--controls", metavar="TERMS", help='exogenous terms, such as "age + C(state)"')
     add("--weights", metavar="COLUMN")
     add("--cluster", nargs=clusters, metavar="COLUMN", help="one column, or two")
     add("--absorb", nargs="+", action="extend", metavar="COLUMN", help="fixed effects")

@@ -15,14 +15,23 @@ from npivkit import fitting, simulation
 from npivkit.cli import output
 from npivkit.data.time import HAC
 from npivkit.files.extras import require
-from npivkit.files.reader import read, read_partitions
+from npivkit.files.parquet import read_partitions
+from npivkit.files.reader import read
 from npivkit.kernel import limits, registry
 from npivkit.kernel.errors import NpivError, require_known_options, whole_number
 from npivkit.report.targets import check_alpha
 from npivkit.simulation.sweep import overview
 
 DEMO_ROWS = 5_000
-FIT_KEYWORDS = ("dim", "instrument_dim", "weights", "cluster", "absorb", "absorb_method")
+FIT_KEYWORDS = (
+    "controls",
+    "dim",
+    "instrument_dim",
+    "weights",
+    "cluster",
+    "absorb",
+    "absorb_method",
+)
 
 
 def demo(arguments: Namespace) -> str:

@@ -59,8 +59,12 @@ def fit_files(
 
 def png(draw: Callable[[], Any]) -> bytes:
     """The figure of the axes that `draw` returns."""
-    import matplotlib.pyplot as plt
-
+    # matplotlib will not even load if this names a backend that is not installed.
+    named = os.environ.pop("MPLBACKEND", None)
+    try:
+        import matplotlib.pyplot as plt
+    finally:
+        os.environ.update({"MPLBACKEND": named} if named else {})
     plt.switch_backend("agg")
     figure, buffer = np.ravel(draw())[0].figure, io.BytesIO()
     figure.savefig(buffer, format="png", dpi=DOTS_PER_INCH)
@@ -97,16 +101,21 @@ def write(folder: Path, files: Mapping[str, bytes]) -> list[Path]:
 
 def _bands_csv(bands: Sequence[Band]) -> str:
     regressors = list(dict.fromkeys(name for band in bands for name in band.regressors))
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(_inert, ["term", "deriv", *regressors, *VALUES]))
+    rows: list[list[Any]] = [list(map(_inert, ["term", "deriv", *regressors, *VALUES]))]
     for band in bands:
         labels = [_inert(band.term or ""), " ".join(map(str, np.atleast_1d(band.deriv)))]
         values = np.column_stack([getattr(band, name) for name in VALUES]).tolist()
         for point, row in zip(band.x.reshape(len(values), -1).tolist(), values, strict=True):
             place = dict(zip(band.regressors, point, strict=True))
-            writer.writerow([*labels, *(place.get(name, "") for name in regressors), *row])
-    return text.getvalue()
+            rows.append([*labels, *(place.get(name, "") for name in regressors), *row])
+    return "".join(map(_line, rows))
+
+
+def _line(cells: Sequence[Any]) -> str:
+    """A writer quotes only the line breaks that end its own rows, so it is given both."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\r\n").writerow(cells)
+    return text.getvalue().removesuffix("\r\n") + "\n"
 
 
 def _inert(text: str) -> str:

@@ -6,9 +6,14 @@ from typing import Any
 import attrs
 import numpy as np
 
+from npivkit.data.conditioning import conditioned
 from npivkit.data.describe import Description
 from npivkit.data.formulas.encoder import Encoder, Role
-from npivkit.data.tables.names import folded
+from npivkit.data.formulas.points import PointReader
+from npivkit.data.formulas.slopes import slope_columns
+from npivkit.data.formulas.witnesses import Witnesses
+from npivkit.data.labels import doubts
+from npivkit.data.tables.column import Column
 from npivkit.data.time import period_numbers
 from npivkit.engine.sample import Rows, Sample
 from npivkit.kernel.arrays import Array
@@ -22,6 +27,7 @@ class Dataset:
 
     sample: Sample
     encoder: Encoder
+    points: PointReader
     dropped: int
     notes: tuple[str, ...]
 
@@ -42,21 +48,18 @@ def assemble(
     label_counts: Mapping[str, Any],
     missing: Mapping[str, int],
     dropped: int,
+    columns: Mapping[str, Column],
+    witnesses: Sequence[Witnesses] = (),
 ) -> Dataset:
     """`order_statistics(column)` gives a smooth column's `Variable.ordered` and `ranks`."""
-    layout, notes = encoder.layout, []
+    layout, notes = encoder.layout, list(encoder.layout.notes)
     if dropped:
         notes.append(
             f"Dropped {dropped:,} row{'s' * (dropped > 1)} with missing values "
             f"({_listing(missing)})."
         )
 
-    for alias, counts in label_counts.items():
-        if pair := _look_alikes(counts.index):
-            notes.append(
-                f"`{layout.label(alias)}` has both {pair[0]!r} and {pair[1]!r}, which count as "
-                "different groups. If they are the same, spell them alike."
-            )
+    notes += doubts(encoder, columns)
 
     def variables(roles: Sequence[Role]) -> tuple[Variable, ...]:
         return tuple(
@@ -89,6 +92,7 @@ def assemble(
         clusterings=tuple(label_counts[key].to_numpy(int) for key in layout.clusterings),
         cluster_weights=description.cluster_weights,
         periods=periods,
+        linear_slopes=slope_columns(encoder),
         effect_levels=tuple(len(label_counts[alias]) for alias in layout.absorb),
     )
     for key in layout.clusterings:
@@ -98,21 +102,16 @@ def assemble(
                 f"`{layout.label(key)}` has one {unit}, so no variance can be estimated. "
                 f"Use a variable with many values, or leave `{keyword}` out."
             )
-    return Dataset(sample, encoder, dropped, tuple(notes))
+    outputs, curved = encoder.outputs, layout.columns_in(layout.regressors.smooth_code)
+    computed = {j for j, name in enumerate(outputs) if name not in layout.references}
+    # The curve may repeat a term in its own regressors, and nothing else may then lean on that.
+    fixed = {j for j, name in enumerate(outputs) if layout.columns_in([name]) <= curved}
+    sample = conditioned(sample, description, computed, fixed)
+    return Dataset(sample, encoder, PointReader(encoder, witnesses), dropped, tuple(notes))
 
 
 def _listing(missing: Mapping[str, int]) -> str:
     return ", ".join(f"{count:,} in `{name}`" for name, count in missing.items())
-
-
-def _look_alikes(labels: Any) -> tuple[str, str] | None:
-    seen: dict[str, str] = {}
-    for label in labels.tolist() if labels.dtype.kind not in "biuf" else ():
-        if isinstance(label, str):
-            earlier = seen.setdefault(folded(label).rstrip("."), label)
-            if earlier != label:
-                return earlier, label
-    return None
 
 
 def _variable(role: Role, description: Description) -> Variable:

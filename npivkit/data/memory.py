@@ -10,7 +10,10 @@ import numpy as np
 from npivkit.data.dataset import Dataset, assemble, require_rows
 from npivkit.data.describe import Description
 from npivkit.data.formulas.encoder import Encoder
-from npivkit.data.formulas.layout import Layout, label_aliases
+from npivkit.data.formulas.layout import Layout, uses
+from npivkit.data.formulas.slopes import with_slopes
+from npivkit.data.formulas.witnesses import Witnesses
+from npivkit.data.labels import groupings, new_encoder
 from npivkit.data.progress import track
 from npivkit.data.tables.cleaning import clean, count_labels, in_order
 from npivkit.data.tables.column import Column
@@ -49,14 +52,19 @@ class MemoryRows(Rows):
 
 def load(layout: Layout, columns: Mapping[str, Column], progress: bool) -> Dataset:
     """Copy the columns that the model uses, so that later changes to them cannot reach a result."""
-    labels = label_aliases(layout, columns)
-    data = clean(columns, labels, layout.weights)
+    kinds = uses(layout, columns)
+    data = clean(columns, kinds, layout.weights)
     require_rows(len(data), data.missing)
-    counts = {a: in_order(count_labels(data.values[a]), columns[a].categories) for a in labels}
-    counts |= {key: in_order(count_labels(data.labels(key)), None) for key in layout.combinations}
-    encoder, numbers = Encoder.learn(layout, {alias: c.index for alias, c in counts.items()}, data)
-    rows = MemoryRows.of(encoder.block(data, columns=numbers), progress)
+    counts = {
+        key: in_order(
+            count_labels(data.labels(key)), columns[key].categories if key in columns else None
+        )
+        for key in groupings(layout, kinds)
+    }
+    encoder = new_encoder(layout, kinds, counts, columns)
+    numbers = encoder.learn(data)
+    block = with_slopes(encoder, data, encoder.block(data, columns=numbers))
+    rows, witnesses = MemoryRows.of(block, progress), Witnesses.of(encoder, data, numbers)
     ordered = functools.cache(lambda column: (np.sort(rows.block.columns[column]), None))
-    return assemble(
-        encoder, rows, rows.describe(encoder), ordered, counts, data.missing, data.dropped
-    )
+    facts = (counts, data.missing, data.dropped, columns, witnesses)
+    return assemble(encoder, rows, rows.describe(encoder), ordered, *facts)

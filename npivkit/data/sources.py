@@ -1,6 +1,6 @@
 """The two ways in: a formula with a table, and plain arrays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import attrs
@@ -10,7 +10,7 @@ from npivkit.data import memory
 from npivkit.data.dataset import Dataset
 from npivkit.data.formulas.layout import Layout, Reference, Side
 from npivkit.data.tables.column import Column
-from npivkit.data.tables.names import alias
+from npivkit.data.tables.names import alias, has_column, number_of
 from npivkit.data.tables.table import Table, is_partitioned, split_columns
 from npivkit.data.time import HAC
 from npivkit.kernel.errors import NpivError
@@ -28,11 +28,13 @@ class Grouping:
     vcov: Any
 
 
-def from_formula(formula: str, data: Any, grouping: Grouping, progress: bool) -> Dataset:
+def from_formula(
+    formula: str, controls: Any, data: Any, grouping: Grouping, progress: bool
+) -> Dataset:
     from npivkit.data.formulas.formula import parse
 
     table = Table.of(data)
-    layout, given = _with_grouping(parse(formula, table.names), grouping, table)
+    layout, given = _with_grouping(parse(formula, table.names, controls), grouping, table)
     if is_partitioned(data):
         from npivkit.data.partitioned import partitions
 
@@ -104,21 +106,22 @@ def _with_grouping(
 ) -> tuple[Layout, dict[str, Column]]:
     """The layout with weights, clusters and effects, and those columns that came as arrays."""
     references, given = dict(layout.references), {}
+    first = 1 + max(map(number_of, references))
+
+    def add_column(part: str | Column) -> str:
+        code = alias(first + len(references))
+        if isinstance(part, Column):
+            given[code] = part
+        references[code] = Reference(part if isinstance(part, str) else part.name)
+        return code
 
     def add(keyword: str, source: Any) -> list[str]:
-        added = []
-        for part in _parts(keyword, source, table):
-            code = alias(len(references))
-            if isinstance(part, Column):
-                given[code] = part
-            references[code] = Reference(part if isinstance(part, str) else part.name)
-            added.append(code)
-        return added
+        return ["^".join(map(add_column, group)) for group in _parts(keyword, source, table)]
 
     def add_one(keyword: str, source: Any) -> str | None:
         added = add(keyword, source)
-        if len(added) > 1:
-            raise NpivError(f"`{keyword}` has {len(added)} columns. Pass one.")
+        if len(added) > 1 or "^" in "".join(added):
+            raise NpivError(f"`{keyword}` has several columns. Pass one.")
         return added[0] if added else None
 
     layout = attrs.evolve(
@@ -150,8 +153,11 @@ def _check_clusters(layout: Layout, vcov: Any) -> None:
         )
 
 
-def _parts(keyword: str, source: Any, table: Table | None) -> list[str | Column]:
-    """An argument as column names and arrays. A short list is a list of those; a long one, data."""
+def _parts(keyword: str, source: Any, table: Table | None) -> list[Sequence[str | Column]]:
+    """An argument's groupings, each of column names or an array.
+
+    A short list is a list of those; a long one, data.
+    """
     if source is None:
         return []
     if isinstance(source, str):
@@ -160,9 +166,16 @@ def _parts(keyword: str, source: Any, table: Table | None) -> list[str | Column]
                 f'`{keyword}="{source}"` names a column, but `fit_arrays` has no table. Pass the '
                 "array itself, or use `nk.fit`."
             )
-        return [str(table.key(source))]
+        groups = [[source]]
+        if not has_column(source, table.names):
+            groups = [group.split("^") for group in source.split("+")]
+        return [[str(table.key(_bare(name, table))) for name in group] for group in groups]
     is_short = isinstance(source, list | tuple) and len(source) <= MOST_SETS
     if is_short and all(np.ndim(p) > 0 or (isinstance(p, str) and table) for p in source):
         stems = [f"{keyword}{j + 1}" if len(source) > 1 else keyword for j in range(len(source))]
         return [p for stem, s in zip(stems, source, strict=True) for p in _parts(stem, s, table)]
-    return list(split_columns(keyword, source))
+    return [[column] for column in split_columns(keyword, source)]
+
+
+def _bare(name: str, table: Table) -> str:
+    return name if name in table.names else name.strip().strip("`")

@@ -77,8 +77,9 @@ class Evaluated:
 class Columns:
     """The layout of the wide matrix. In regression it has no B, and Psi takes that part.
 
-    The plain columns are a constant, then, standardised: Y; in IV the smooth regressors, for the
-    first-stage tests; and the `watched` variables. Workers receive this object, so it has no rows.
+    The plain columns are a constant, then, standardised: Y; in IV the endogenous regressors and
+    excluded instruments, for the first-stage tests; and the `watched` variables. Workers receive
+    this object, so it has no rows.
     """
 
     regressors: Span
@@ -93,7 +94,8 @@ class Columns:
         plain = [sample.outcome]
         if sample.instruments is not None:
             instruments = Span.of([rung.instruments for rung in rungs], sample.instruments)
-            plain += map(_winsorised, sample.smooth)
+            endogenous = [v for v in sample.regressors if not sample.is_exogenous(v)]
+            plain += map(_winsorised, [*endogenous, *excluded(sample)])
         plain += watched(sample)
         return cls(
             regressors,
@@ -128,6 +130,10 @@ class Columns:
     def size(self) -> int:
         return max(self.b.stop, self.outcome + len(self.plain))
 
+    def plain_place(self, variable: Variable) -> int:
+        """Where a variable first stands among the plain columns."""
+        return self.outcome + [v.column for v in self.plain].index(variable.column, 1)
+
     def evaluate(self, block: Block) -> Evaluated:
         columns, matrices = _latest.get(block, (None, None))
         if columns is not self or matrices is None:
@@ -159,19 +165,24 @@ class Columns:
         variables = (*self.regressors.variables, *self.instruments.variables, *self.plain)
         row = np.zeros((1 + max(variable.column for variable in variables), 1))
         for variable in variables:
-            row[variable.column] = variable.minimum
+            row[variable.column] = variable.mean if variable.linear else variable.minimum
         effects = tuple(np.zeros(1, np.intp) for _ in self.effect_levels)
         return self._evaluate(Block(tuple(row), effects=effects))
 
 
 def watched(sample: Sample) -> list[Variable]:
     """The variables that fixed effects must not absorb."""
-    excluded = [v for v in sample.instruments or () if not sample.is_exogenous(v)]
-    return [*sample.smooth, *excluded] if sample.effect_levels else []
+    return [*sample.smooth, *excluded(sample)] if sample.effect_levels else []
+
+
+def excluded(sample: Sample) -> list[Variable]:
+    return [v for v in sample.instruments or () if not sample.is_exogenous(v)]
 
 
 def _winsorised(variable: Variable) -> Variable:
     """One wild value would otherwise hide a strong first stage."""
+    if variable.linear:
+        return attrs.evolve(variable, minimum=-np.inf, maximum=np.inf)
     low, high = variable.region
     return attrs.evolve(variable, minimum=low, maximum=high, mean=low, scale=high - low)
 

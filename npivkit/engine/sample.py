@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import attrs
@@ -63,6 +63,14 @@ def add(a: Any, b: Any) -> Any:
     return tuple(map(add, a, b)) if isinstance(a, tuple) else a + b
 
 
+@attrs.frozen(eq=False)
+class LinearChange:
+    """The rows hold (z - `means`) `matrix`, up to constants, in place of the linear terms z."""
+
+    means: Array
+    matrix: Array
+
+
 @attrs.frozen(eq=False, kw_only=True)
 class Sample:
     """Validated data. On each side, smooth variables come before linear ones."""
@@ -78,6 +86,9 @@ class Sample:
     cluster_weights: Array | None = None  # the total of each cluster of the first clustering
     periods: Array | None = None  # if the clusters are periods of time, their numbers
     effect_levels: tuple[int, ...] = ()
+    linear_change: LinearChange | None = None
+    # For a smooth regressor that linear terms hold: their positions, and their slopes' columns.
+    linear_slopes: Mapping[int, Mapping[int, int]] = attrs.field(factory=dict)
 
     @property
     def smooth(self) -> tuple[Variable, ...]:

@@ -5,7 +5,8 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from npivkit.data.tables.column import MISSING_TEXT
+from npivkit.data.tables.text import MISSING_TEXT
+from npivkit.files.facts import note
 from npivkit.files.numbers import parse_column, readings
 from npivkit.kernel.errors import NpivError, warn
 
@@ -60,11 +61,16 @@ def finish(frame: Any, names: Row, source: str, mark: str | None, is_declared: b
     if not len(frame):
         raise NpivError(f"There are no rows of data in {source}. It needs a header, then rows.")
     frame = frame.copy()
+    merged = {}
     for j in frame.columns:
-        frame[j] = parse_column(frame[j], mark, is_declared)
+        frame[j], merged[j] = parse_column(frame[j], mark, is_declared)
     labels = [_label(name) for name in names]
     used = [j for j, label in enumerate(labels) if label or frame[j].notna().any()]
-    return frame[used].set_axis([labels[j] or f"column {j + 1}" for j in used], axis=1)
+    frame = frame[used].set_axis([labels[j] or f"column {j + 1}" for j in used], axis=1)
+    for j, name in zip(used, frame.columns, strict=True):
+        if merged[j]:
+            note(frame, name, merged=merged[j])
+    return frame
 
 
 def _label(cell: Any) -> str:

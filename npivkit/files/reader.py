@@ -3,18 +3,25 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from npivkit.files.extras import require
+from npivkit.files import parquet
+from npivkit.files.facts import note
 from npivkit.kernel.errors import NpivError, suggest
 
 TEXT = {".csv", ".tsv", ".tab", ".txt", ""}
 EXCEL = {".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"}
-PARQUET = {".parquet", ".pq"}
 R = {".rda", ".rdata", ".rds"}
+STATA_CALENDARS = {
+    "%td": ("D", 1),
+    "%d": ("D", 1),
+    "%tc": ("ms", 1),
+    "%tm": ("M", 1),
+    "%tq": ("M", 3),
+    "%th": ("M", 6),
+}
 
 
 def read(
@@ -43,7 +50,11 @@ def read(
         hint = suggest(file.name, nearby) if nearby else "Check the path."
         raise NpivError(f"The file {file} does not exist. {hint}")
     try:
-        return read_partitions(file) if file.is_dir() else _read(file, table, decimal, encoding)
+        return (
+            parquet.read_partitions(file)
+            if file.is_dir()
+            else _read(file, table, decimal, encoding)
+        )
     except (NpivError, Warning):
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
@@ -54,22 +65,10 @@ def read(
         ) from error
 
 
-def read_partitions(path: Path) -> Any:
-    """A Parquet file, or a folder of them, as a Dask frame."""
-    files = path.rglob("*") if path.is_dir() else [path]
-    if not any(file.suffix.lower() in PARQUET for file in files):
-        raise NpivError(
-            f"{path} is not Parquet, nor a folder that holds Parquet files. Name one data file; "
-            "for `--scheduler`, convert it to Parquet."
-        )
-    dask = require("dask.dataframe", "dask", "Reading partitioned data")
-    return dask.read_parquet(path.resolve(), index=False)
-
-
 def _read(file: Path, table: str | None, decimal: str | None, encoding: str | None) -> Any:
     import pandas as pd
 
-    from npivkit.files import sheets, text
+    from npivkit.files import r, sheets, text
 
     suffix = Path(file.name.lower().removesuffix(".gz")).suffix
     if suffix in TEXT:
@@ -78,13 +77,11 @@ def _read(file: Path, table: str | None, decimal: str | None, encoding: str | No
         name, cells = _choose(sheets.tables_in(file, everything=table is not None), table, file)
         return sheets.to_frame(cells, f"sheet {name!r} of {file}", decimal)
     if suffix == ".dta":
-        frame = pd.read_stata(file, convert_categoricals=False, convert_dates=False)
-    elif suffix in PARQUET:
-        require("pyarrow", "parquet", "Reading Parquet")
-        frame = pd.read_parquet(file)
-        frame = frame.reset_index() if any(frame.index.names) else frame
+        frame = _read_stata(file)
+    elif suffix in parquet.ENDINGS:
+        frame = parquet.read_file(file)
     elif suffix in R:
-        frame = _choose(_r_frames(file), table, file)[1]
+        frame = _choose(r.frames_in(file), table, file)[1]
     else:
         raise NpivError(
             f"npivkit does not read `{suffix}` files. Save {file.name} as CSV, TSV, Stata (.dta), "
@@ -95,19 +92,19 @@ def _read(file: Path, table: str | None, decimal: str | None, encoding: str | No
     return frame
 
 
-def _r_frames(file: Path) -> dict[str, Any]:
+def _read_stata(file: Path) -> Any:
     import pandas as pd
 
-    rdata = require("rdata", "r", "Reading R files")
-    with warnings.catch_warnings():
-        # It warns of each class that it has no converter for, such as tibbles and labels.
-        warnings.simplefilter("ignore")
-        objects = (
-            {file.stem: rdata.read_rds(file)}
-            if file.suffix.lower() == ".rds"
-            else rdata.read_rda(file)
-        )
-    return {str(name): value for name, value in objects.items() if isinstance(value, pd.DataFrame)}
+    with pd.read_stata(
+        file, convert_categoricals=False, convert_dates=False, iterator=True
+    ) as reader:
+        frame = reader.read()
+        # pandas has no public way to the display formats, which alone mark a date.
+        formats = getattr(reader, "_fmtlist", ())
+    for name, form in zip(frame.columns, formats, strict=False):
+        if calendar := STATA_CALENDARS.get(form.replace("-", "")[:3].lower()):
+            note(frame, name, calendar=["1960-01-01", *calendar])
+    return frame
 
 
 def _choose(tables: Mapping[str, Any], name: str | None, file: Path) -> tuple[str, Any]:

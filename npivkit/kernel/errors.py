@@ -6,6 +6,17 @@ import warnings
 from collections.abc import Collection, Iterable
 from numbers import Integral
 
+# What other libraries call the keywords of `fit`.
+SYNONYMS = {
+    **dict.fromkeys(["seed", "random_state"], "rng"),
+    **dict.fromkeys(["fe", "fixef", "effects", "fixed_effects"], "absorb"),
+    **dict.fromkeys(["se", "vce", "robust", "cov_type"], "vcov"),
+    **dict.fromkeys(["exog", "covariates"], "controls"),
+    **dict.fromkeys(["J", "df"], "dim"),
+    "K": "instrument_dim",
+    "rule": "selection",
+}
+
 
 class NpivError(ValueError):
     """Input that npivkit cannot use. The message names the cause and the remedy."""
@@ -21,6 +32,10 @@ class NotIdentifiedError(NpivError):
 
 class TooLargeError(NpivError):
     """The smallest sieve asked for is past a limit."""
+
+
+class UnknownOptionError(NpivError, TypeError):
+    """A keyword that does not exist."""
 
 
 def warn(message: str) -> None:
@@ -44,7 +59,8 @@ def suggest(name: str, known: Iterable[str]) -> str:
 def require_known_options(owner: str, given: Iterable[str], known: Collection[str]) -> None:
     for name in given:
         if name not in known:
-            raise NpivError(f"`{owner}` has no option `{name}`. {suggest(name, known)}")
+            meant = SYNONYMS[name] if SYNONYMS.get(name) in known else name
+            raise UnknownOptionError(f"`{owner}` has no option `{name}`. {suggest(meant, known)}")
 
 
 def whole_number(name: str, value: object, lowest: int, highest: int) -> int:

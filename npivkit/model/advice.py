@@ -1,11 +1,46 @@
 """Remedies for a sieve that the data cannot support."""
 
+from collections.abc import Sequence
+
 from npivkit.engine.sample import Sample
+from npivkit.kernel.variable import Variable
 
 FEW_VALUES = 200
 
 
 def when_not_identified(sample: Sample) -> str:
+    return _rewritten(sample) or _smaller_sieve(sample)
+
+
+def _rewritten(sample: Sample) -> str | None:
+    """The formula that was probably meant, if a variable is in the wrong kind of term."""
+    instruments = sample.instruments or ()
+    lines = [v for v in instruments if v.linear and not sample.is_exogenous(v)]
+    if lines and all(v.linear or sample.is_exogenous(v) for v in instruments):
+        name = lines[0].name
+        return (
+            f"`{name}` enters linearly, so it gives one instrument. If it takes many values, write "
+            f"`s({name})`. {_smaller_sieve(sample)}"
+        )
+    coarse = [v for v in sample.smooth if v.distinct < 4]
+    if not coarse or len(coarse) == len(sample.smooth):
+        return None
+
+    def side(variables: Sequence[Variable]) -> str:
+        smooth = [v for v in variables if not v.linear and v.distinct >= 4]
+        terms = [f"s({', '.join(v.name for v in smooth)})"] * bool(smooth)
+        return " + ".join(terms + [v.name for v in variables if v not in smooth])
+
+    sides = " | ".join(
+        side(variables) for variables in (sample.regressors, instruments) if variables
+    )
+    return (
+        f"`{coarse[0].name}` takes {coarse[0].distinct} values, too few for a smooth. Make it a "
+        f'linear term: "{sample.outcome.name} ~ {sides}".'
+    )
+
+
+def _smaller_sieve(sample: Sample) -> str:
     variables = {v.column: v for v in (*(sample.instruments or ()), *sample.regressors)}.values()
     counts = [(v.name, v.distinct) for v in variables if not v.linear]
     facts = [f"`{name}` takes {count} values" for name, count in counts if count <= FEW_VALUES]

@@ -1,5 +1,6 @@
 """Warnings about a fit. Each names what was seen, and the remedy."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -57,12 +58,21 @@ def _few_units(fit: Estimate) -> Iterator[str]:
 
 
 def _irrelevant(fit: Estimate) -> Iterator[str]:
+    terms, places = fit.sample.linear, fit.level.linear_places(len(fit.sample.linear))
+    omitted = {v.name for v, at in zip(terms, places, strict=True) if at is None}
     for name, pvalue in fit.system.relevance.items():
-        if pvalue > LEVEL:
+        if name in omitted:
+            continue
+        if math.isnan(pvalue):
+            yield (
+                f"`{name}` is endogenous, as it stands left of `|` only, but every instrument is "
+                f"also a regressor. Add an instrument for it, or add `{name}` on the right."
+            )
+        elif pvalue > LEVEL:
             yield (
                 f"The instruments may be irrelevant: they do not predict `{name}` (first-stage "
                 f"p = {pvalue:.2f}). The curve may not be identified, and then the bands are not "
-                "valid."
+                f"valid. If `{name}` is exogenous, put it on both sides."
             )
 
 

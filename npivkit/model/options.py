@@ -6,7 +6,6 @@ from typing import Any
 import attrs
 
 from npivkit.data.dataset import Dataset
-from npivkit.data.formulas.points import read_grid
 from npivkit.data.time import HAC
 from npivkit.engine.sample import Sample
 from npivkit.engine.variances import Vcov
@@ -89,7 +88,7 @@ class Options:
     def settings(self, dataset: Dataset) -> Settings:
         sample, grid = dataset.sample, None
         if self.grid is not None:
-            grid = read_grid("grid", self.grid, dataset.encoder, range(len(sample.smooth)))
+            grid = dataset.points.grid("grid", self.grid, range(len(sample.smooth)))
         instrument_basis = self.instrument_basis or self.basis.smoother()
         return Settings(
             basis=wrapped(self.basis, sample.regressors),

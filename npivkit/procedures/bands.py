@@ -28,6 +28,10 @@ class Bounds:
 def band(fit: Estimate, at: Array | None, target: Target, alpha: float, kind: str) -> Bounds:
     """The band at `at`, or on the grid. It holds simultaneously over both."""
     grid = grid_for(fit, target)
+    has_linear = at is not None and at.shape[1] > grid.shape[1]
+    if has_linear:
+        held = fit.curve.stated_means * (not any(target.deriv))
+        grid = np.hstack([grid, np.tile(held, (len(grid), 1))])
     x = grid if at is None else at if kind == "pointwise" else np.vstack([grid, at])
     centre, estimate, se = _estimates(fit, x, target)
 
@@ -49,9 +53,9 @@ def band(fit: Estimate, at: Array | None, target: Target, alpha: float, kind: st
         ratio = np.full(len(x), critical_value)
         critical_value = np.divide(half_width, se, out=ratio, where=se > 0)
 
-    lower, upper = fit.settings.solver.tighten(
-        x, centre - half_width, centre + half_width, target.axes, target.deriv
-    )
+    lower, upper = centre - half_width, centre + half_width
+    if not has_linear:  # a solver's constraint is on the smooth part alone
+        lower, upper = fit.settings.solver.tighten(x, lower, upper, target.axes, target.deriv)
     shown = slice(0 if at is None else len(grid), None)
     if isinstance(critical_value, np.ndarray):
         critical_value = critical_value[shown]

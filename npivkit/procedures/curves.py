@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 import attrs
 import numpy as np
 
+from npivkit.engine.sample import LinearChange
 from npivkit.kernel.arrays import Array, consecutive
 from npivkit.kernel.basis import Sieve, values_at
 from npivkit.kernel.problem import Draws, Level
@@ -53,16 +54,36 @@ class Curve:
     slot: slice  # its place in the joint covariance and the draws
     column_means: Array
     linear_means: Array
+    change: LinearChange | None = None
 
     def basis(self, x: Array, target: Target) -> Array:
-        """The (points, coefficients) matrix of the target. Linear terms not in `x` are at means."""
+        """The (points, coefficients) matrix of the target. Linear terms not in `x` are at means.
+
+        For a derivative, any linear columns of `x` hold the terms' derivatives.
+        """
+        count, smooth = len(self.linear_means), x[:, : len(target.axes)]
         if target.component is not None:
             values = self.sieve.component(target.component, x, target.deriv, self.column_means)
         else:
-            if x.shape[1] < len(target.axes) + len(self.linear_means):
-                x = np.hstack([x, np.tile(self.linear_means, (len(x), 1))])
-            values = values_at(self.sieve, x, target.deriv).toarray()
+            at_means = np.hstack([smooth, np.tile(self.linear_means, (len(x), 1))]) if count else x
+            values = values_at(self.sieve, at_means, target.deriv).toarray()
+            if x.shape[1] > smooth.shape[1]:
+                linear = x[:, smooth.shape[1] :] - self.stated_means * (not any(target.deriv))
+                values = np.hstack([values[:, :-count], self.changed(linear)])
         return values if len(self.kept) == self.sieve.size else values[:, self.kept]
+
+    @property
+    def stated_means(self) -> Array:
+        """Of the linear terms as the user stated them."""
+        return self.linear_means if self.change is None else self.change.means
+
+    def changed(self, centred: Array) -> Array:
+        """From the centred linear terms as stated to those that have the coefficients."""
+        if self.change is None:
+            return centred
+        is_kept = np.isin(np.arange(self.sieve.size)[-len(self.linear_means) :], self.kept)
+        result: Array = centred * is_kept @ self.change.matrix
+        return result
 
 
 @attrs.frozen(eq=False)

@@ -63,6 +63,9 @@ def estimate(sample: Sample, settings: Settings, rng: np.random.Generator) -> Es
     choice = settings.rule.choose(problem)
     system = _checked_system(choice, type(settings.rule).__name__)
     curves = Curves.of(system.levels, choice.draws, sample.regressors)
+    if sample.linear_change:
+        candidates = (attrs.evolve(c, change=sample.linear_change) for c in curves.candidates)
+        curves = attrs.evolve(curves, candidates=tuple(candidates))
 
     curve, axes = curves.candidates[choice.chosen], tuple(range(len(sample.smooth)))
     coef = settings.solver.restrict(

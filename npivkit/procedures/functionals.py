@@ -46,25 +46,50 @@ def predict(fit: Estimate, x: Array, target: Target) -> Array:
 def average_basis(fit: Estimate, deriv: tuple[int, ...]) -> Array:
     """The weighted sample mean of a derivative of psi^J. It costs one pass."""
     sample, sieve = fit.sample, fit.curve.sieve
-    block_sum = partial(_basis_sum, sieve, without_values(sample.regressors), deriv)
-    total = sample.rows.sum(block_sum, block_size(sieve.size), "averages")
+    moving = sample.linear_slopes.get(deriv.index(1), {}) if sum(deriv) == 1 else {}
+    variables = without_values(sample.regressors)
+    block_sum = partial(_basis_sum, sieve, variables, deriv, tuple(moving.values()))
+    total, slopes = sample.rows.sum(block_sum, block_size(sieve.size), "averages")
+    if moving:
+        linear = np.zeros(len(sample.linear))
+        linear[list(moving)] = slopes
+        total[-len(linear) :] = fit.curve.changed(linear)
     mean: Array = total[fit.curve.kept] / (sample.nobs * sample.mean_weight)
     return mean
 
 
 def _basis_sum(
-    sieve: Sieve, variables: tuple[Variable, ...], deriv: tuple[int, ...], block: Block
-) -> Array:
+    sieve: Sieve,
+    variables: tuple[Variable, ...],
+    deriv: tuple[int, ...],
+    slope_columns: tuple[int, ...],
+    block: Block,
+) -> tuple[Array, Array]:
     weights = np.ones(len(block)) if block.weights is None else block.weights
     values = values_at(sieve, block.take(variables), deriv)
-    return cross(values, BasisMatrix.of(weights[:, None]))[:, 0]
+    slopes = np.array([block.columns[column] @ weights for column in slope_columns])
+    return cross(values, BasisMatrix.of(weights[:, None]))[:, 0], slopes
+
+
+def to_stated_terms(fit: Estimate) -> Array:
+    """The matrix that carries the coefficients to those of the linear terms as they were stated."""
+    sieve, change, kept = fit.curve.sieve, fit.sample.linear_change, fit.curve.kept
+    matrix = np.eye(sieve.size)
+    if change:
+        matrix[-len(change.means) :, -len(change.means) :] = change.matrix
+    result: Array = matrix[np.ix_(kept, kept)]
+    return result
 
 
 def coefficients(fit: Estimate) -> tuple[Array, Array]:
     """The coefficients in the units of Y, and their covariance."""
     slot, unit = fit.curve.slot, fit.sample.unit
     coef = fit.coef * unit + fit.sample.outcome.mean * fit.level.constant(fit.system.moments)
-    return coef, fit.curves.covariance[slot, slot] * unit**2
+    covariance = fit.curves.covariance[slot, slot] * unit**2
+    if fit.sample.linear_change is None:
+        return coef, covariance
+    stated = to_stated_terms(fit)
+    return stated @ coef, stated @ covariance @ stated.T
 
 
 def residual_sample(fit: Estimate, count: int) -> tuple[Array, Array]:

@@ -22,7 +22,8 @@ from npivkit.kernel.bootstrap import Scores
 from npivkit.kernel.errors import NotIdentifiedError, NpivError
 from npivkit.kernel.problem import Draws, Problem, System
 from npivkit.kernel.solver import Solution
-from npivkit.procedures.diagnostics import FirstStages, rank_test
+from npivkit.procedures.diagnostics import rank_test
+from npivkit.procedures.first_stage import FirstStages
 from npivkit.procedures.grid import default_grid, require_inside
 from npivkit.procedures.ladder import fixed_rung, rungs
 from npivkit.procedures.settings import Settings
@@ -77,7 +78,7 @@ class SampleSystem(System):
 
     @property
     def relevance(self) -> dict[str, float]:
-        """The p-value of each regressor's first stage, by name."""
+        """The p-value of each endogenous regressor's first stage, by name."""
         if not self._pvalues and self.problem.instruments is not None:
             self._with_first_stages([])
         return self._pvalues

@@ -115,7 +115,7 @@ def make_band(fit: Estimate, at: Array | None, target: Target, alpha: float, kin
     bounds = bands.band(fit, at, target, check_alpha(alpha), kind)
     is_scalar = len(target.axes) == 1
     return Band(
-        x=(bounds.x[:, 0] if is_scalar else bounds.x).copy(),
+        x=(bounds.x[:, 0] if is_scalar else bounds.x[:, : len(target.axes)]).copy(),
         estimate=bounds.estimate,
         se=bounds.se,
         lower=bounds.lower,

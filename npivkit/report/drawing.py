@@ -1,5 +1,7 @@
 """Bands on matplotlib axes."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Protocol
 
 import numpy as np
@@ -42,6 +44,20 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+@contextmanager
+def closing_on_failure() -> Iterator[None]:
+    """A plot that is refused halfway leaves no figure of its own open."""
+    import matplotlib.pyplot as plt
+
+    before = set(plt.get_fignums())
+    try:
+        yield
+    except BaseException:
+        for number in set(plt.get_fignums()) - before:
+            plt.close(number)
+        raise
+
+
 def axes_for(
     ax: Any, rows: int, columns: int, fewest_columns: int | None = None
 ) -> tuple[Any, Any]:
@@ -81,6 +97,7 @@ def legend(ax: Any) -> None:
     ax.legend(frameon=False, fontsize="small")
 
 
+@closing_on_failure()
 def plot_band(band: Drawable, ax: Any) -> Any:
     if band.x.ndim > 1:
         return _plot_surface(band, ax)

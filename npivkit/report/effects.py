@@ -5,12 +5,11 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import attrs
-import numpy as np
 
 from npivkit.kernel.arrays import Array
 from npivkit.procedures import bands
 from npivkit.procedures.estimate import Estimate
-from npivkit.procedures.functionals import functional
+from npivkit.procedures.functionals import functional, to_stated_terms
 from npivkit.report.targets import check_alpha
 
 if TYPE_CHECKING:
@@ -39,9 +38,9 @@ def effect(fit: Estimate, vector: Array, alpha: float) -> Effect:
 
 def linear_effects(fit: Estimate, alpha: float = 0.05) -> dict[str, Effect]:
     """The linear terms that have a coefficient, by name."""
-    terms = fit.sample.linear
+    terms, rows = fit.sample.linear, to_stated_terms(fit)
     return {
-        term.name: effect(fit, np.eye(1, len(fit.coef), place)[0], alpha)
+        term.name: effect(fit, rows[place], alpha)
         for term, place in zip(terms, fit.level.linear_places(len(terms)), strict=True)
         if place is not None
     }

@@ -15,7 +15,15 @@ from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.grid import remoteness
 from npivkit.report.band import make_band
-from npivkit.report.drawing import COLOURS, axes_for, draw_band, label_axes, legend, plain
+from npivkit.report.drawing import (
+    COLOURS,
+    axes_for,
+    closing_on_failure,
+    draw_band,
+    label_axes,
+    legend,
+    plain,
+)
 from npivkit.report.targets import curve_targets, describe, slopes, title
 
 DATA_POINTS = 2_000
@@ -43,6 +51,7 @@ class View:
         return self.target.axes[self.position]
 
 
+@closing_on_failure()
 def plot_result(
     model: Model,
     ax: Any,
@@ -84,6 +93,7 @@ def plot_result(
     return ax
 
 
+@closing_on_failure()
 def plot_selection(fit: Estimate, evidence: Evidence, ax: Any) -> Any:
     views = _views(fit)
     ax, grid = axes_for(ax, 1, len(views) + 1)

@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import attrs
 import numpy as np
 
-from npivkit.data.formulas.points import read_grid, read_points
+from npivkit.data.formulas.points import require_first_order
 from npivkit.engine.runtime import one_blas_thread
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
@@ -25,6 +26,7 @@ from npivkit.report.targets import main_targets, target_of, term_names
 if TYPE_CHECKING:
     import pandas as pd
 
+NO_SLOPE = "it has no derivative. Compute it as a column before fitting"
 _STAY_INSIDE = "Use points inside it, or give the basis a wider `support`."
 
 
@@ -106,7 +108,9 @@ class Result:
     ) -> Array:
         """The matrix whose product with `coef` is `predict(at, deriv=deriv, term=term)`."""
         target = target_of(self._fit, deriv, term)
-        return self._fit.curve.basis(self._complete_points(at, target), target)
+        curve = self._fit.curve
+        stated = attrs.evolve(curve, linear_means=curve.stated_means, change=None)
+        return stated.basis(self._complete_points(at, target), target)
 
     @one_blas_thread()
     def band(
@@ -127,7 +131,9 @@ class Result:
         """
         target = target_of(self._fit, deriv, term)
         if at is not None:
-            at = read_grid("at", at, self._model.dataset.encoder, target.axes)
+            reader = self._model.dataset.points
+            with_linear = target.component is None and reader.has_moving_terms(target.axes)
+            at = reader.grid("at", at, target.axes, with_linear=with_linear, deriv=target.deriv)
             self._require_inside(at, target, _STAY_INSIDE)
         return make_band(self._fit, at, target, alpha, kind)
 
@@ -174,13 +180,22 @@ class Result:
         if not any(target.deriv):
             raise NpivError("`deriv` must be at least 1 for an average derivative.")
         whole = target.of_whole_curve(len(self._fit.sample.smooth))
+        moved = [axis for axis, order in enumerate(whole.deriv) if order]
+        if all(axis in self._fit.sample.linear_slopes for axis in moved):
+            require_first_order(sum(whole.deriv))
+            side = self._model.dataset.encoder.layout.regressors
+            codes = [side.linear, (side.smooth_code[moved[0]],)]
+            self._model.dataset.points.require_row_by_row(codes, NO_SLOPE)
         return effect(self._fit, functionals.average_basis(self._fit, whole.deriv), alpha)
 
     def contrast(
         self, a: Any, b: Any, *, term: str | int | None = None, alpha: float = 0.05
     ) -> Effect:
         """h(b) - h(a), for two single points."""
-        start, end = self.basis_at(a, term=term), self.basis_at(b, term=term)
+        target = target_of(self._fit, 0, term)
+        start, end = (
+            self._fit.curve.basis(self._complete_points(at, target), target) for at in (a, b)
+        )
         if len(start) != 1 or len(end) != 1:
             raise NpivError(
                 f"`a` and `b` hold {len(start)} and {len(end)} points. Give one point each."
@@ -220,10 +235,11 @@ class Result:
         return plot_result(self._model, ax, alpha, kind, data, linear_iv, regression, compare)
 
     def __repr__(self) -> str:
+        form = ", a tensor product" * (self._fit.curve.sieve.arity > 1)
         how = "fixed" if self._fit.settings.dim else "from the data"
         return (
             f"<Result: {self._fit.sample.outcome.name}, {self.nobs:,} rows, "
-            f"J = {self.dim} ({how}), K = {self.instrument_dim}>"
+            f"J = {self.dim} ({how}), K = {self.instrument_dim}{form}>"
         )
 
     def _repr_html_(self) -> str:
@@ -231,7 +247,7 @@ class Result:
 
     def _points(self, at: Any, target: Target) -> Array:
         with_linear = target.component is None
-        return read_points(at, self._model.dataset.encoder, target.axes, with_linear)
+        return self._model.dataset.points.read(at, target.axes, with_linear, target.deriv)
 
     def _complete_points(self, at: Any, target: Target) -> Array:
         points = self._points(at, target)

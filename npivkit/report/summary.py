@@ -16,6 +16,10 @@ from npivkit.report.effects import Effect, linear_effects
 from npivkit.report.selection import LadderTable
 from npivkit.report.targets import coverage, main_targets
 
+TENSOR = (
+    "One joint smooth of these regressors, a tensor product. For linear controls, use "
+    '`controls=`, or mark the smooth terms: "y ~ s(x) + z | s(w) + z"'
+)
 LADDER_COLUMNS = {
     "dim": ("J", "{}"),
     "instrument_dim": ("K", "{}"),
@@ -41,6 +45,8 @@ def _model(model: Model) -> Section:
         ("Outcome", sample.outcome.name),
         ("Regressors", _names(sample.regressors)),
     ]
+    if layout.is_unmarked and rung.sieve.arity > 1:
+        facts.append(("Form", TENSOR))
     if sample.instruments is not None:
         endogenous = [v for v in sample.regressors if not sample.is_exogenous(v)]
         facts += [("Instruments", _names(sample.instruments)), ("Endogenous", _names(endogenous))]
@@ -95,7 +101,8 @@ def _variance(model: Model) -> str:
 
 def _dimension(fit: Estimate, table: LadderTable) -> Section:
     parts: list[Grid | str] = [*fit.choice.reasons]
-    remarks = [f"First stage for {name}: p = {p:.3f}." for name, p in fit.system.relevance.items()]
+    tested = [(name, p) for name, p in fit.system.relevance.items() if not math.isnan(p)]
+    remarks = [f"First stage for {name}: p = {p:.3f}." for name, p in tested]
     if "s_hat" in table.columns:
         parts.insert(0, _candidates(fit, table))
     if "rank_pvalue" in table.columns:
@@ -148,7 +155,15 @@ def _linear_terms(fit: Estimate, effects: dict[str, Effect]) -> Section:
         for name, e in effects.items()
     ]
     grid = Grid(rows, ["", "estimate", "se", "lower", "upper", "p"])
-    return Section("Linear terms", [grid, "The curve is drawn at their means."])
+    note = "The curve is drawn at their means."
+    places = sorted({j for terms in fit.sample.linear_slopes.values() for j in terms})
+    if places:
+        note += (
+            f" That holds {_names([fit.sample.linear[j] for j in places])} fixed too, though the "
+            "regressor is in it. It enters `average_derivative()`, and `predict` and `band` at a "
+            "table that has its columns."
+        )
+    return Section("Linear terms", [grid, note])
 
 
 def _names(variables: Sequence[Variable]) -> str:

@@ -1,12 +1,12 @@
 """One replication: draw a sample, fit it, and compare with the truth."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import attrs
 import numpy as np
 
+from npivkit.engine.runtime import filtered
 from npivkit.fitting import fit
 from npivkit.kernel.errors import NpivError, NpivWarning
 from npivkit.procedures.grid import axis_grid
@@ -47,8 +47,7 @@ def replicate(
     fits: dict[int | None, Fitted | str] = {}
     options: dict[str, Any] = {**design.options, "rng": for_draws, "progress": False}
     data = None
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NpivWarning)
+    with filtered("ignore", NpivWarning):
         for dim in (None, *design.fixed_dims):
             try:
                 if data is None:

@@ -1,7 +1,6 @@
 """Run a design's replications."""
 
 import inspect
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +8,7 @@ import attrs
 import numpy as np
 
 from npivkit.data.progress import track, wanted
+from npivkit.engine.runtime import filtered, one_blas_thread
 from npivkit.fitting import fit
 from npivkit.kernel import registry
 from npivkit.kernel.basis import ScalarBasis
@@ -54,16 +54,23 @@ def simulate(
         plan = attrs.evolve(plan, fixed_dims=tuple(fixed_dims))
 
     tasks = (delayed(replicate)(plan, n, s) for s in np.random.SeedSequence(seed).spawn(reps))
-    finished = Parallel(n_jobs=jobs, return_as="generator")(tasks)
-    study = tabulate(plan, n, seed, list(track(finished, reps, plan.name, wanted(progress))))
+    try:
+        parallel = Parallel(n_jobs=jobs, return_as="generator")
+    except ValueError:  # joblib's multiprocessing backend gives its results only at the end
+        parallel = Parallel(n_jobs=jobs)
+    with one_blas_thread():  # for the whole study, in case its workers are threads
+        finished = list(track(parallel(tasks), reps, plan.name, wanted(progress)))
+    study = tabulate(plan, n, seed, finished)
     if study.failures:
         warn(f"{len(study.failures):,} fits failed. The first: {study.failures[0]['error']}")
     return study
 
 
 def _with_options(design: Design, options: dict[str, Any]) -> Design:
-    keywords = inspect.signature(fit).parameters.keys() - {"formula", "data", "rng", "progress"}
-    require_known_options("simulate", options, sorted(keywords))
+    own = {"formula", "data", "rng", "progress", "unknown"}
+    require_known_options(
+        "simulate", options, sorted(inspect.signature(fit).parameters.keys() - own)
+    )
     merged = dict(design.options)
     if "basis" in options:
         merged.pop("instrument_basis", None)  # it follows the new basis
@@ -83,8 +90,7 @@ def _on_support(basis: Any, original: Any) -> Any:
 
 def _pilot_dims(design: Design, n: int, seed: int) -> list[int]:
     rng = np.random.default_rng(seed)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NpivWarning)
+    with filtered("ignore", NpivWarning):
         try:
             pilot = fit(design.formula, design.sample(n, rng), **{**design.options, "rng": rng})
         except NpivError:

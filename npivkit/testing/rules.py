@@ -1,11 +1,11 @@
 """Checks of a `Rule`, on fits of a small sample."""
 
 import pickle
-import warnings
 from typing import Any
 
 import numpy as np
 
+from npivkit.engine.runtime import filtered
 from npivkit.fitting import fit_arrays
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError, NpivWarning
@@ -23,8 +23,7 @@ def _sample(noise: float = 0.5) -> dict[str, Array]:
 
 
 def _fit(rule: Rule, **arguments: Any) -> Result:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NpivWarning)
+    with filtered("ignore", NpivWarning):
         return fit_arrays(**{**_sample(), "rng": 0, "selection": rule, **arguments})
 
 

@@ -152,3 +152,13 @@ def test_importing_and_fitting_arrays_load_no_heavy_library():
         "print(sorted({'pandas', 'matplotlib', 'formulaic', 'dask'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_out_needs_no_backend_and_keeps_a_row_whole(tmp_path):
+    DATA.rename(columns={"x": "a\rb"}).to_parquet(tmp_path / "data.parquet")
+    command = [sys.executable, "-m", "npivkit", "fit", "y ~ `a\rb`", "data.parquet", "--dim", "4"]
+    command += ["--out", ".", "--controls", "z"]
+    environment = {**os.environ, "MPLBACKEND": "not-installed"}
+    subprocess.run(command, cwd=tmp_path, env=environment, check=True, capture_output=True)
+    with (tmp_path / "bands.csv").open(newline="") as stream:
+        assert next(csv.reader(stream))[2:4] == ["a\rb", "estimate"]

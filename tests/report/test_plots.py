@@ -68,3 +68,11 @@ def test_a_dollar_sign_stays_text(data):
     axes = nk.fit(f"y ~ `{name}`", data.rename(columns={"x": name}), dim=4).plot()
     axes[0].figure.canvas.draw()
     assert axes[0].get_xlabel() == name.replace("$", r"\$")
+
+
+def test_a_refused_plot_leaves_no_figure_open():
+    result = nk.fit("y ~ x | w", sample(), dim=4)
+    for options in ({"alpha": 2}, {"kind": "conservative"}):
+        with pytest.raises(nk.NpivError):
+            result.plot(**options)
+    assert not plt.get_fignums()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import attrs
 import numpy as np
 
 from npivkit.data.formulas.layout import Layout, Side
-from npivkit.data.tables.cleaning import Cleaned
+from npivkit.data.tables.cleaning import Cleaned, Use
 from npivkit.engine.sample import Block
 from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array
@@ -40,23 +41,21 @@ class Encoder:
     """Remembers the categories and transforms of the fitted sample."""
 
     layout: Layout
-    levels: Mapping[str, Any]  # for each alias that holds labels, a pandas Index of them
-    steps: Mapping[tuple[str, ...], Step]
+    uses: Mapping[str, Use]
+    levels: Mapping[str, Any]  # for each grouping and each alias of labels, a pandas Index of them
+    orders: Mapping[str, tuple[Any, ...]]  # for labels that are compared, all that are declared
+    steps: dict[tuple[str, ...], Step] = attrs.field(factory=dict)
 
-    @classmethod
-    def learn(
-        cls, layout: Layout, levels: Mapping[str, Any], data: Cleaned
-    ) -> tuple[Encoder, dict[str, Array]]:
-        """The encoder, and the columns that it gives on the rows that it learnt from."""
-        steps: dict[tuple[str, ...], Step] = {}
-        encoder, columns = cls(layout, levels, steps), dict[str, Array]()
+    def learn(self, data: Cleaned) -> dict[str, Array]:
+        """Fill in the steps, and give their columns on the rows that they were learnt from."""
+        layout, columns = self.layout, dict[str, Array]()
         singles = [layout.outcome, *(code for side in layout.sides for code in side.smooth_code)]
         work = [((code,), True) for code in singles] + [(s.linear, False) for s in layout.sides]
         for code, is_single in work:
-            if code and code not in steps:
-                steps[code], values = encoder._learn(code, data, is_single)
-                columns.update(zip(steps[code].outputs, values, strict=True))
-        return encoder, columns
+            if code and code not in self.steps:
+                self.steps[code], values = self._learn(code, data, is_single)
+                columns.update(zip(self.steps[code].outputs, values, strict=True))
+        return columns
 
     @property
     def outputs(self) -> list[str]:
@@ -75,23 +74,27 @@ class Encoder:
         """`columns` saves evaluating the steps, where `learn` has just done so."""
         layout = self.layout
         if columns is None:
-            columns = {k: v for step in self.steps.values() for k, v in self._run(step, data)}
+            steps = self.steps.values()
+            columns = {
+                k: v for s in steps for k, v in zip(s.outputs, self.run(s, data), strict=True)
+            }
         return Block(
             tuple(self._finite(name, columns[name], data) for name in self.outputs),
-            data.values[layout.weights] if layout.weights else None,
+            np.asarray(data.values[layout.weights], float) if layout.weights else None,
             tuple(self._codes(key, data) for key in layout.clusterings),
-            tuple(self._codes(alias, data) for alias in layout.absorb),
+            tuple(self._codes(key, data) for key in layout.absorb),
             first_row,
         )
 
     def apply(self, step: Step, data: Cleaned) -> list[Array]:
-        return [self._finite(name, column, data) for name, column in self._run(step, data)]
+        """`run`, with every value finite."""
+        pairs = zip(step.outputs, self.run(step, data), strict=True)
+        return [self._finite(name, column, data) for name, column in pairs]
 
-    def _run(self, step: Step, data: Cleaned) -> list[tuple[str, Array]]:
+    def run(self, step: Step, data: Cleaned) -> list[Array]:
         if step.spec is None:
-            return [(alias, data.values[alias]) for alias in step.code]
-        matrix = self._evaluate(step.spec, step.code, data)[0]
-        return list(zip(step.outputs, _columns_of(matrix), strict=True))
+            return [np.asarray(data.values[alias], float) for alias in step.code]
+        return _columns_of(self._evaluate(step.spec, step.code, data)[0])
 
     def _finite(self, name: str, column: Array, data: Cleaned) -> Array:
         # Plain columns were checked when they were cleaned.
@@ -106,20 +109,38 @@ class Encoder:
     def _learn(
         self, code: tuple[str, ...], data: Cleaned, is_single: bool
     ) -> tuple[Step, list[Array]]:
-        if all(term in self.layout.references and term not in self.levels for term in code):
-            if len(code) > limits.LINEAR_TERMS:
-                raise _too_many_linear_terms("The model", len(code))
-            return Step(code, code), [data.values[alias] for alias in code]
-        from npivkit.data.formulas.transforms import new_spec
+        is_plain = all(self.uses.get(term) is Use.NUMBER for term in code)
+        if is_plain and len(code) <= limits.LINEAR_TERMS:
+            return Step(code, code), self.run(Step(code, code), data)
+        from npivkit.data.formulas.transforms import new_spec, too_many_linear_terms
 
-        formula = f"I(1.0 * ({code[0]}))" if is_single else " + ".join(code)
-        matrix, names, spec = self._evaluate(new_spec(formula, not is_single), code, data)
-        label = self.layout.label(" + ".join(code))
-        if is_single and len(names) != 1:
-            raise NpivError(f"`{label}` gives {len(names)} columns. Use it as a linear term.")
-        if len(names) > limits.LINEAR_TERMS or np.prod(matrix.shape) > limits.ARRAY_ENTRIES:
-            raise _too_many_linear_terms(label, len(names))
+        label = f"`{self.layout.label(' + '.join(code))[:100]}`"
+        count = len(code) if is_plain else sum(self._least_columns(term, data) for term in code)
+        if count <= limits.LINEAR_TERMS and count * len(data) <= limits.ARRAY_ENTRIES:
+            formula = f"I(1.0 * ({code[0]}))" if is_single else " + ".join(code)
+            matrix, names, spec = self._evaluate(new_spec(formula, not is_single), code, data)
+            count = len(names)
+        if count > limits.LINEAR_TERMS or count * len(data) > limits.ARRAY_ENTRIES:
+            raise too_many_linear_terms(label, count)
+        if is_single and count != 1:
+            raise NpivError(f"{label} gives {count} columns. Use it as a linear term.")
         return Step(code, code if is_single else tuple(names), spec), _columns_of(matrix)
+
+    def _least_columns(self, term: str, data: Cleaned) -> int:
+        """A lower bound on a term's columns, found without multiplying its factors out."""
+        from npivkit.data.formulas.transforms import factors_of, new_spec
+
+        factors = factors_of(term) if ":" in term else [term]
+
+        def width(factor: str) -> int:
+            inner = factor.removeprefix("C(").partition(",")[0].removesuffix(")")
+            if inner in self.levels:
+                return max(len(self.levels[inner]) - 1, 1)
+            if len(factors) == 1 or factor in self.uses:
+                return 1
+            return max(len(self._evaluate(new_spec(factor, True), [factor], data)[1]), 1)
+
+        return math.prod(map(width, factors))
 
     def _evaluate(self, spec: Any, code: Sequence[str], data: Cleaned) -> tuple[Any, Any, Any]:
         import pandas as pd
@@ -128,19 +149,25 @@ class Encoder:
 
         columns: dict[str, Any] = {a: data.values[a] for a in self.layout.aliases(list(code))}
         for alias in columns.keys() & self.levels.keys():
-            columns[alias] = pd.Categorical.from_codes(self._codes(alias, data), self.levels[alias])
+            if alias in self.orders:
+                declared = pd.Index(self.orders[alias])
+                codes = self._codes(alias, data, declared)
+                columns[alias] = pd.Categorical.from_codes(codes, declared, ordered=True)
+            else:
+                codes = self._codes(alias, data)
+                columns[alias] = pd.Categorical.from_codes(codes, self.levels[alias])
         try:
             return evaluate(spec, columns)
         except NpivError as error:
             raise NpivError(self.layout.label(str(error))) from None
 
-    def _codes(self, alias: str, data: Cleaned) -> Array:
-        levels, labels = self.levels[alias], data.labels(alias)
+    def _codes(self, key: str, data: Cleaned, declared: Any = None) -> Array:
+        levels, labels = self.levels[key] if declared is None else declared, data.labels(key)
         codes: Array = levels.get_indexer(labels)
         if (codes < 0).any():
             seen = ", ".join(map(repr, levels[:8].tolist())) + (", ..." if len(levels) > 8 else "")
             raise NpivError(
-                f"`{self.layout.label(alias)}` has the category {labels[codes < 0].tolist()[0]!r}, "
+                f"`{self.layout.label(key)}` has the category {labels[codes < 0].tolist()[0]!r}, "
                 f"which the fit never saw, so it has no coefficient. Use one of: {seen}."
             )
         return codes
@@ -149,10 +176,3 @@ class Encoder:
 def _columns_of(matrix: Any) -> list[Array]:
     dense = matrix.toarray(order="F") if hasattr(matrix, "toarray") else matrix
     return list(np.asfortranarray(dense, float).T)
-
-
-def _too_many_linear_terms(label: str, count: int) -> NpivError:
-    return NpivError(
-        f"`{label}` gives {count:,} linear terms. The limit is {limits.LINEAR_TERMS:,} terms and "
-        f"{limits.ARRAY_ENTRIES:,} numbers. Pass large sets of categories as `absorb` instead."
-    )

@@ -1,13 +1,15 @@
 """From `y ~ s(x) + z | s(w) + z` to a `Layout`."""
 
 import ast
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
-from formulaic import Formula
+from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 
 from npivkit.data.formulas.layout import Layout, Reference, Side
+from npivkit.data.formulas.operators import misreadings
+from npivkit.data.formulas.places import placed
 from npivkit.data.formulas.transforms import NAMES
 from npivkit.data.tables.names import alias, aliases_in, restore, substitute
 from npivkit.kernel.errors import NpivError
@@ -15,59 +17,114 @@ from npivkit.kernel.errors import NpivError
 SHAPE = 'Write "y ~ x | w" for IV, or "y ~ x" for regression.'
 
 
-def parse(formula: str, columns: Sequence[str]) -> Layout:
+def parse(formula: str, columns: Sequence[str], controls: Any = None) -> Layout:
     if not isinstance(formula, str):
         raise NpivError(f"The formula must be a string, not a {type(formula).__name__}. {SHAPE}")
+    extra = _controls(controls, columns)
     aliases: dict[Reference, str] = {}
 
-    def alias_of(name: str, is_category: bool) -> str:
-        return aliases.setdefault(Reference(name, is_category), alias(len(aliases)))
+    def alias_of(name: str, place: str) -> str:
+        return aliases.setdefault(Reference(name, place), alias(len(aliases)))
 
-    code = substitute(formula, columns, NAMES, alias_of)
-    references = {name: reference for reference, name in aliases.items()}
+    def name_of(code: str) -> str:
+        return next(reference.name for reference, known in aliases.items() if known == code)
+
+    def substituted(text: str) -> str:
+        return substitute(text, columns, NAMES, lambda n, in_c: alias_of(n, "category" * in_c))
+
+    def typed(code: str) -> str:
+        return placed(code, lambda known, place: alias_of(name_of(known), place))
+
+    code, extra_code = substituted(formula), substituted(extra)
     try:
-        outcome, sides = _structure(code)
+        notes = [*misreadings(code), *misreadings(extra_code)]
+        outcome, sides, is_marked = _structure(code, extra_code, typed)
     except (FormulaicError, SyntaxError, NpivError) as error:
-        cause = restore(str(error).partition("\n")[0], lambda name: references[name].name)
-        raise NpivError(f'Cannot use the formula "{formula}": {cause}') from None
-    return Layout(references, outcome, sides[0], sides[1] if len(sides) > 1 else None)
+        cause = restore(str(error).partition("\n")[0], name_of)
+        subject = f'"{formula}"' + (f' with controls "{extra}"' if extra else "")
+        raise NpivError(f"Cannot use the formula {subject}: {cause}") from None
+    # An alias that a typed one has replaced everywhere must not be read.
+    used = aliases_in(" ".join([outcome, *(term for side in sides for term in side.code)]))
+    return Layout(
+        {code: reference for reference, code in aliases.items() if code in used},
+        outcome,
+        sides[0],
+        sides[1] if len(sides) > 1 else None,
+        notes=tuple(dict.fromkeys(restore(note, name_of) for note in notes)),
+        is_unmarked=not is_marked,
+    )
 
 
-def _structure(code: str) -> tuple[str, list[Side]]:
+def _controls(controls: Any, columns: Sequence[str]) -> str:
+    parts = [controls] if isinstance(controls, str) else [] if controls is None else controls
+    if not isinstance(parts, list | tuple) or not all(isinstance(part, str) for part in parts):
+        raise NpivError(
+            '`controls` must be terms, such as "age + C(state)", or a list of them. For arrays, '
+            "use `nk.fit_arrays`."
+        )
+    return " + ".join(f"`{part}`" if part in columns else part for part in parts if part.strip())
+
+
+def _parsed(code: str) -> Any:
     try:
-        parsed = Formula(code, _ordering="none")
+        return Formula(code, _ordering="none")
     except (FormulaicError, SyntaxError) as error:
         cause = str(error).splitlines()[0].partition(". ")[0]
         raise NpivError(f"{cause.rstrip('.')}. {SHAPE}") from None
+
+
+def _structure(
+    code: str, controls: str, typed: Callable[[str], str]
+) -> tuple[str, list[Side], bool]:
+    parsed = _parsed(code)
     if not hasattr(parsed, "lhs") or isinstance(parsed.lhs, tuple) or len(parsed.lhs) != 1:
-        raise NpivError(f"it needs one outcome, to the left of `~`. {SHAPE}")
+        raise NpivError(
+            f"it needs one outcome, to the left of `~`. {SHAPE} Arithmetic goes in `I(...)`."
+        )
     parts = parsed.rhs if isinstance(parsed.rhs, tuple) else (parsed.rhs,)
     if len(parts) > 2:
         raise NpivError(f"it has more than one `|`. {SHAPE} Fixed effects go in `absorb`.")
     has_smooth = any(_smooth_arguments(f.expr) for part in parts for t in part for f in t.factors)
-    sides = [_side(part, has_smooth) for part in parts]
+    sides = [_side(part, has_smooth, typed) for part in parts]
     if not sides[0].smooth:
         raise NpivError(f"no regressor is smooth. {SHAPE} With linear terms, mark one as `s(x)`.")
     if not sides[-1].code:
         raise NpivError(f"it has no instruments after `|`. {SHAPE}")
-    return _single_factor(parsed.lhs[0]), sides
+    if controls:
+        terms = _parsed(controls)
+        if not isinstance(terms, SimpleFormula):
+            raise NpivError("`controls` takes terms joined by `+`, with no `~` or `|`.")
+        sides = [_joined(side, _side(terms, True, typed)) for side in sides]
+    return typed(_single_factor(parsed.lhs[0])), sides, has_smooth
 
 
-def _side(terms: Any, has_smooth: bool) -> Side:
+def _joined(side: Side, controls: Side) -> Side:
+    """A side with the controls. One that it has already is there once."""
+    added = [(code, term) for code, term in controls.smooth if code not in side.smooth_code]
+    own = [(code, term or 0) if added else (code, term) for code, term in side.smooth]
+    first = 1 + max((term or 0 for _, term in own), default=0)
+    smooth = (*own, *((code, first + (term or 0)) for code, term in added))
+    return Side(smooth, tuple(dict.fromkeys([*side.linear, *controls.linear])))
+
+
+def _side(terms: Any, has_smooth: bool, typed: Callable[[str], str]) -> Side:
     if not any(term.degree == 0 for term in terms):
         raise NpivError("the curve always includes a constant. Remove the `0` or `-1`.")
     smooth: dict[str, int | None] = {}
     linear = []
     for number, term in enumerate(term for term in terms if term.degree):
+        if not all(aliases_in(factor.expr) for factor in term.factors) and len(term.factors) > 1:
+            product = " * ".join(factor.expr for factor in term.factors)
+            raise NpivError(f"`{term}` multiplies by a number. Write `I({product})`.")
         if not has_smooth:
-            smooth[_single_factor(term)] = None
+            smooth[typed(_single_factor(term))] = None
         elif any(_smooth_arguments(factor.expr) for factor in term.factors):
-            for argument in _smooth_arguments(_single_factor(term)):
+            for argument in map(typed, _smooth_arguments(_single_factor(term))):
                 if argument in smooth:
                     raise NpivError(f"`{argument}` is in two smooths of one side. Keep one.")
                 smooth[argument] = number
         else:
-            linear.append(":".join(map(_as_factor, term.factors)))
+            linear.append(":".join(typed(_as_factor(factor)) for factor in term.factors))
     for code in smooth:
         if code.startswith("C(") or not aliases_in(code):
             raise NpivError(
@@ -78,8 +135,8 @@ def _side(terms: Any, has_smooth: bool) -> Side:
 
 
 def _as_factor(factor: Any) -> str:
-    is_call = isinstance(ast.parse(factor.expr, mode="eval").body, ast.Call | ast.Name)
-    return str(factor.expr) if is_call else f"I({factor.expr})"
+    node = ast.parse(factor.expr, mode="eval").body
+    return str(factor.expr) if isinstance(node, ast.Call | ast.Name) else f"I({factor.expr})"
 
 
 def _single_factor(term: Any) -> str:

@@ -1,9 +1,10 @@
 """Which columns play which part in a model. Formulas and arrays both come down to this."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import attrs
 
+from npivkit.data.tables.cleaning import Use
 from npivkit.data.tables.column import Column
 from npivkit.data.tables.names import aliases_in, restore
 
@@ -13,7 +14,9 @@ class Reference:
     """What an alias stands for."""
 
     name: str
-    is_category: bool = False  # it stands alone in `C(...)`
+    # "category": it stands alone in `C(...)`. "date": it is inside `days(...)`. "compared": with
+    # text. "measured": compared with anything else. "typed": it meets logic, or a method.
+    place: str = ""
 
 
 @attrs.frozen
@@ -43,6 +46,8 @@ class Layout:
     clusters: tuple[str, ...] = ()
     absorb: tuple[str, ...] = ()
     time: str | None = None
+    notes: tuple[str, ...] = ()  # warnings about the formula
+    is_unmarked: bool = False  # the formula has no `s(...)`
 
     @property
     def clusterings(self) -> tuple[str, ...]:
@@ -50,11 +55,6 @@ class Layout:
         if self.time:
             return (self.time,)
         return (*self.clusters, "^".join(self.clusters)) if self.clusters[1:] else self.clusters
-
-    @property
-    def combinations(self) -> list[str]:
-        """The groupings that have several columns."""
-        return [key for key in dict.fromkeys([*self.clusterings, *self.absorb]) if "^" in key]
 
     @property
     def sides(self) -> list[Side]:
@@ -66,6 +66,10 @@ class Layout:
         smooth = [code for side in self.sides for code in side.smooth_code]
         return set(self.references).intersection([self.outcome, self.weights, *smooth])
 
+    def columns_in(self, codes: Iterable[str]) -> set[str]:
+        """The names of the columns that some code uses."""
+        return {self.references[alias].name for alias in self.aliases(list(codes))}
+
     def label(self, code: str) -> str:
         """Code as the user wrote it."""
         return restore(code, lambda alias: self.references.get(alias, Reference(alias)).name)
@@ -74,13 +78,23 @@ class Layout:
         return aliases_in(" ".join(codes))
 
 
-def label_aliases(layout: Layout, columns: Mapping[str, Column]) -> set[str]:
-    """The aliases whose columns hold labels, not numbers."""
-    groups = layout.aliases([*layout.clusterings, *layout.absorb])
-    return {
-        alias
-        for alias, reference in layout.references.items()
-        if alias in groups
-        or reference.is_category
-        or (alias not in layout.numeric and columns[alias].is_categorical)
-    }
+def uses(layout: Layout, columns: Mapping[str, Column]) -> dict[str, Use]:
+    """What each alias is taken to be, by its role and then by its column's type."""
+    groups, numeric = layout.aliases([*layout.clusterings, *layout.absorb]), layout.numeric
+
+    def use(alias: str, place: str) -> Use:
+        column = columns[alias]
+        if place == "date" or (alias == layout.time and column.is_text_of_dates):
+            return Use.DATE
+        if alias in groups or place == "category":
+            return Use.LABEL
+        if place == "typed":
+            return Use.TYPED
+        if place and column.is_ordered:
+            return Use.LABEL
+        is_text = column.values.dtype.kind in "OUST"
+        if place == "compared" or (place and (not is_text or column.is_categorical)):
+            return Use.TYPED
+        return Use.LABEL if alias not in numeric and column.is_categorical else Use.NUMBER
+
+    return {alias: use(alias, reference.place) for alias, reference in layout.references.items()}

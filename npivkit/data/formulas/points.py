@@ -1,12 +1,15 @@
 """Points at which a fit is asked for: `at`, `grid`, and the ends of a contrast."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
+import attrs
 import numpy as np
 
 from npivkit.data.formulas.encoder import Encoder
-from npivkit.data.tables.cleaning import clean
+from npivkit.data.formulas.slopes import moving_column, slopes
+from npivkit.data.formulas.witnesses import Witnesses
+from npivkit.data.tables.cleaning import Cleaned, clean
 from npivkit.data.tables.column import as_array
 from npivkit.data.tables.names import has_column
 from npivkit.data.tables.table import Table, column_keys, is_partitioned, split_columns
@@ -14,18 +17,112 @@ from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 
+NO_NEW_POINTS = (
+    "it has no value at new points. Compute it as a column before fitting, or use `center`, "
+    "`scale` or `ecdf`, which remember the sample"
+)
 
-def read_points(at: Any, encoder: Encoder, axes: Sequence[int], with_linear: bool) -> Array:
-    """An array with a column for each of the smooth regressors `axes`, and NaN where missing.
 
-    A table holds the original columns, and goes through the formula's transforms. Plain numbers
-    are already on the transformed scale. If allowed and given, the linear terms follow.
-    """
-    if is_partitioned(at):
-        raise NpivError("Points cannot be a Dask frame. Use `map_partitions`, or `.compute()` it.")
-    keys = column_keys(at)
-    if keys is not None and any(isinstance(key, str) for key in keys):
-        return _from_table(at, encoder, axes, with_linear)
+@attrs.frozen(eq=False)
+class PointReader:
+    """Turns points into the model's numbers, as the fitted rows were."""
+
+    encoder: Encoder
+    witnesses: Sequence[Witnesses]
+
+    def has_moving_terms(self, axes: Iterable[int]) -> bool:
+        """Whether some linear term holds one of these regressors."""
+        return any(moving_column(self.encoder.layout, axis) for axis in axes)
+
+    def read(
+        self, at: Any, axes: Sequence[int], with_linear: bool, deriv: Sequence[int] = ()
+    ) -> Array:
+        """An array with a column for each of the smooth regressors `axes`, and NaN where missing.
+
+        A table holds the original columns, and goes through the formula's transforms. Plain
+        numbers are already on the transformed scale. If allowed and given, the linear terms
+        follow; or, for a derivative, theirs.
+        """
+        if is_partitioned(at):
+            raise NpivError(
+                "Points cannot be a Dask frame. Use `map_partitions`, or `.compute()` it."
+            )
+        layout, name = self.encoder.layout, getattr(at, "name", None)
+        inputs = layout.columns_in(layout.regressors.smooth_code[axis] for axis in axes)
+        if isinstance(name, str) and has_column(name, list(inputs)) and len(inputs) == 1:
+            at = {name: at}
+        moved = [axis for axis, order in zip(axes, deriv, strict=False) for _ in range(order)]
+        keys = column_keys(at)
+        if keys is not None and any(isinstance(key, str) for key in keys):
+            return self._from_table(at, axes, with_linear, moved)
+        points = _from_numbers(at, self.encoder, axes, with_linear)
+        if moved and points.shape[1] > len(axes):
+            if self.has_moving_terms(moved):
+                raise NpivError(
+                    "A linear term holds this regressor, so its derivative needs the original "
+                    "columns. Pass the points as a table."
+                )
+            points[:, len(axes) :] *= 0.0
+        return points
+
+    def grid(self, keyword: str, at: Any, axes: Sequence[int], **options: Any) -> Array:
+        """Points for a band: at least one, none missing, and not too many."""
+        points = self.read(at, axes, **{"with_linear": False, **options})
+        if not 0 < len(points) <= limits.GRID_POINTS:
+            raise NpivError(
+                f"`{keyword}` has {len(points):,} points, outside the limits. Use from 1 to "
+                f"{limits.GRID_POINTS:,}; a few hundred draw a smooth curve."
+            )
+        if not np.isfinite(points).all():
+            raise NpivError(f"`{keyword}` holds missing or infinite values. Remove those points.")
+        return points
+
+    def require_row_by_row(self, codes: Collection[tuple[str, ...]], consequence: str) -> None:
+        for witnesses in self.witnesses:
+            if witnesses.step.code in codes:
+                witnesses.require_row_by_row(self.encoder, consequence)
+
+    def _from_table(
+        self, at: Any, axes: Sequence[int], with_linear: bool, moved: list[int]
+    ) -> Array:
+        if isinstance(at, dict):
+            scalars = {key for key, value in at.items() if np.ndim(value) == 0}
+            rows = max((len(at[key]) for key in at.keys() - scalars), default=1)
+            at = {key: [value] * rows if key in scalars else value for key, value in at.items()}
+        table, encoder, layout = Table.of(at), self.encoder, self.encoder.layout
+        side = layout.regressors
+        codes: list[tuple[str, ...]] = [(side.smooth_code[axis],) for axis in axes]
+        if with_linear and side.linear:
+            own = layout.columns_in(side.linear) - layout.columns_in(side.smooth_code)
+            if not own or any(has_column(name, table.names) for name in own):
+                codes.append(side.linear)
+        self.require_row_by_row(codes, NO_NEW_POINTS)
+        aliases = layout.aliases([term for code in codes for term in code])
+        data = clean({a: table.column(layout.label(a)) for a in aliases}, encoder.uses, None)
+        steps = [encoder.steps[code] for code in codes]
+        points = np.full((len(data.kept), sum(len(step.outputs) for step in steps)), np.nan)
+        if len(data):
+            points[data.kept] = np.column_stack([c for s in steps for c in encoder.apply(s, data)])
+            if moved and len(codes) > len(axes):
+                points[data.kept, len(axes) :] = self._slopes(data, moved)
+        return points
+
+    def _slopes(self, data: Cleaned, moved: list[int]) -> Array | float:
+        if not all(self.has_moving_terms([axis]) for axis in moved):
+            return 0.0
+        require_first_order(len(moved))
+        return slopes(self.encoder, data, moved[0])
+
+
+def require_first_order(order: int) -> None:
+    if order > 1:
+        raise NpivError(
+            "A linear term holds this regressor, and only its first derivative is available. "
+            "Give points without the linear terms' columns for that of the smooth part alone."
+        )
+
+
+def _from_numbers(at: Any, encoder: Encoder, axes: Sequence[int], with_linear: bool) -> Array:
     roles = encoder.roles(encoder.layout.regressors)
     widths = {len(axes), len(roles) if with_linear else len(axes)}
     values = as_array("at", at)
@@ -38,37 +135,3 @@ def read_points(at: Any, encoder: Encoder, axes: Sequence[int], with_linear: boo
             f"Pass an array of shape (points, {len(axes)}), or a table with those columns."
         )
     return np.column_stack([column.numbers() for column in split_columns("at", values)])
-
-
-def read_grid(keyword: str, at: Any, encoder: Encoder, axes: Sequence[int]) -> Array:
-    """Points for a band: at least one, none missing, and not too many."""
-    points = read_points(at, encoder, axes, with_linear=False)
-    if not 0 < len(points) <= limits.GRID_POINTS:
-        raise NpivError(
-            f"`{keyword}` has {len(points):,} points, outside the limits. Use from 1 to "
-            f"{limits.GRID_POINTS:,}; a few hundred draw a smooth curve."
-        )
-    if not np.isfinite(points).all():
-        raise NpivError(f"`{keyword}` holds missing or infinite values. Remove those points.")
-    return points
-
-
-def _from_table(at: Any, encoder: Encoder, axes: Sequence[int], with_linear: bool) -> Array:
-    if isinstance(at, dict):
-        scalars = {key for key, value in at.items() if np.ndim(value) == 0}
-        rows = max((len(at[key]) for key in at.keys() - scalars), default=1)
-        at = {key: [value] * rows if key in scalars else value for key, value in at.items()}
-    table, layout = Table.of(at), encoder.layout
-    side = layout.regressors
-    codes: list[tuple[str, ...]] = [(side.smooth_code[axis],) for axis in axes]
-    if with_linear and side.linear:
-        own = set(layout.aliases(list(side.linear))) - set(layout.aliases(side.smooth_code))
-        if not own or any(has_column(layout.label(alias), table.names) for alias in own):
-            codes.append(side.linear)
-    aliases = layout.aliases([term for code in codes for term in code])
-    data = clean({a: table.column(layout.label(a)) for a in aliases}, encoder.levels, None)
-    steps = [encoder.steps[code] for code in codes]
-    points = np.full((len(data.kept), sum(len(step.outputs) for step in steps)), np.nan)
-    if len(data):
-        points[data.kept] = np.column_stack([c for s in steps for c in encoder.apply(s, data)])
-    return points

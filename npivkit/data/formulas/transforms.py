@@ -1,17 +1,18 @@
 """Code in formulas, evaluated by formulaic, which remembers what a transform learnt."""
 
 import ast
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec
+from formulaic import Formula, ModelSpec
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_transform
 
+from npivkit.engine.runtime import filtered
+from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 
@@ -24,11 +25,42 @@ def _ecdf(values: Any, _state: Any = None) -> Array:
     return shares
 
 
-CONTEXT = {"ecdf": stateful_transform(_ecdf)}
+def _days(values: Any) -> Array:
+    """Days since 1970-01-01, or the length of a duration in days."""
+    times = np.asarray(values)
+    if times.dtype.kind not in "Mm":
+        raise NpivError("`days` takes dates, or a difference of dates.")
+    elapsed = times - np.datetime64("1970-01-01") if times.dtype.kind == "M" else times
+    days: Array = elapsed / np.timedelta64(1, "D")
+    return days
+
+
+def _categories(values: Any, *arguments: Any, **options: Any) -> Any:
+    """formulaic's `C`, which for some contrasts would first build a matrix of levels by levels."""
+    levels = options.get("levels")
+    count = pd.Series(values).nunique() if levels is None else len(levels)
+    if count > limits.LINEAR_TERMS + 1:
+        raise too_many_linear_terms("`C(...)`", count - 1)
+    return TRANSFORMS["C"](values, *arguments, **options)
+
+
+def too_many_linear_terms(subject: str, count: int) -> NpivError:
+    return NpivError(
+        f"{subject} gives {count:,} linear terms or more. The limit is {limits.LINEAR_TERMS:,} "
+        f"terms and {limits.ARRAY_ENTRIES:,} numbers. Pass large sets of categories as `absorb`."
+    )
+
+
+CONTEXT = {
+    "C": _categories,
+    "days": _days,
+    "ecdf": stateful_transform(_ecdf),
+    "exp10": lambda values: 10.0**values,  # formulaic's own raises x to the tenth power
+}
 NAMES = sorted({"s", "abs", *CONTEXT, *TRANSFORMS} - {"Q", "lag"})
 _ROW_BY_ROW = {
     *("I", "abs", "sqrt", "log", "log2", "log10", "exp", "exp2", "exp10", "clip", "where", "round"),
-    *("between", "isin", "isna", "notna", "Treatment", "treatment"),
+    *("between", "isin", "isna", "notna", "Treatment", "treatment", "days", "map"),
 }
 
 
@@ -42,12 +74,17 @@ def evaluate(spec: Any, columns: Mapping[str, Any]) -> tuple[Any, list[str], Any
     """The matrix of a spec's terms less the constant, their names, and a spec that repeats it."""
     frame = pd.DataFrame(dict(columns), copy=False)
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("error", DataMismatchWarning)
+        with np.errstate(all="ignore"), filtered("error", DataMismatchWarning):
             matrix = spec.get_model_matrix(frame, context=CONTEXT)
-    except (FormulaicError, DataMismatchWarning, TypeError, ValueError) as error:
+    except (FormulaicError, DataMismatchWarning, TypeError, ValueError, IndexError) as error:
+        if isinstance(error.__cause__, NpivError):
+            raise error.__cause__ from None
         raise NpivError(f"{error} Correct that term, or compute it as a column first.") from None
     return matrix[:, 1:], list(matrix.model_spec.column_names[1:]), matrix.model_spec
+
+
+def factors_of(term: str) -> list[str]:
+    return [factor.expr for one in Formula(f"0 + {term}") for factor in one.factors]
 
 
 def require_row_by_row(code: str, label: Callable[[str], str]) -> None:

@@ -13,12 +13,15 @@ import pandas as pd
 
 from npivkit.data.dataset import Dataset, assemble, require_rows
 from npivkit.data.formulas.encoder import Encoder
-from npivkit.data.formulas.layout import Layout, label_aliases
+from npivkit.data.formulas.layout import Layout, uses
+from npivkit.data.formulas.slopes import with_slopes
 from npivkit.data.formulas.transforms import require_row_by_row
+from npivkit.data.formulas.witnesses import Witnesses
+from npivkit.data.labels import groupings, new_encoder
 from npivkit.data.memory import MemoryRows
 from npivkit.data.partitioned.scheduling import sum_over_partitions
 from npivkit.data.partitioned.sketch import Sketch
-from npivkit.data.tables.cleaning import Cleaned, clean, count_labels, in_order
+from npivkit.data.tables.cleaning import Cleaned, Use, clean, count_labels, in_order
 from npivkit.data.tables.column import Column
 from npivkit.data.tables.table import Table
 from npivkit.engine.sample import Block, Rows
@@ -26,16 +29,18 @@ from npivkit.kernel.errors import NpivError
 
 T = TypeVar("T")
 
+NOT_ON_DASK = "a partition cannot give it. Compute it as a column first"
+
 
 @attrs.frozen(eq=False)
 class Cleaner:
     """Turns a pandas partition into the cleaned columns of the model."""
 
     layout: Layout
-    labels: frozenset[str]
+    uses: Mapping[str, Use]
 
     def __call__(self, partition: Any) -> Cleaned:
-        return clean(_columns(self.layout, partition), self.labels, self.layout.weights)
+        return clean(_columns(self.layout, partition), self.uses, self.layout.weights)
 
 
 @attrs.frozen(eq=False)
@@ -58,7 +63,7 @@ class PartitionRows(Rows):
                 )
             if not len(data):
                 return None
-            block = encoder.block(data, first_row=sum(lengths[:index]))
+            block = with_slopes(encoder, data, encoder.block(data, first_row=sum(lengths[:index])))
             return MemoryRows.of(block).sum(function, block_size, label)
 
         total: T = sum_over_partitions(self.frame, partition_sum, label, self.progress)
@@ -74,25 +79,34 @@ def load(layout: Layout, table: Table, given: Mapping[str, Column], progress: bo
         )
     for code in [layout.outcome, *(code for side in layout.sides for code in side.code)]:
         require_row_by_row(code, layout.label)
-    keys = dict.fromkeys(table.key(reference.name) for reference in layout.references.values())
-    frame = table.source[list(keys)]
+    frame = table.select(reference.name for reference in layout.references.values())
     examples = _columns(layout, frame._meta_nonempty)
-    cleaner = Cleaner(layout, frozenset(label_aliases(layout, examples)))
-
-    counts = _count_labels(frame, cleaner, progress) if cleaner.labels else {}
-    levels = {alias: tally.index for alias, tally in counts.items()}
-    example = {a: levels[a][:1].to_numpy() if a in levels else np.ones(1) for a in examples}
-    one_row = Cleaned(example, np.ones(1, bool), {}, 0, examples[next(iter(examples))])
-    encoder, _ = Encoder.learn(layout, levels, one_row)
+    # An object column's type is unknown until it is read, so it is first tried as labels.
+    cleaner = Cleaner(layout, uses(layout, examples))
+    counts, columns = _count_labels(frame, cleaner, progress)
+    if (found := uses(layout, examples | columns)) != cleaner.uses:
+        cleaner = Cleaner(layout, found)
+        counts, columns = _count_labels(frame, cleaner, progress)
+    encoder = new_encoder(layout, cleaner.uses, counts, examples | columns)
+    encoder.learn(_first_rows(frame, cleaner) if _runs_code(layout) else _made_up_row(encoder))
 
     smooth = sorted({r.column for s in layout.sides for r in encoder.roles(s) if not r.linear})
     survey = functools.partial(_survey, cleaner, encoder, smooth)
-    lengths, missing, dropped, found = sum_over_partitions(frame, survey, "ranges", progress)
+    lengths, missing, dropped, sums = sum_over_partitions(frame, survey, "ranges", progress)
     require_rows(sum(lengths), missing)
-    description, *sketches = found
+    description, *sketches = sums
     quantiles = {j: (s.values, s.ranks) for j, s in zip(smooth, sketches, strict=True)}
     rows = PartitionRows(frame, cleaner, encoder, tuple(lengths), progress)
-    return assemble(encoder, rows, description, quantiles.__getitem__, counts, missing, dropped)
+    return assemble(
+        encoder,
+        rows,
+        description,
+        quantiles.__getitem__,
+        counts,
+        missing,
+        dropped,
+        examples | columns,
+    )
 
 
 def _columns(layout: Layout, partition: Any) -> dict[str, Column]:
@@ -106,32 +120,71 @@ def _survey(
     data, found = cleaner(partition), None
     if len(data):
         block = encoder.block(data)
+        numbers = dict(zip(encoder.outputs, block.columns, strict=True))
+        for witnesses in Witnesses.of(encoder, data, numbers) if _runs_code(encoder.layout) else ():
+            witnesses.require_row_by_row(encoder, NOT_ON_DASK)
         description = MemoryRows(block).describe(encoder)
         found = (description, *(Sketch.of(block.columns[j]) for j in smooth))
     return [len(data)], Counter(data.missing), data.dropped, found
 
 
-def _count_labels(frame: Any, cleaner: Cleaner, progress: bool) -> dict[str, Any]:
-    layout, aliases = cleaner.layout, [*sorted(cleaner.labels), *cleaner.layout.combinations]
+def _runs_code(layout: Layout) -> bool:
+    """Whether some term does more than name columns and categories."""
+    codes = [layout.outcome, *(code for side in layout.sides for code in side.code)]
+    return any("(" in code.replace("C(", "") for code in codes)
 
-    def tally(partition: Any, _: int) -> tuple[Counter[Any], ...]:
+
+def _made_up_row(encoder: Encoder) -> Cleaned:
+    levels = encoder.levels
+    row = {a: levels[a][:1].to_numpy() if a in levels else np.ones(1) for a in encoder.uses}
+    return Cleaned(row, np.ones(1, bool), {}, 0, Column("", np.ones(1)))
+
+
+def _first_rows(frame: Any, cleaner: Cleaner) -> Cleaned:
+    """A row with the true types, for code to be tried on. It seldom takes a second partition."""
+    missing: Counter[str] = Counter()
+
+    def first(partition: Any, _: int) -> tuple[Cleaned | None, Mapping[str, int]]:
         data = cleaner(partition)
-        labels = (Counter(count_labels(data.labels(alias)).to_dict()) for alias in aliases)
-        return Counter(data.missing), *labels
+        return data.take(np.arange(1), data.values) if len(data) else None, data.missing
 
-    missing, *tallies = sum_over_partitions(frame, tally, "labels", progress)
+    for index in range(frame.npartitions):
+        row, absent = sum_over_partitions(frame.partitions[index], first, "types", False)
+        missing.update(absent)
+        if row is not None:
+            break
+    require_rows(row is not None, missing)
+    found: Cleaned = row
+    return found
+
+
+def _count_labels(
+    frame: Any, cleaner: Cleaner, progress: bool
+) -> tuple[dict[str, Any], dict[str, Column]]:
+    """Each grouping's counts; and for each column of labels, a `Column` of those that occur."""
+    layout, keys = cleaner.layout, groupings(cleaner.layout, cleaner.uses)
+    if not keys:
+        return {}, {}
+
+    def tally(partition: Any, _: int) -> tuple[Any, ...]:
+        data, columns = cleaner(partition), _columns(layout, partition)
+        # The order of a file's categories is known only to the partitions.
+        declared = Counter({(a, c.categories, c.is_ordered): 1 for a, c in columns.items()})
+        labels = (Counter(count_labels(data.labels(key)).to_dict()) for key in keys)
+        return Counter(data.missing), declared, *labels
+
+    missing, declared, *tallies = sum_over_partitions(frame, tally, "labels", progress)
     require_rows(tallies[0].total(), missing)
-    counts = {}
-    for alias, found in zip(aliases, tallies, strict=True):
-        if alias not in cleaner.labels:
-            counts[alias] = in_order(pd.Series(found), None)
-            continue
-        column = _columns(layout, frame._meta)[alias]
-        counts[alias] = in_order(pd.Series(found), column.categories)
-        seen = attrs.evolve(column, values=counts[alias].index.to_numpy())
-        if alias not in label_aliases(layout, dict.fromkeys(layout.references, seen)):
-            raise NpivError(
-                f"`{column.name}` is a text column that holds numbers. Convert it with "
-                f"`dd.to_numeric`, or write `C({column.name})` if they are categories."
+    counts, columns = {}, _columns(layout, frame._meta)
+    for key, found in zip(keys, tallies, strict=True):
+        orders = [(order, is_ordered) for a, order, is_ordered in declared if a == key and order]
+        order, is_ordered = max(orders, key=lambda pair: len(pair[0]), default=(None, False))
+        counts[key] = in_order(pd.Series(found), order)
+        if key in columns:
+            seen = counts[key].index.to_numpy()
+            is_float = columns[key].values.dtype.kind == "f"
+            seen = seen.astype(columns[key].values.dtype) if is_float else seen
+            columns[key] = attrs.evolve(
+                columns[key], values=seen, categories=order, is_ordered=is_ordered
             )
-    return counts
+    return counts, {key: column for key, column in columns.items() if key in counts}

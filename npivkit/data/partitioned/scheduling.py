@@ -1,6 +1,7 @@
 """One pass over a Dask frame, on whatever scheduler is active."""
 
 import functools
+import traceback
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ from dask.base import get_scheduler
 from npivkit.data.progress import DELAY_SECONDS, track
 from npivkit.engine.runtime import one_blas_thread
 from npivkit.engine.sample import add
+from npivkit.kernel.errors import NpivError
 
 FAN_IN = 8
 
@@ -18,6 +20,20 @@ def sum_over_partitions(
     frame: Any, function: Callable[[Any, int], Any], label: str, progress: bool
 ) -> Any:
     """Add up `function(partition, its index)`, in a fixed order, on the workers."""
+    try:
+        return _sum(frame, function, label, progress)
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        if isinstance(error, NpivError) or not any("parquet" in f.filename for f in frames):
+            raise
+        cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
+        raise NpivError(
+            f"Cannot read a partition of the data ({cause}). Check that every part is whole, and "
+            "has the same columns, of the same types."
+        ) from error
+
+
+def _sum(frame: Any, function: Callable[[Any, int], Any], label: str, progress: bool) -> Any:
     # One node holds the function, so that its matrices are sent once and not with every task.
     job = dask.delayed(_Job(function), traverse=False)
     leaves = [dask.delayed(_run)(job, part, i) for i, part in enumerate(frame.to_delayed())]

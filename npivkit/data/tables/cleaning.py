@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+import enum
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import attrs
@@ -16,7 +17,7 @@ from npivkit.kernel.errors import NpivError
 
 @attrs.frozen(eq=False)
 class Cleaned:
-    values: Mapping[str, Array]  # by alias: floats, or labels
+    values: Mapping[str, Array]  # by alias
     kept: Array  # for each row of the input, whether it is here
     missing: Mapping[str, int]  # by column name
     dropped: int  # rows with a missing value
@@ -24,6 +25,11 @@ class Cleaned:
 
     def __len__(self) -> int:
         return int(np.count_nonzero(self.kept))
+
+    def take(self, rows: Array, aliases: Iterable[str]) -> Cleaned:
+        """A few rows of some columns, which hold nothing of the rest."""
+        values = {alias: self.values[alias][rows] for alias in aliases}
+        return Cleaned(values, np.ones(len(rows), bool), {}, 0, Column("", rows))
 
     def labels(self, key: str) -> Any:
         """The labels of one alias, or a pandas MultiIndex for several joined by `^`."""
@@ -37,15 +43,23 @@ class Cleaned:
         return self.locator.row(int(np.flatnonzero(self.kept)[position]))
 
 
-def clean(columns: Mapping[str, Column], labels: Collection[str], weights: str | None) -> Cleaned:
+class Use(enum.Enum):
+    """What the model takes a column to be."""
+
+    NUMBER = enum.auto()
+    TYPED = enum.auto()  # whatever it is: Booleans, integers, single precision, text or dates
+    DATE = enum.auto()
+    LABEL = enum.auto()
+
+
+def clean(columns: Mapping[str, Column], uses: Mapping[str, Use], weights: str | None) -> Cleaned:
     """Convert each column, and drop rows with a missing value or a weight of zero."""
     require_aligned(list(columns.values()))
     locator = next(iter(columns.values()))
     kept = np.ones(len(locator.values), bool)
     values, missing = {}, {}
     for alias, column in columns.items():
-        values[alias] = column.values if alias in labels else column.numbers()
-        absent = column.missing_labels() if alias in labels else np.isnan(values[alias])
+        values[alias], absent = _converted(column, uses[alias])
         if absent.any():
             missing[column.name] = int(absent.sum())
             kept &= ~absent
@@ -53,13 +67,22 @@ def clean(columns: Mapping[str, Column], labels: Collection[str], weights: str |
     if weights is not None:
         _refuse(columns[weights], values[weights] < 0, "Weights must be zero or positive.")
         kept &= values[weights] > 0
-    for alias in values.keys() - set(labels):
+    for alias in (a for a in values if uses[a] is not Use.LABEL and values[a].dtype.kind == "f"):
         remedy = "An infinite value cannot be fitted: correct it, or set it to missing."
         _refuse(columns[alias], np.isinf(values[alias]) & kept, remedy)
     if not kept.all():
         for alias in values:
             values[alias] = values[alias][kept]
     return Cleaned(values, kept, missing, dropped, locator)
+
+
+def _converted(column: Column, use: Use) -> tuple[Array, Array]:
+    if use is Use.LABEL:
+        return column.values, column.missing_labels()
+    if use is Use.DATE:
+        dates = column.dates()
+        return dates, np.isnat(dates)
+    return column.for_code(use is Use.TYPED)
 
 
 def _refuse(column: Column, is_bad: Array, remedy: str) -> None:
@@ -83,13 +106,17 @@ def count_labels(labels: Any) -> Any:
 
 def in_order(counts: Any, declared: tuple[Any, ...] | None) -> Any:
     """Counts in the categories' declared order, or else sorted, so that row order plays no part."""
+    import pandas as pd
+
     if counts.index.nlevels > 1:
         return counts.sort_index()
     labels = counts.index.to_numpy()
+    if labels.dtype.kind == "O" and counts.index.inferred_type in ("integer", "boolean"):
+        counts = counts.set_axis(labels.tolist())
     if labels.dtype.kind == "f" and np.all((labels == labels.round()) & (np.abs(labels) < 2**53)):
         counts = counts.set_axis(labels.astype(np.int64))
     if declared and counts.index.isin(declared).all():
-        place = {label: position for position, label in enumerate(declared)}
+        place = {label: position for position, label in enumerate(pd.Index(declared))}
         return counts.sort_index(key=lambda index: index.map(place))
     try:
         return counts.sort_index()

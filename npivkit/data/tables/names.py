@@ -15,6 +15,10 @@ _TOKEN = re.compile(
     r"""(?P<string>'[^']*'|"[^"]*")|`(?P<quoted>[^`]*)`"""
     r"""|(?<![\w.])(?P<bare>[^\W\d][\w\u0300-\u036f]*(?:\.[\w\u0300-\u036f]+)*)"""
 )
+_ENDS_OPERATOR = re.compile(r"(^|[-+*/:~|(,<>=&%^{]|\b(and|or))$")
+_STARTS_OPERATOR = re.compile(r"$|[-+*/:~|),<>=!&%^}]|(and|or|in)\b")
+_OTHER_ROWS = ("lag", "lead", "diff", "shift", "l", "d", "f")
+_CATEGORIES = ("factor", "as.factor", "i")
 _ALIAS = re.compile(r"\b_nk\d+_\b")
 
 
@@ -50,6 +54,10 @@ def alias(index: int) -> str:
     return f"_nk{index}_"
 
 
+def number_of(alias: str) -> int:
+    return int(alias[3:-1])
+
+
 def aliases_in(code: str) -> list[str]:
     return list(dict.fromkeys(_ALIAS.findall(code)))
 
@@ -75,13 +83,24 @@ def substitute(
         if match["bare"]:
             head, dot, tail = name.partition(".")
             is_call = after.startswith("(")
-            if keyword.iskeyword(name) or re.match("=(?!=)", after):
+            is_operand = _ENDS_OPERATOR.search(before) and _STARTS_OPERATOR.match(after)
+            if keyword.iskeyword(name) and not (name in columns and name.islower() and is_operand):
+                return name
+            if re.match("=(?!=)", after):
                 return name
             if is_call or not has_column(name, columns):
                 if head in known and (dot or is_call or before.endswith((",", "="))):
                     return name
                 if dot and has_column(head, columns) and is_call:
                     name, attribute = head, dot + tail
+                elif is_call and name.lower() in _OTHER_ROWS:
+                    raise NpivError(
+                        f"`{name}` depends on the order and grouping of the rows, which a formula "
+                        "does not know. Compute it as a column first, as in "
+                        '`data.groupby("id")["w"].shift()`.'
+                    )
+                elif is_call and name in _CATEGORIES:
+                    raise NpivError(f"`{name}` is not a known function. For categories, use `C`.")
                 elif is_call:
                     raise NpivError(f"`{name}` is not a known function. {suggest(name, known)}")
         is_category = bool(re.search(r"\bC\s*\($", before)) and after.startswith((")", ","))

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import attrs
 
 from npivkit.data.tables.column import Column, as_array
-from npivkit.data.tables.names import find_column
+from npivkit.data.tables.names import find_column, has_column
 from npivkit.kernel.errors import NpivError
 
 
@@ -16,6 +16,7 @@ from npivkit.kernel.errors import NpivError
 class Table:
     source: Any
     keys: tuple[Any, ...]
+    levels: tuple[Any, ...] = ()  # those of the keys that name levels of a pandas index
 
     @classmethod
     def of(cls, data: Any) -> Table:
@@ -26,7 +27,10 @@ class Table:
                 "frame, or a dict of arrays. `nk.read` opens a file, and a lazy frame needs "
                 "`.collect()`."
             )
-        return cls(data, tuple(keys))
+        index = getattr(getattr(data, "_meta", data), "index", None)
+        names = [name for name in getattr(index, "names", ()) if isinstance(name, str)]
+        levels = tuple(name for name in names if not has_column(name, list(map(str, keys))))
+        return cls(data, (*keys, *levels), levels)
 
     @property
     def names(self) -> list[str]:
@@ -37,7 +41,19 @@ class Table:
 
     def column(self, name: str) -> Column:
         key = self.key(name)
-        return Column.of(str(key), self.source[key])
+        return Column.of(str(key), self.raw(key))
+
+    def raw(self, key: Any) -> Any:
+        """The column as its library has it."""
+        if key in self.levels:
+            index = self.source.index
+            return index.get_level_values(key).to_series(index=index)
+        return self.source[key]
+
+    def select(self, names: Iterable[str]) -> Any:
+        """A pandas or Dask frame of these columns. Index levels come along in any case."""
+        keys = dict.fromkeys(map(self.key, names))
+        return self.source[[key for key in keys if key not in self.levels]]
 
 
 def column_keys(data: Any) -> Sequence[Any] | None:
@@ -60,7 +76,7 @@ def is_partitioned(data: Any) -> bool:
 def split_columns(stem: str, source: Any) -> list[Column]:
     """The columns of an array argument. Those without a name are `stem`, or `stem1`, `stem2`..."""
     if column_keys(source) is not None and not is_partitioned(source):
-        table = Table.of(source)
+        table = Table(source, tuple(column_keys(source) or ()))
         if all(isinstance(key, str) for key in table.keys):
             return [table.column(name) for name in table.names]
         parts = [source[key] for key in table.keys]

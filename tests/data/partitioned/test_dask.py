@@ -105,7 +105,6 @@ def test_quantiles_stay_within_their_stated_error(is_sorted):
         (lambda d: nk.fit(FORMULA, d, weights=DATA.weight), "pass its name"),
         (lambda d: nk.fit(FORMULA, d, weights=d.weight), "Dask collection"),
         (lambda d: nk.fit_arrays(d.y, d.x.to_dask_array()), "Dask collection"),
-        (lambda d: nk.fit("y ~ s(x) + z", d.astype({"z": str})), "holds numbers"),
         (lambda d: nk.fit(FORMULA, d[d.x > 2]), "No rows"),
         (lambda d: nk.fit(FORMULA, DATA).predict(d), "cannot be a Dask frame"),
     ],
@@ -154,3 +153,8 @@ def test_a_study_runs_on_a_cluster(client):
     with joblib.parallel_config(backend="dask", client=client):
         study = simulate("npiv", 300, 4, fixed_dims=[])
     assert study.value("mean loss") == pytest.approx(simulate("npiv", 300, 4).value("mean loss"))
+
+
+def test_text_that_holds_numbers_is_numbers_as_in_memory():
+    formula, text = "y ~ s(x) + year", DATA.astype({"year": str})
+    assert_same_fit(nk.fit(formula, partitioned(text), rng=0), nk.fit(formula, DATA, rng=0))

@@ -1,0 +1,75 @@
+"""The groups in a column of labels, and warnings about those that may not be what they seem."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from npivkit.data.formulas.encoder import Encoder
+from npivkit.data.formulas.layout import Layout
+from npivkit.data.tables.cleaning import Use
+from npivkit.data.tables.column import Column
+from npivkit.data.tables.names import folded
+from npivkit.data.tables.text import is_like_a_date
+
+
+def groupings(layout: Layout, uses: Mapping[str, Use]) -> list[str]:
+    """Every alias, or combination of aliases, whose groups must be counted."""
+    labels = [alias for alias, use in uses.items() if use is Use.LABEL]
+    return list(dict.fromkeys([*labels, *layout.clusterings, *layout.absorb]))
+
+
+def new_encoder(
+    layout: Layout,
+    uses: Mapping[str, Use],
+    counts: Mapping[str, Any],
+    columns: Mapping[str, Column],
+) -> Encoder:
+    orders = {
+        alias: columns[alias].categories or ()
+        for alias, reference in layout.references.items()
+        if reference.place in ("compared", "measured") and uses[alias] is Use.LABEL
+    }
+    return Encoder(layout, uses, {key: tally.index for key, tally in counts.items()}, orders)
+
+
+def doubts(encoder: Encoder, columns: Mapping[str, Column]) -> Iterator[str]:
+    layout = encoder.layout
+    terms = layout.aliases([term for side in layout.sides for term in side.linear])
+    for alias in (alias for alias in layout.references if alias in encoder.levels):
+        labels, column = encoder.levels[alias], columns[alias]
+        name = column.name
+        if pair := _look_alikes(labels):
+            yield (
+                f"`{name}` has both {pair[0]!r} and {pair[1]!r}, which count as "
+                "different groups. If they are the same, spell them alike."
+            )
+        if merged := column.facts.get("merged"):
+            yield (
+                f"The codes {merged[0]} and {merged[1]} of `{name}` were read as one number, and "
+                "count as one group. If they differ, put a letter before each code in the file."
+            )
+        dtype = column.values.dtype
+        if dtype.kind == "f" and np.abs(labels).max() > 2 ** (np.finfo(dtype).nmant + 1):
+            yield (
+                f"`{name}` holds ids as {dtype} numbers, which are too long for that type, so "
+                "some may have been rounded together. Store them as integers or as text."
+            )
+        if alias in terms and len(labels) == 1 and alias not in encoder.orders:
+            yield f"`{name}` has one category in the rows used, so it gives no dummy."
+        is_bare = alias in terms and not layout.references[alias].place
+        if is_bare and column.categories is None and all(map(is_like_a_date, labels)):
+            yield (
+                f"`{name}` holds dates, and gives a dummy for each. Write `C({name})` if you mean "
+                f"that, or `days({name})` for a trend."
+            )
+
+
+def _look_alikes(labels: Any) -> tuple[str, str] | None:
+    seen: dict[str, str] = {}
+    for label in labels.tolist() if labels.dtype.kind not in "biuf" else ():
+        if isinstance(label, str):
+            earlier = seen.setdefault(folded(label).rstrip("."), label)
+            if earlier != label:
+                return earlier, label
+    return None
