@@ -9,9 +9,9 @@ import numpy as np
 
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError, suggest
-from npivkit.procedures import bands
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
+from npivkit.procedures.inference import bands
 from npivkit.report.targets import axis_names, check_alpha, describe, term_names, title
 
 if TYPE_CHECKING:

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import attrs
 
 from npivkit.kernel.arrays import Array
-from npivkit.procedures import bands
 from npivkit.procedures.estimate import Estimate
-from npivkit.procedures.functionals import functional, to_stated_terms
+from npivkit.procedures.inference import bands
+from npivkit.procedures.inference.functionals import functional, to_stated_terms
 from npivkit.report.targets import check_alpha
 
 if TYPE_CHECKING:

@@ -14,9 +14,9 @@ from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.rule import Rule
 from npivkit.model.run import Model
-from npivkit.procedures import functionals
 from npivkit.procedures.curves import Target
 from npivkit.procedures.grid import require_inside
+from npivkit.procedures.inference import functionals
 from npivkit.report.band import Band, make_band
 from npivkit.report.effects import Effect, effect, linear_frame
 from npivkit.report.selection import LadderTable, Selection
@@ -230,7 +230,7 @@ class Result:
             regression: Add the nonparametric regression that ignores endogeneity.
             compare: Add the curve and band of another rule, such as "bayes" or "lepski".
         """
-        from npivkit.report.figures import plot_result
+        from npivkit.report.plots.figures import plot_result
 
         return plot_result(self._model, ax, alpha, kind, data, linear_iv, regression, compare)
 

@@ -10,10 +10,10 @@ from npivkit.kernel.arrays import Array, consecutive
 from npivkit.kernel.rule import Evidence, Rule
 from npivkit.model import comparisons
 from npivkit.model.run import Model
-from npivkit.procedures import bands, functionals
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.grid import remoteness
+from npivkit.procedures.inference import bands, functionals
 from npivkit.report.band import make_band
 from npivkit.report.drawing import (
     COLOURS,

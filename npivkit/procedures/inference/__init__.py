@@ -1,0 +1,1 @@
+"""What follows from a fit: bands, functionals, welfare, differences and tests."""
