@@ -1,4 +1,4 @@
-"""`fit` and `fit_arrays`."""
+"""`fit`, `fit_arrays` and `fit_groups`."""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -10,15 +10,23 @@ import attrs
 from npivkit.data.dataset import Dataset
 from npivkit.data.progress import wanted
 from npivkit.data.sources import Grouping, from_arrays, from_formula
+from npivkit.data.split import split
 from npivkit.data.time import HAC
-from npivkit.engine.runtime import one_blas_thread
+from npivkit.engine.runtime import filtered, one_blas_thread
 from npivkit.kernel.basis import Basis
 from npivkit.kernel.bootstrap import Bootstrap
-from npivkit.kernel.errors import require_known_options
+from npivkit.kernel.errors import (
+    NpivError,
+    NpivWarning,
+    UnknownOptionError,
+    require_known_options,
+    warn,
+)
 from npivkit.kernel.rule import Rule
 from npivkit.kernel.solver import Solver
 from npivkit.model.options import Options
 from npivkit.model.run import run, seeded
+from npivkit.report.groups import Groups
 from npivkit.report.result import Result
 
 
@@ -31,8 +39,8 @@ def fit(
     instrument_basis: str | Basis | None = None,
     solver: str | Solver = "tsls",
     bootstrap: str | Bootstrap = "gaussian",
-    dim: int | None = None,
-    instrument_dim: int | None = None,
+    dim: int | Sequence[int] | None = None,
+    instrument_dim: int | Sequence[int] | None = None,
     selection: str | Rule | None = None,
     grid: Any = None,
     draws: int = 1000,
@@ -53,7 +61,8 @@ def fit(
         controls: Exogenous terms to add to both sides, such as "age + C(state)".
         basis, instrument_basis, solver, bootstrap: A registered name or an instance. By default
             the instrument basis is the regressor's, one order smoother.
-        dim, instrument_dim: Fix J and K. The bands then make no allowance for bias.
+        dim, instrument_dim: Fix J and K, or a size for each variable, as in (7, 4). The bands then
+            make no allowance for bias.
         selection: The rule that chooses the curve's flexibility, by name or as an instance. By
             default the paper's, `Lepski()`.
         grid: Where J is chosen and bands hold; by default the 1st to 99th percentile.
@@ -67,7 +76,7 @@ def fit(
             sample.
         progress: Show a bar on long work; by default in a terminal or a notebook.
     """
-    return _fit(fit, partial(from_formula, formula, controls, data), locals())
+    return _fit(fit, partial(from_formula, formula, controls, data, None), locals())
 
 
 def fit_arrays(
@@ -80,8 +89,8 @@ def fit_arrays(
     instrument_basis: str | Basis | None = None,
     solver: str | Solver = "tsls",
     bootstrap: str | Bootstrap = "gaussian",
-    dim: int | None = None,
-    instrument_dim: int | None = None,
+    dim: int | Sequence[int] | None = None,
+    instrument_dim: int | Sequence[int] | None = None,
     selection: str | Rule | None = None,
     grid: Any = None,
     draws: int = 1000,
@@ -104,6 +113,40 @@ def fit_arrays(
         controls: Exogenous linear terms, (n,) or (n, p). A frame may hold categories.
     """
     return _fit(fit_arrays, partial(from_arrays, y, x, w, controls), locals())
+
+
+def fit_groups(formula: str, data: Any, by: Any, **options: Any) -> Groups:
+    """A fit for each group of rows, with its own J. The other keywords are those of `fit`.
+
+    A group that cannot be fitted is named in a warning, and in `failures`.
+
+    Args:
+        by: A column name, or an array of labels.
+    """
+    arguments = inspect.signature(fit).bind(formula, data, **options)
+    arguments.apply_defaults()
+    keywords = arguments.arguments
+    if keywords["rng"] is None:
+        keywords["rng"] = seeded(None)[1]
+    name, groups = split(data, by)
+    results, failures = {}, {}
+    for label, table, rows in groups:
+        load = partial(from_formula, formula, keywords["controls"], table, rows)
+        try:
+            with filtered("ignore", NpivWarning):
+                results[label] = _fit(fit, load, dict(keywords))
+        except UnknownOptionError:
+            raise
+        except NpivError as error:
+            failures[label] = str(error)
+    if not results:
+        raise NpivError(f"No group of `{name}` could be fitted. {next(iter(failures.values()))}")
+    for label, cause in failures.items():
+        warn(f"The group {name} = {label} was not fitted. {cause}")
+    for label, result in results.items():
+        for note in result.notes:
+            warn(f"Group {name} = {label}: {note}")
+    return Groups(name, results, failures)
 
 
 def _fit(

@@ -10,7 +10,9 @@ from typing import Any, NoReturn
 
 from npivkit import __version__
 from npivkit.cli import commands
+from npivkit.cli.output import FORMATS, OVERLAYS
 from npivkit.kernel.errors import NpivError
+from npivkit.model.hypotheses import NULLS
 from npivkit.report.band import KINDS
 from npivkit.simulation.designs import DESIGNS
 from npivkit.simulation.everyday import SETTINGS
@@ -62,6 +64,7 @@ def _fit_flags(fit: argparse.ArgumentParser, clusters: int | str) -> None:
     add("--decimal", choices=[".", ","], metavar="MARK", help='"." or ","')
     add("--encoding", metavar="NAME", help="of a text file, such as cp1250")
     add("--controls", metavar="TERMS", help='exogenous terms, such as "age + C(state)"')
+    add("--by", metavar="COLUMN", help="fit each group, and compare the others with the first")
     add("--weights", metavar="COLUMN")
     add("--cluster", nargs=clusters, metavar="COLUMN", help="one column, or two")
     add("--absorb", nargs="+", action="extend", metavar="COLUMN", help="fixed effects")
@@ -69,15 +72,19 @@ def _fit_flags(fit: argparse.ArgumentParser, clusters: int | str) -> None:
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, for Parquet data")
 
     add = _model_flags(fit).add_argument
-    add("--dim", type=int, metavar="J", help="fix J")
-    add("--instrument-dim", type=int, metavar="K", help="fix K as well")
+    add("--dim", type=_sizes, metavar="J", help="fix J, or a size for each variable, as in 7,4")
+    add("--instrument-dim", type=_sizes, metavar="K", help="fix K as well")
     add("--grid", nargs=3, type=float, metavar=("LOW", "HIGH", "POINTS"), help="for one regressor")
 
     add = fit.add_argument_group("output").add_argument
     add("--alpha", type=float, default=0.05, help="0.05 gives 95%% bands")
     add("--kind", choices=KINDS, default="uniform", help="of the bands in --out and --json")
     add("--out", type=Path, metavar="DIR", help="write the summary, the bands and plots here")
-    add("--overlay", nargs="+", default=[], help="data, linear_iv, regression, and one rule's name")
+    add("--overlay", nargs="+", default=[], help=f"{', '.join(OVERLAYS)}; or a rule")
+    add("--format", nargs="+", default=["png"], choices=FORMATS, help="of the plots in --out")
+    add("--test", nargs="+", action="extend", choices=NULLS, metavar="NULL", help=", ".join(NULLS))
+    add("--welfare", type=_options, metavar="OPTIONS", help="price=p,prices=(1,2),new_price=3")
+    add("--tabulate", choices=["latex", "markdown"], help="print a table in place of the summary")
     add("--json", action="store_true", help="print the bands as JSON in place of the summary")
 
 
@@ -126,6 +133,13 @@ def _model_flags(command: argparse.ArgumentParser) -> Any:
 def _component(text: str) -> tuple[str, dict[str, Any]]:
     name, _, options = text.partition(":")
     return name, _options(options)
+
+
+def _sizes(text: str) -> list[int]:
+    try:
+        return [int(part) for part in text.strip("()").split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"invalid int value, or list of them: {text!r}") from None
 
 
 def _rule(text: str) -> tuple[str, dict[str, Any]]:

@@ -13,6 +13,7 @@ import numpy as np
 
 from npivkit import fitting, simulation
 from npivkit.cli import output
+from npivkit.cli.findings import Findings, GroupFindings
 from npivkit.data.time import HAC
 from npivkit.files.extras import require
 from npivkit.files.parquet import read_partitions
@@ -50,7 +51,7 @@ def demo(arguments: Namespace) -> str:
         axes[0].legend(frameon=False, fontsize="small")
         return axes
 
-    (path,) = output.write(arguments.out, {"demo.png": output.png(draw)})
+    (path,) = output.write(arguments.out, {"demo.png": output.picture(draw)})
     return f"{result.summary()}\n\nWrote {path}"
 
 
@@ -68,6 +69,10 @@ def fit(arguments: Namespace) -> str:
         keywords["grid"] = np.linspace(low, high, count)
     check_alpha(arguments.alpha)
     overlays = output.overlay_keywords(arguments.overlay)
+    if overlays and arguments.by:
+        raise NpivError(
+            "`--overlay` adds to the plot of one fit. Leave it out, or leave `--by` out."
+        )
     if arguments.out:
         output.check_targets(arguments.out, output.FIT_FILES, arguments.file)
 
@@ -83,17 +88,23 @@ def fit(arguments: Namespace) -> str:
             )
         if arguments.query:
             data = filter_rows(data, arguments.query)
-        result = fitting.fit(
-            arguments.formula, data, rng=arguments.seed, progress=arguments.progress, **keywords
-        )
-        style = {"alpha": arguments.alpha, "kind": arguments.kind}
-        if arguments.json:
-            text = output.bands_json(result, result.bands(**style))
+        keywords |= {"rng": arguments.seed, "progress": arguments.progress}
+        found: Findings | GroupFindings
+        if arguments.by:
+            groups = fitting.fit_groups(arguments.formula, data, arguments.by, **keywords)
+            found = GroupFindings.of(groups, arguments)
         else:
-            text = result.summary(alpha=arguments.alpha)
+            found = Findings.of(fitting.fit(arguments.formula, data, **keywords), arguments)
+        if arguments.json:
+            text = json.dumps(found.record(), default=str)
+        else:
+            text = found.table(arguments.tabulate) if arguments.tabulate else found.text()
         if arguments.out:
-            paths = output.write(arguments.out, output.fit_files(result, overlays, **style))
-            text += "" if arguments.json else f"\n\nWrote {', '.join(map(str, paths))}"
+            files = found.files(overlays)
+            output.check_targets(arguments.out, files, arguments.file)
+            paths = output.write(arguments.out, files)
+            if not arguments.json and not arguments.tabulate:
+                text += f"\n\nWrote {', '.join(map(str, paths))}"
     return text
 
 

@@ -11,8 +11,9 @@ from npivkit.data.dataset import Dataset
 from npivkit.data.formulas.layout import Layout, Reference, Side
 from npivkit.data.tables.column import Column
 from npivkit.data.tables.names import alias, has_column, number_of
-from npivkit.data.tables.table import Table, is_partitioned, split_columns
+from npivkit.data.tables.table import Table, is_partitioned, require_aligned, split_columns
 from npivkit.data.time import HAC
+from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 
 MOST_SETS = 8
@@ -29,8 +30,9 @@ class Grouping:
 
 
 def from_formula(
-    formula: str, controls: Any, data: Any, grouping: Grouping, progress: bool
+    formula: str, controls: Any, data: Any, rows: Array | None, grouping: Grouping, progress: bool
 ) -> Dataset:
+    """`rows` picks some of the rows of data in memory."""
     from npivkit.data.formulas.formula import parse
 
     table = Table.of(data)
@@ -43,6 +45,9 @@ def from_formula(
         alias: given.get(alias) or table.column(reference.name)
         for alias, reference in layout.references.items()
     }
+    if rows is not None:
+        require_aligned([*columns.values(), Column("by", rows)])
+        columns = {alias: column.take(rows) for alias, column in columns.items()}
     return memory.load(layout, columns, progress)
 
 

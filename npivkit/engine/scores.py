@@ -19,6 +19,7 @@ from npivkit.engine.variances import Vcov, bartlett, two_way
 from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array, consecutive
 from npivkit.kernel.errors import NpivError
+from npivkit.kernel.matrix import BasisMatrix
 
 
 @attrs.frozen(eq=False)
@@ -28,6 +29,8 @@ class Score:
     residual: Array  # (columns of A,)
     loading: Array  # (columns of B, length of the vector)
     hat: Array | None = None  # R, where B R R'B' is the hat matrix. Without it, no HC2 or HC3
+    on_all: bool = False  # `loading` is on all the columns of A. A group's scores agree in this
+    shift: Callable[[Block], Array] | None = None  # one more number for each row, added on
 
 
 def covariances(
@@ -39,7 +42,8 @@ def covariances(
     """
     stacks = [_Stack.of(scores, moments, vcov) for scores in groups]
     if sample.periods is not None:
-        return _run([_by_periods(stack, sample, vcov.lags) for stack in stacks], moments, sample)
+        by_period = _run([_kept(stack, sample, 0) for stack in stacks], moments, sample)
+        return [bartlett(sums, sample.periods, vcov.lags) for sums in by_period]
     ways = range(len(sample.clusterings) or 1)
     sums = [
         _by_cells(stack, moments, sample, way) or _by_units(stack, _outer_products, sample, way)
@@ -69,6 +73,14 @@ def sum_over_units(
     return _run([by_units], moments, sample, "multipliers")[0]
 
 
+def unit_sums(score: Score, moments: Moments, sample: Sample, vcov: Vcov) -> list[Array]:
+    """For each clustering, the (clusters, length) sums of a score."""
+    stack = _Stack.of([score], moments, vcov)
+    return _run(
+        [_kept(stack, sample, way) for way in range(len(sample.clusterings))], moments, sample
+    )
+
+
 @attrs.frozen(eq=False)
 class _Stack:
     """Scores side by side. Fixed effects add rows, for the dummies, to both matrices."""
@@ -78,34 +90,45 @@ class _Stack:
     slots: list[slice]
     demeans_instruments: bool
     leverage: Leverage | None
+    scores: Sequence[Score]
 
     @classmethod
     def of(cls, scores: Sequence[Score], moments: Moments, vcov: Vcov) -> _Stack:
         residuals = moments.net_of_effects(np.column_stack([score.residual for score in scores]))
         loadings = np.hstack([score.loading for score in scores])
         if moments.effects is not None and moments.dummies:
-            loadings = np.vstack([loadings, -moments.effects[:, moments.columns.b] @ loadings])
+            loaded = slice(None) if scores[0].on_all else moments.columns.b
+            loadings = np.vstack([loadings, -moments.effects[:, loaded] @ loadings])
         slots = consecutive(score.loading.shape[1] for score in scores)
         hats = [score.hat for score in scores if score.hat is not None]
         leverage = Leverage.of(hats, vcov.power, moments) if hats and vcov.power else None
         demeans = moments.dummies is not None
-        return cls(residuals, np.ascontiguousarray(loadings), slots, demeans, leverage)
+        return cls(residuals, np.ascontiguousarray(loadings), slots, demeans, leverage, scores)
 
     @property
     def length(self) -> int:
         return int(self.loadings.shape[1])
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether each score is a residual times instruments, and no more."""
+        return not any(score.on_all or score.shift for score in self.scores)
+
     def row_residuals(self, matrices: Evaluated) -> Array:
         residuals = matrices.combine(self.residuals)
         return residuals * self.leverage.of_rows(matrices) if self.leverage else residuals
 
-    def row_scores(self, matrices: Evaluated) -> Array:
+    def row_scores(self, block: Block, matrices: Evaluated) -> Array:
         residuals = self.row_residuals(matrices)
-        instruments = matrices.with_dummies if self.demeans_instruments else matrices.instruments
-        scores = instruments @ self.loadings
-        for index, slot in enumerate(self.slots):
-            scores[:, slot] *= residuals[:, index, None]
-        return scores
+        loaded = matrices.columns if self.scores[0].on_all else matrices.instruments
+        if self.demeans_instruments:
+            loaded = BasisMatrix.hstack([loaded, matrices.dummies])
+        values = loaded @ self.loadings
+        for index, (slot, score) in enumerate(zip(self.slots, self.scores, strict=True)):
+            values[:, slot] *= residuals[:, index, None]
+            if score.shift:
+                values[:, slot] += score.shift(block)[:, None]
+        return values
 
 
 @attrs.frozen(eq=False)
@@ -144,10 +167,12 @@ def _by_units(
 
     def part(block: Block, matrices: Evaluated) -> Any:
         if sizes is None:
-            return function(block.first_row + np.arange(len(block)), stack.row_scores(matrices))
+            return function(
+                block.first_row + np.arange(len(block)), stack.row_scores(block, matrices)
+            )
         codes = block.clusters[way]
         if stack.leverage is None:
-            return ClusterSums.of_rows(function, codes, sizes, stack.row_scores(matrices))
+            return ClusterSums.of_rows(function, codes, sizes, stack.row_scores(block, matrices))
         residuals = matrices.combine(stack.residuals)
         loadings = [np.ascontiguousarray(stack.loadings[:, slot]) for slot in stack.slots]
         return stack.leverage.of_clusters(function, matrices, residuals, loadings, codes, sizes)
@@ -161,22 +186,20 @@ def _outer_products(_: Array, scores: Array) -> Array:
     return products
 
 
-def _by_periods(stack: _Stack, sample: Sample, lags: int) -> _Sum:
-    """HAC: keep every period's sum, and weigh their products at the end."""
-    periods = sample.periods
-    assert periods is not None
-    if len(periods) * stack.length > limits.ARRAY_ENTRIES:
+def _kept(stack: _Stack, sample: Sample, way: int) -> _Sum:
+    """Every cluster's sums, in the order of their codes."""
+    count = len(sample.clusterings[way])
+    if count * stack.length > limits.ARRAY_ENTRIES:
         raise NpivError(
-            f"{len(periods):,} periods times {stack.length:,} coefficients is past the limit of "
-            f"{limits.ARRAY_ENTRIES:,}. Use longer periods, or `nk.Lepski(max_dim=...)`."
+            f"{count:,} periods or clusters times {stack.length:,} coefficients is past the limit "
+            f"of {limits.ARRAY_ENTRIES:,}. Use fewer of them, or `nk.Lepski(max_dim=...)`."
         )
 
     def finish(total: ClusterSums) -> Array:
         codes, sums = map(np.concatenate, zip(*total.total, strict=True))
-        order = np.argsort(periods[codes])
-        return bartlett(sums[order], periods[codes[order]], lags)
+        return sums[np.argsort(codes)]
 
-    return attrs.evolve(_by_units(stack, _listed, sample, 0), finish=finish)
+    return attrs.evolve(_by_units(stack, _listed, sample, way), finish=finish)
 
 
 def _listed(codes: Array, scores: Array) -> list[tuple[Array, Array]]:
@@ -186,7 +209,7 @@ def _listed(codes: Array, scores: Array) -> list[tuple[Array, Array]]:
 def _by_cells(stack: _Stack, moments: Moments, sample: Sample, way: int) -> _Sum | None:
     """The way for local instruments and independent rows, where it applies and costs less."""
     is_clustered = sample.clusterings and len(sample.clusterings[way]) < sample.nobs
-    if is_clustered or stack.demeans_instruments:
+    if is_clustered or stack.demeans_instruments or not stack.is_plain:
         return None
     layout, count = moments.prototype.instruments, len(stack.slots)
     if not cells.pay(layout, count, stack.length, sample.nobs):

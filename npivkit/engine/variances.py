@@ -20,7 +20,8 @@ LEAST_FREEDOM = 3
 class Vcov:
     kind: str = "HC0"
     lags: int = 0  # of "HAC"
-    is_default: bool = False  # the rule chose it, and not the user
+    is_default: bool = False  # the rule may choose it
+    is_required: bool = False  # the user named it, so nothing may be left out of its leverage
 
     @property
     def power(self) -> float:
@@ -54,6 +55,8 @@ def two_way(parts: Sequence[Array]) -> Array:
 
 def bartlett(sums: Array, periods: Array, lags: int) -> Array:
     """The long-run variance of the (periods, length) sums. A missing period is a gap."""
+    order = np.argsort(periods)
+    sums, periods = sums[order], periods[order]
     smoothed = sums / 2
     for step in range(1, min(lags, len(periods) - 1) + 1):
         distance = periods[step:] - periods[:-step]

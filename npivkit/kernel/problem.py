@@ -43,6 +43,9 @@ class Draws:
     covariance: Array  # (D, D)
     errors: Array  # (D, draws): the paper's M_J u*_J
     freedom: float = math.inf  # of the t quantiles in pointwise intervals
+    # If a rule makes its own errors from those of `System.draw`, for one level: how they move with
+    # those, on average. Groups that share clusters need it.
+    response: Array | None = None
 
 
 class System(abc.ABC):
@@ -102,8 +105,8 @@ class Problem(abc.ABC):
     instrument_basis: Basis
     solver: Solver
     bootstrap: Bootstrap
-    dim: int | None  # J, if the user fixed it
-    instrument_dim: int | None
+    dim: int | tuple[int, ...] | None  # J, or a size for each variable, if the user fixed it
+    instrument_dim: int | tuple[int, ...] | None
     draws: int
     rng: np.random.Generator  # the only source of randomness that a rule may use
 

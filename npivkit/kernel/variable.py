@@ -18,6 +18,7 @@ class Variable:
     maximum: float
     linear: bool = False  # enters the model as a linear term
     term: int | None = None  # which `s(...)` of the formula holds it, if any
+    resolution: int | None = None  # its own, in a product or sum, if the user gave it a size
     column: int = 0  # its place in a `Block`
     # Smooth variables only: the values in order, and, if they stand for several rows each,
     # how many rows lie at or below each.

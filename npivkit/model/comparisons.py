@@ -32,6 +32,8 @@ def linear_iv(model: Model) -> Estimate:
         dim=2,
         instrument_dim=1 if instruments[0].linear else 2,
         grid=None,
+        draws=2,
+        vcov=attrs.evolve(fit.settings.vcov, is_default=False),
         two_step=False,
     )
     return estimate_or_advise(sample, settings, np.random.default_rng(model.seed or 0))

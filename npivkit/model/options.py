@@ -1,7 +1,7 @@
 """The keywords of `fit` that concern the model, checked and turned into `Settings`."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import attrs
 
@@ -22,6 +22,8 @@ from npivkit.procedures.settings import Settings
 # From the least general to the most.
 WRAPPERS = ("tensor", "additive", "partially_linear")
 
+Size: TypeAlias = int | tuple[int, ...] | None
+
 
 def _optional_basis(value: str | Basis | None) -> Basis | None:
     return None if value is None else registry.basis(value)
@@ -29,6 +31,21 @@ def _optional_basis(value: str | Basis | None) -> Basis | None:
 
 def _rule(value: str | Rule | None) -> Rule:
     return Lepski() if value is None else registry.rule(value)
+
+
+def _size(keyword: str, value: Any, limit: int) -> Size:
+    if isinstance(value, tuple | list) and len(value) > 1:
+        return tuple(whole_number(keyword, part, 1, limit) for part in value)
+    value = value[0] if isinstance(value, tuple | list) and value else value
+    return None if value is None else whole_number(keyword, value, 1, limit)
+
+
+def _dim(value: Any) -> Size:
+    return _size("dim", value, limits.REGRESSOR_COLUMNS)
+
+
+def _instrument_dim(value: Any) -> Size:
+    return _size("instrument_dim", value, limits.INSTRUMENT_COLUMNS)
 
 
 def _vcov(value: Any) -> str | HAC | None:
@@ -52,23 +69,19 @@ class Options:
     bootstrap: Bootstrap = attrs.field(converter=registry.bootstrap)
     selection: Rule = attrs.field(converter=_rule)
     vcov: str | HAC | None = attrs.field(converter=_vcov)
-    dim: int | None
-    instrument_dim: int | None
+    dim: Size = attrs.field(converter=_dim)
+    instrument_dim: Size = attrs.field(converter=_instrument_dim)
     grid: Any
     draws: int
     absorb_method: str
 
     def __attrs_post_init__(self) -> None:
         whole_number("draws", self.draws, 2, limits.DRAWS)
-        if self.dim is not None:
-            whole_number("dim", self.dim, 1, limits.REGRESSOR_COLUMNS)
-        if self.instrument_dim is not None:
-            whole_number("instrument_dim", self.instrument_dim, 1, limits.INSTRUMENT_COLUMNS)
-            if self.dim is None:
-                raise NpivError(
-                    "`instrument_dim` needs `dim`: when J is chosen from the data, K follows it. "
-                    "Fix both, or change the link with `selection=nk.Lepski(q=...)`."
-                )
+        if self.instrument_dim is not None and self.dim is None:
+            raise NpivError(
+                "`instrument_dim` needs `dim`: when J is chosen from the data, K follows it. "
+                "Fix both, or change the link with `selection=nk.Lepski(q=...)`."
+            )
         if self.absorb_method not in ("joint", "two_step"):
             raise NpivError(
                 f'`absorb_method` must be "joint" or "two_step", not {self.absorb_method!r}.'
@@ -97,7 +110,7 @@ class Options:
             bootstrap=self.bootstrap,
             rule=self.selection,
             vcov=self._variance(sample),
-            dim=None if self.dim is None else int(self.dim),
+            dim=self.dim,
             instrument_dim=self.instrument_dim,
             grid=grid,
             draws=int(self.draws),
@@ -107,7 +120,7 @@ class Options:
     def _variance(self, sample: Sample) -> Vcov:
         if isinstance(self.vcov, HAC):
             return Vcov("HAC", self.vcov.lags_for(sample.units))
-        return Vcov(self.vcov) if self.vcov else Vcov(is_default=True)
+        return Vcov(self.vcov, is_required=True) if self.vcov else Vcov(is_default=True)
 
 
 def wrapped(basis: Basis, variables: Sequence[Variable]) -> Basis:

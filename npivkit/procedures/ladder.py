@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterator, Sequence
 
+import attrs
+
 from npivkit.engine.rung import Rung
 from npivkit.kernel import limits
 from npivkit.kernel.basis import Basis, Sieve
@@ -23,15 +25,53 @@ def rungs(problem: Problem, q: int) -> Iterator[Rung]:
             yield Rung(sieve, _linked(sieve, problem, q))
 
 
-def fixed_rung(problem: Problem, q: int, dim: int) -> Rung:
+def fixed_rung(problem: Problem, q: int, dim: int | tuple[int, ...]) -> Rung:
     """The rung whose dimensions the user fixed."""
-    sieve = _sized(problem.basis, problem.regressors, dim, "dim")
-    if problem.instruments is None or problem.instrument_dim is None:
-        return Rung(sieve, _linked(sieve, problem, q)).within_limits()
-    instruments = _sized(
-        problem.instrument_basis, problem.instruments, problem.instrument_dim, "instrument_dim"
-    )
-    return Rung(sieve, instruments).within_limits()
+    variables, sieve = _fixed(problem.basis, problem.regressors, dim, "dim")
+    basis, instruments = problem.instrument_basis, problem.instruments
+    if instruments and problem.instrument_dim:
+        _, linked = _fixed(basis, instruments, problem.instrument_dim, "instrument_dim")
+    elif instruments and (paired := _paired(variables, instruments, q)):
+        linked = basis.sieve(paired, paired[0].resolution or 1)
+    else:
+        linked = _linked(sieve, problem, q)
+    return Rung(sieve, linked).within_limits()
+
+
+def _fixed(
+    basis: Basis, variables: Sequence[Variable], dim: int | tuple[int, ...], keyword: str
+) -> tuple[Sequence[Variable], Sieve]:
+    """The sieve of one size, or of a size for each variable, which then gets its resolution."""
+    if not isinstance(dim, tuple):
+        return variables, _sized(basis, variables, dim, keyword)
+    smooth = [variable for variable in variables if not variable.linear]
+    if len(dim) != len(smooth):
+        names = ", ".join(f"`{variable.name}`" for variable in smooth)
+        raise NpivError(f"`{keyword}={dim}` needs one size for each smooth variable: {names}.")
+    alone = [_sized(basis, [v], size, keyword) for v, size in zip(smooth, dim, strict=True)]
+    sized = [attrs.evolve(v, resolution=s.resolution) for v, s in zip(smooth, alone, strict=True)]
+    sized += variables[len(smooth) :]
+    sieve = basis.sieve(sized, alone[0].resolution)
+    if list(map(len, sieve.breaks)) != [len(one.breaks[0]) for one in alone]:
+        raise NpivError(
+            f"This basis ({sieve.description}) takes one size only. Give `{keyword}` a number."
+        )
+    return sized, sieve
+
+
+def _paired(
+    regressors: Sequence[Variable], instruments: Sequence[Variable], q: int
+) -> list[Variable]:
+    """Each instrument q levels above its own regressor: itself, or else the next in order."""
+    sized = {v.column: v.resolution for v in regressors if v.resolution}
+    smooth = [variable for variable in instruments if not variable.linear]
+    if not sized or len(sized) != len(smooth):
+        return []
+    others = (r for column, r in sized.items() if column not in {v.column for v in smooth})
+    paired = [
+        attrs.evolve(v, resolution=(sized.get(v.column) or next(others)) * 2**q) for v in smooth
+    ]
+    return [*paired, *instruments[len(smooth) :]]
 
 
 def _linked(sieve: Sieve, problem: Problem, q: int) -> Sieve:

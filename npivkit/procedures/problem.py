@@ -70,6 +70,7 @@ class SampleSystem(System):
     stop: str
     # The first-stage tests ride on the first pass that `draw` makes.
     _pvalues: dict[str, float] = attrs.field(factory=dict, init=False)
+    _drawn: list[Score] = attrs.field(factory=list, init=False)  # the latest draws' scores
 
     @cached_property
     def grid(self) -> Array:
@@ -106,7 +107,7 @@ class SampleSystem(System):
 
     def variances(self, coefs: Sequence[Array]) -> list[Array]:
         groups = [
-            [self._score(level, Solution(coef, np.eye(level.instruments.rank)))]
+            [self.score(level, Solution(coef, np.eye(level.instruments.rank)))]
             for level, coef in zip(self.levels, coefs, strict=True)
         ]
         return self.covariances(groups)
@@ -120,6 +121,7 @@ class SampleSystem(System):
                 f"{limits.ARRAY_ENTRIES:,} numbers. Use fewer `draws`."
             )
         scores, parameters = self._corrected_scores(solutions, hats)
+        self._drawn[:] = scores
         (joint,) = self._with_first_stages([scores])
         offered = Scores(joint, partial(sum_over_units, scores, self.moments, problem.sample, vcov))
         errors = problem.bootstrap.draw(offered, problem.draws, problem.rng)
@@ -137,6 +139,18 @@ class SampleSystem(System):
         ]
         return self.covariances(groups)
 
+    def score_behind(self, draws: Draws, position: int) -> Score:
+        """Each row's part in the error of one level's coefficients."""
+        if len(self._drawn) == len(self.levels):
+            score = self._drawn[position]
+            loading = score.loading if draws.response is None else score.loading @ draws.response.T
+            if loading.shape[1] == len(draws.coefs[position]):
+                return attrs.evolve(score, loading=loading)
+        raise NpivError(
+            "This needs each row's part in the estimate, and the rule gave no `Draws.response`. "
+            "Use another rule."
+        )
+
     def covariances(self, groups: Sequence[Sequence[Score]]) -> list[Array]:
         """Of any scores, by the fit's clusters and `vcov`: one pass."""
         return covariances(groups, self.moments, self.problem.sample, self.problem.settings.vcov)
@@ -148,7 +162,7 @@ class SampleSystem(System):
         variances = self.covariances([[test.score] for test in tests])
         return [test.pvalue(variance) for test, variance in zip(tests, variances, strict=True)]
 
-    def _score(self, level: FactoredLevel, solution: Solution) -> Score:
+    def score(self, level: FactoredLevel, solution: Solution) -> Score:
         """Row i's term of `influence` Q'u, where u = Y - Psi `coef`."""
         residual = level.residual_combination(solution.coef, self.moments)
         return Score(residual, level.instrument_combination(solution.influence.T, self.moments))
@@ -162,10 +176,10 @@ class SampleSystem(System):
             self.problem.settings.vcov,
             self.moments.dummies,
         )
-        scores = [self._score(*pair) for pair in zip(self.levels, solutions, strict=True)]
+        scores = [self.score(*pair) for pair in zip(self.levels, solutions, strict=True)]
         if vcov.kind in ("HC0", "HAC"):
             return scores, 0
-        if vcov.power and dummies and not dummies.has_root and not vcov.is_default:
+        if vcov.power and dummies and not dummies.has_root and vcov.is_required:
             raise NpivError(
                 f'`vcov="{vcov.kind}"` needs the leverage of the fixed effects, and they have too '
                 "many levels that cut across the clusters, or across the largest set. Use "

@@ -18,8 +18,8 @@ class Settings:
     bootstrap: Bootstrap
     rule: Rule
     vcov: Vcov  # `estimate` replaces a default one with the rule's
-    dim: int | None
-    instrument_dim: int | None
+    dim: int | tuple[int, ...] | None
+    instrument_dim: int | tuple[int, ...] | None
     grid: Array | None  # (points, smooth regressors)
     draws: int
     two_step: bool  # how fixed effects are removed

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -104,29 +105,39 @@ class Band:
         return f"<Band: {title(self.alpha, self.kind)} for {self.label}, {len(self.x)} points>"
 
 
+def check_kind(kind: str, kinds: Sequence[str] = KINDS) -> str:
+    if kind not in kinds:
+        raise NpivError(f"There is no kind of band {kind!r} here. {suggest(str(kind), kinds)}")
+    return kind
+
+
 def make_band(fit: Estimate, at: Array | None, target: Target, alpha: float, kind: str) -> Band:
-    if kind not in KINDS:
-        raise NpivError(f"There is no kind of band {kind!r}. {suggest(str(kind), KINDS)}")
-    if kind == "conservative" and fit.choice.evidence is None:
+    if check_kind(kind) == "conservative" and fit.choice.evidence is None:
         raise NpivError(
             'A "conservative" band needs a J chosen from the data, and this J is fixed. Leave '
             '`dim` out, or use `kind="uniform"`.'
         )
-    bounds = bands.band(fit, at, target, check_alpha(alpha), kind)
+    return band_of_target(
+        bands.band(fit, at, target, check_alpha(alpha), kind), fit, target, alpha, kind
+    )
+
+
+def band_of_target(
+    bounds: bands.Bounds, fit: Estimate, target: Target, alpha: float, kind: str
+) -> Band:
     is_scalar = len(target.axes) == 1
-    return Band(
-        x=(bounds.x[:, 0] if is_scalar else bounds.x[:, : len(target.axes)]).copy(),
-        estimate=bounds.estimate,
-        se=bounds.se,
-        lower=bounds.lower,
-        upper=bounds.upper,
-        critical_value=bounds.critical_value,
-        z=bounds.z,
-        alpha=alpha,
-        kind=kind,
+    return attrs.evolve(
+        plain_band(bounds, axis_names(fit, target), describe(fit, target), alpha, kind),
         deriv=target.deriv[0] if is_scalar or not any(target.deriv) else target.deriv,
         term=None if target.component is None else term_names(fit)[target.component],
-        regressors=axis_names(fit, target),
-        label=describe(fit, target),
         rounding=1e-10 * fit.sample.unit / bands.support_scale(fit, target),
     )
+
+
+def plain_band(
+    bounds: bands.Bounds, names: tuple[str, ...], label: str, alpha: float, kind: str
+) -> Band:
+    """A band over the first columns of `bounds.x`, which have these names."""
+    x = bounds.x[:, 0] if len(names) == 1 else bounds.x[:, : len(names)]
+    values: dict[str, Any] = attrs.asdict(bounds, recurse=False) | {"x": x.copy()}
+    return Band(**values, alpha=alpha, kind=kind, deriv=0, term=None, regressors=names, label=label)

@@ -1,18 +1,23 @@
 """Bands on matplotlib axes."""
 
-from collections.abc import Iterator
+import textwrap
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Protocol
 
 import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.patches import StepPatch
 from matplotlib.ticker import MaxNLocator
 
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
+from npivkit.kernel.variable import Variable
 from npivkit.report.targets import title
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+RUG_TICKS = 400
 PANEL_INCHES = (4.6, 3.5)
 
 
@@ -76,9 +81,51 @@ def axes_for(
     return ax, grid.reshape(rows, -1)
 
 
+def wrapped(text: str, width: int) -> str:
+    """A name on as many lines as it needs, up to four."""
+    return plain(
+        textwrap.fill(text, width, max_lines=4, placeholder="...") if len(text) > width else text
+    )
+
+
+def frame_on(ax: Any, bands: Sequence[tuple[Array, Drawable]], others: Sequence[Array]) -> None:
+    """Set the vertical limits by the bands, each with its x. Other values get a bounded share."""
+    ends = []
+    for x, band in bands:
+        order, inner = np.argsort(x), np.linspace(x.min(), x.max(), 200)
+        lower, upper = (
+            np.interp(inner, x[order], bound[order]) for bound in (band.lower, band.upper)
+        )
+        # A band may flare over a sliver of the axis, which must not flatten the rest.
+        low, high = np.quantile(lower, 0.05), np.quantile(upper, 0.95)
+        ends += [max(band.lower.min(), 2 * low - high), min(band.upper.max(), 2 * high - low)]
+        ends += [band.estimate.min(), band.estimate.max()]
+    low, high = min(ends), max(ends)
+    if high - low > 1e-9 * max(abs(low), abs(high)):
+        room = (high - low) * 0.75
+        extras = np.concatenate([ends, *(np.quantile(v, [0.01, 0.99]) for v in others if len(v))])
+        low, high = max(extras.min(), low - room), min(extras.max(), high + room)
+        ax.set_ylim(low - (high - low) / 20, high + (high - low) / 20)
+
+
+def draw_density(ax: Any, variable: Variable, along: Array, rug: bool, histogram: bool) -> None:
+    """Where the rows are, from their quantiles, along the foot of the axes."""
+    ends, foot = (along.min(), along.max()), {"transform": ax.get_xaxis_transform(), "zorder": 0}
+    if histogram:
+        counts, edges = np.histogram(variable.quantile(np.linspace(0, 1, 5001)), 40, ends)
+        heights = 0.15 * counts / max(counts.max(), 1)
+        ax.add_artist(StepPatch(heights, edges, fill=True, color="0.85", lw=0, **foot))
+    if rug:
+        ticks = variable.quantile(np.linspace(0, 1, min(len(variable.ordered), RUG_TICKS)))
+        lines = [[(t, 0), (t, 0.03)] for t in ticks[(ticks >= ends[0]) & (ticks <= ends[1])]]
+        ax.add_collection(
+            LineCollection(lines, colors="0.3", lw=0.5, alpha=0.5, **foot), autolim=False
+        )
+
+
 def label_axes(ax: Any, x: str, y: str) -> None:
-    ax.set_xlabel(plain(x))
-    ax.set_ylabel(plain(y))
+    ax.set_xlabel(wrapped(x, 44))
+    ax.set_ylabel(wrapped(y, 30))
     ax.spines[["top", "right"]].set_visible(False)
 
 
@@ -89,12 +136,16 @@ def draw_band(
     lower, upper = band.lower[order], band.upper[order]
     ax.plot(x[order], band.estimate[order], color=colour, lw=1.8, label=line_label, zorder=3)
     ax.fill_between(x[order], lower, upper, color=colour, alpha=0.2, lw=0, label=shade_label)
+    if len(x) == 1:
+        ax.vlines(x, lower, upper, color=colour)
+        ax.plot(x, band.estimate, "o", color=colour)
     if np.any(band.deriv) and lower.min() < 0 < upper.max():
         ax.axhline(0, color="0.6", lw=0.7, zorder=1)
 
 
 def legend(ax: Any) -> None:
-    ax.legend(frameon=False, fontsize="small")
+    for text in ax.legend(frameon=False, fontsize="small").get_texts():
+        text.set_text(textwrap.fill(text.get_text(), 40, max_lines=3, placeholder="..."))
 
 
 @closing_on_failure()

@@ -2,14 +2,23 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
 import attrs
 
+from npivkit.data.formulas.points import require_first_order
 from npivkit.kernel.arrays import Array
+from npivkit.model.run import Model
+from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.inference import bands
-from npivkit.procedures.inference.functionals import functional, to_stated_terms
+from npivkit.procedures.inference.functionals import (
+    average_basis,
+    functional,
+    sampling_variance,
+    to_stated_terms,
+)
 from npivkit.report.targets import check_alpha
 
 if TYPE_CHECKING:
@@ -27,13 +36,27 @@ class Effect:
     pvalue: float
 
 
-def effect(fit: Estimate, vector: Array, alpha: float) -> Effect:
+def effect(fit: Estimate, vector: Array, alpha: float, added_variance: float = 0.0) -> Effect:
     value = functional(fit, vector)
+    if added_variance:
+        value = attrs.evolve(value, se=math.sqrt(max(value.se**2 + added_variance, 0.0)))
     margin = bands.pointwise_quantile(fit, check_alpha(alpha)) * value.se
     pvalue = bands.pvalue(fit, value.centre / value.se) if value.se else value.centre == 0
     return Effect(
         value.estimate, value.se, value.centre - margin, value.centre + margin, float(pvalue)
     )
+
+
+def average_effect(model: Model, target: Target, alpha: float, population: bool = False) -> Effect:
+    fit, deriv = model.fit, target.of_whole_curve(len(model.fit.sample.smooth)).deriv
+    moved = [axis for axis, order in enumerate(deriv) if order]
+    if all(axis in fit.sample.linear_slopes for axis in moved):
+        require_first_order(sum(deriv))
+        side = model.dataset.encoder.layout.regressors
+        codes = [side.linear, (side.smooth_code[moved[0]],)]
+        model.dataset.points.require_row_by_row(codes, "it has no derivative. Make it a column")
+    vector = average_basis(fit, deriv)
+    return effect(fit, vector, alpha, sampling_variance(fit, deriv, vector) if population else 0.0)
 
 
 def linear_effects(fit: Estimate, alpha: float = 0.05) -> dict[str, Effect]:

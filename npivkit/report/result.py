@@ -2,31 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 
-from npivkit.data.formulas.points import require_first_order
 from npivkit.engine.runtime import one_blas_thread
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.rule import Rule
+from npivkit.model.hypotheses import TestResult, run_test
 from npivkit.model.run import Model
 from npivkit.procedures.curves import Target
 from npivkit.procedures.grid import require_inside
 from npivkit.procedures.inference import functionals
 from npivkit.report.band import Band, make_band
-from npivkit.report.effects import Effect, effect, linear_frame
+from npivkit.report.document import Document, Section
+from npivkit.report.effects import Effect, average_effect, effect, linear_frame
+from npivkit.report.functional import functional_band
 from npivkit.report.selection import LadderTable, Selection
 from npivkit.report.summary import summarise
-from npivkit.report.targets import main_targets, target_of, term_names
+from npivkit.report.targets import axis_of, check_alpha, main_targets, target_of, term_names
+from npivkit.report.welfare import Welfare, welfare_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
-NO_SLOPE = "it has no derivative. Compute it as a column before fitting"
 _STAY_INSIDE = "Use points inside it, or give the basis a wider `support`."
 
 
@@ -41,6 +43,7 @@ class Result:
     def __init__(self, model: Model) -> None:
         self._model, self._fit = model, model.fit
         self._table = LadderTable(model.fit)
+        self._summaries: dict[float, list[Section]] = {}
 
     @property
     def dim(self) -> int:
@@ -173,29 +176,30 @@ class Result:
         return values
 
     def average_derivative(
-        self, *, deriv: int | Sequence[int] = 1, term: str | int | None = None, alpha: float = 0.05
+        self,
+        *,
+        deriv: int | Sequence[int] = 1,
+        term: str | int | None = None,
+        alpha: float = 0.05,
+        population: bool = False,
     ) -> Effect:
-        """The mean of a derivative over the sample, with its weights."""
+        """The mean of a derivative over the sample, with its weights.
+
+        Args:
+            population: Allow for the sampling of X, so that the interval is for the mean over
+                the population. By default the sample's X is taken as given.
+        """
         target = target_of(self._fit, deriv, term)
         if not any(target.deriv):
             raise NpivError("`deriv` must be at least 1 for an average derivative.")
-        whole = target.of_whole_curve(len(self._fit.sample.smooth))
-        moved = [axis for axis, order in enumerate(whole.deriv) if order]
-        if all(axis in self._fit.sample.linear_slopes for axis in moved):
-            require_first_order(sum(whole.deriv))
-            side = self._model.dataset.encoder.layout.regressors
-            codes = [side.linear, (side.smooth_code[moved[0]],)]
-            self._model.dataset.points.require_row_by_row(codes, NO_SLOPE)
-        return effect(self._fit, functionals.average_basis(self._fit, whole.deriv), alpha)
+        return average_effect(self._model, target, alpha, population)
 
     def contrast(
         self, a: Any, b: Any, *, term: str | int | None = None, alpha: float = 0.05
     ) -> Effect:
         """h(b) - h(a), for two single points."""
         target = target_of(self._fit, 0, term)
-        start, end = (
-            self._fit.curve.basis(self._complete_points(at, target), target) for at in (a, b)
-        )
+        start, end = (self._basis(at, target) for at in (a, b))
         if len(start) != 1 or len(end) != 1:
             raise NpivError(
                 f"`a` and `b` hold {len(start)} and {len(end)} points. Give one point each."
@@ -203,9 +207,63 @@ class Result:
         return effect(self._fit, end[0] - start[0], alpha)
 
     @one_blas_thread()
+    def functional(
+        self,
+        function: Callable[..., Any],
+        *,
+        x: Any = None,
+        alpha: float = 0.05,
+        kind: str = "uniform",
+    ) -> Band:
+        """A band over the entries of `function(h)`, by the delta method.
+
+        Args:
+            function: Any smooth function of the curve. `h(points, deriv=0, term=None)` is as
+                `predict`.
+            x: A number for each entry, as the band's `x`. By default 0, 1, 2, ...
+            kind: "uniform", over the entries, or "pointwise".
+        """
+        return functional_band(self._fit, self._basis, function, x, alpha, kind)
+
+    @one_blas_thread()
+    def welfare(
+        self,
+        price: str,
+        prices: Any,
+        new_price: float,
+        *,
+        income: str | None = None,
+        at: Mapping[str, Any] | None = None,
+        logs: Collection[str] = (),
+        alpha: float = 0.05,
+    ) -> Welfare:
+        """Exact consumer surplus and deadweight loss, if the curve is demand.
+
+        Prices and income are in levels, even where the formula takes their logs.
+
+        Args:
+            price, income: Column names. Without `income` there is no income effect.
+            prices, new_price: The price moves from each of `prices` to `new_price`.
+            at: Values of other columns. By default smooth ones are at their medians, and linear
+                terms at their means.
+            logs: Columns that hold natural logs already.
+        """
+        return welfare_of(self._model, price, prices, new_price, income, at, logs, alpha)
+
+    @one_blas_thread()
+    def test(self, null: str, *, regressor: str | int = 0) -> TestResult:
+        """A p-value, with a sentence that says what was tested.
+
+        Args:
+            null: "constant", "linear" or "quadratic"; "increasing", "decreasing", "convex" or
+                "concave"; "exogeneity"; or "overidentification".
+            regressor: Of several, the one that a form or shape is in, by name or position.
+        """
+        return run_test(self._fit, null, axis_of(self._fit, regressor))
+
     def summary(self, *, alpha: float = 0.05) -> str:
-        """The model, the choice of J and the critical values: text that notebooks show as HTML."""
-        return summarise(self._model, self._table, alpha)
+        """The model, its estimates and the choice of J: text that notebooks show as HTML."""
+        return Document.of(self._sections(alpha))
 
     @one_blas_thread()
     def plot(
@@ -218,6 +276,8 @@ class Result:
         linear_iv: bool = False,
         regression: bool = False,
         compare: str | Rule | None = None,
+        rug: bool = False,
+        histogram: bool = False,
     ) -> Any:
         """Draw the curve and its derivative side by side, and return the axes.
 
@@ -229,10 +289,12 @@ class Result:
             linear_iv: Add the linear two-stage least squares line.
             regression: Add the nonparametric regression that ignores endogeneity.
             compare: Add the curve and band of another rule, such as "bayes" or "lepski".
+            rug, histogram: Show where the data are, along the foot of the curve's panel.
         """
-        from npivkit.report.plots.figures import plot_result
+        from npivkit.report.plots.figures import Overlays, plot_result
 
-        return plot_result(self._model, ax, alpha, kind, data, linear_iv, regression, compare)
+        overlays = Overlays(data, linear_iv, regression, compare, rug, histogram)
+        return plot_result(self._model, ax, alpha, kind, overlays)
 
     def __repr__(self) -> str:
         form = ", a tensor product" * (self._fit.curve.sieve.arity > 1)
@@ -243,7 +305,17 @@ class Result:
         )
 
     def _repr_html_(self) -> str:
-        return summarise(self._model, self._table, 0.05)._repr_html_()
+        return Document.of(self._sections(0.05))._repr_html_()
+
+    def _sections(self, alpha: float) -> list[Section]:
+        """Its averages and tests read the rows, so it is kept."""
+        if check_alpha(alpha) not in self._summaries:
+            with one_blas_thread():
+                self._summaries[alpha] = summarise(self._model, self._table, alpha)
+        return self._summaries[alpha]
+
+    def _basis(self, at: Any, target: Target) -> Array:
+        return self._fit.curve.basis(self._complete_points(at, target), target)
 
     def _points(self, at: Any, target: Target) -> Array:
         with_linear = target.component is None

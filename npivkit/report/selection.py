@@ -74,7 +74,7 @@ class Selection:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the curves that the rule weighed, and their statistics, and return the axes."""
-        from npivkit.report.plots.figures import plot_selection
+        from npivkit.report.plots.evidence import plot_selection
 
         return plot_selection(self._table.fit, self._evidence, ax)
 

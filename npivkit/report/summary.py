@@ -10,8 +10,9 @@ from npivkit.kernel.variable import Variable
 from npivkit.model.run import Model
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.lepski import Lepski
+from npivkit.report.answers import answers, linear_slopes
 from npivkit.report.band import make_band
-from npivkit.report.document import Document, Grid, Section
+from npivkit.report.document import Grid, Section
 from npivkit.report.effects import Effect, linear_effects
 from npivkit.report.selection import LadderTable
 from npivkit.report.targets import coverage, main_targets
@@ -20,6 +21,8 @@ TENSOR = (
     "One joint smooth of these regressors, a tensor product. For linear controls, use "
     '`controls=`, or mark the smooth terms: "y ~ s(x) + z | s(w) + z"'
 )
+QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
+EFFECT_HEADER = ["", "estimate", "se", "lower", "upper", "p"]
 LADDER_COLUMNS = {
     "dim": ("J", "{}"),
     "instrument_dim": ("K", "{}"),
@@ -29,13 +32,14 @@ LADDER_COLUMNS = {
 }
 
 
-def summarise(model: Model, table: LadderTable, alpha: float) -> Document:
+def summarise(model: Model, table: LadderTable, alpha: float) -> list[Section]:
     sections = [_model(model), _dimension(model.fit, table), _bands(model.fit, alpha)]
+    sections.insert(1, _estimates(model, alpha))
     if effects := linear_effects(model.fit, alpha):
         sections.append(_linear_terms(model.fit, effects))
     if model.notes:
         sections.append(Section("Warnings", model.notes))
-    return Document.of(sections)
+    return sections
 
 
 def _model(model: Model) -> Section:
@@ -99,6 +103,36 @@ def _variance(model: Model) -> str:
     return text
 
 
+def _estimates(model: Model, alpha: float) -> Section:
+    sample, parts, averages = model.fit.sample, list[Grid | str](), []
+    lines = linear_slopes(model, alpha)
+    for answer in answers(model, QUANTILES, alpha):
+        name = sample.smooth[answer.axis].name
+        header, columns = ["quantile", name], [answer.x]
+        for label, band in (("curve", answer.curve), ("slope", answer.slope)):
+            if band:
+                header += [label, "lower", "upper"]
+                columns += [values.tolist() for values in (band.estimate, band.lower, band.upper)]
+        rows = zip(answer.shares, *columns, strict=True)
+        parts.append(Grid([[f"{q:.0%}", *(f"{v:.4g}" for v in row)] for q, *row in rows], header))
+        if answer.average:
+            averages.append(_effect_row(f"Average slope in {name}", answer.average))
+        if lines:
+            method = "Linear IV" if sample.instruments else "Least squares"
+            averages.append(_effect_row(f"{method} slope", lines[answer.axis]))
+    note = f"The bounds are those of the {coverage(alpha)} uniform bands."
+    if model.fit.curve.sieve.arity > 1:
+        note += " The other regressors of a joint smooth are at their medians."
+    if averages:
+        parts.append(Grid(averages, EFFECT_HEADER))
+        note += " Those of an average slope are an ordinary interval."
+    return Section("Estimates", [*parts, note])
+
+
+def _effect_row(name: str, e: Effect) -> list[str]:
+    return [name, *(f"{v:.4g}" for v in (e.estimate, e.se, e.lower, e.upper)), f"{e.pvalue:.3f}"]
+
+
 def _dimension(fit: Estimate, table: LadderTable) -> Section:
     parts: list[Grid | str] = [*fit.choice.reasons]
     tested = [(name, p) for name, p in fit.system.relevance.items() if not math.isnan(p)]
@@ -146,15 +180,8 @@ def _bands(fit: Estimate, alpha: float) -> Section:
 
 def _linear_terms(fit: Estimate, effects: dict[str, Effect]) -> Section:
     endogenous = {v.name for v in fit.sample.linear if not fit.sample.is_exogenous(v)}
-    rows = [
-        [
-            name + " (endogenous)" * (name in endogenous),
-            *(f"{value:.4g}" for value in (e.estimate, e.se, e.lower, e.upper)),
-            f"{e.pvalue:.3f}",
-        ]
-        for name, e in effects.items()
-    ]
-    grid = Grid(rows, ["", "estimate", "se", "lower", "upper", "p"])
+    rows = [_effect_row(k + " (endogenous)" * (k in endogenous), e) for k, e in effects.items()]
+    grid = Grid(rows, EFFECT_HEADER)
     note = "The curve is drawn at their means."
     places = sorted({j for terms in fit.sample.linear_slopes.values() for j in terms})
     if places:

@@ -38,6 +38,17 @@ def target_of(fit: Estimate, deriv: Any, term: str | int | None) -> Target:
     return Target(axes, tuple(map(int, orders)), component)
 
 
+def axis_of(fit: Estimate, regressor: str | int) -> int:
+    names = [variable.name for variable in fit.sample.smooth]
+    if isinstance(regressor, Integral) and 0 <= int(regressor) < len(names):
+        return int(regressor)
+    if regressor not in names:
+        raise NpivError(
+            f"There is no smooth regressor {regressor!r}. {suggest(str(regressor), names)}"
+        )
+    return names.index(str(regressor))
+
+
 def slopes(target: Target) -> list[Target]:
     """The first derivative in each of the target's variables."""
     return [

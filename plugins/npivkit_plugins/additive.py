@@ -40,7 +40,10 @@ class Additive(Wrapper):
         components = [tuple(axes) for _, axes in groupby(range(len(terms)), terms.__getitem__)]
         groups = [[variables[j] for j in axes] for axes in components]
         options = (self.basis, Tensor(self.basis))
-        parts = tuple(first_to_accept(options, group).sieve(group, resolution) for group in groups)
+        parts = tuple(
+            first_to_accept(options, group).sieve(group, group[0].resolution or resolution)
+            for group in groups
+        )
         return AdditiveSieve(
             parts=parts,
             center=self.center,

@@ -22,7 +22,7 @@ class Tensor(Wrapper):
         return is_one_smooth and not any(variable.linear for variable in variables)
 
     def sieve(self, variables: Sequence[nk.Variable], resolution: int) -> nk.Sieve:
-        factors = tuple(self.basis.sieve([variable], resolution) for variable in variables)
+        factors = tuple(self.basis.sieve([v], v.resolution or resolution) for v in variables)
         if len(factors) == 1:
             return factors[0]
         return TensorSieve(

@@ -26,8 +26,10 @@ def file(tmp_path):
 
 
 def test_demo_draws_the_true_curve_inside_the_band(run, tmp_path, monkeypatch):
-    drawn, png = [], output.png
-    monkeypatch.setattr(output, "png", lambda draw: png(lambda: drawn.append(draw()) or drawn[0]))
+    drawn, png = [], output.picture
+    monkeypatch.setattr(
+        output, "picture", lambda draw: png(lambda: drawn.append(draw()) or drawn[0])
+    )
     status, out, err = run("demo", "--out", tmp_path)
     assert (status, err) == (0, "")
     assert f"{commands.DEMO_ROWS:,} used" in out

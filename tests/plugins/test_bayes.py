@@ -124,7 +124,7 @@ def test_linear_terms_are_recovered_and_a_repeat_is_left_out():
 def test_it_reads_the_rows_twice(monkeypatch):
     labels, total = [], MemoryRows.sum
     monkeypatch.setattr(MemoryRows, "sum", lambda *a: labels.append(a[-1]) or total(*a))
-    fit(cluster="firm", absorb="year").summary()
+    fit(cluster="firm", absorb="year").bands()
     assert labels == ["means", "cross-products", "scores"]
 
 

@@ -76,3 +76,23 @@ def test_a_refused_plot_leaves_no_figure_open():
         with pytest.raises(nk.NpivError):
             result.plot(**options)
     assert not plt.get_fignums()
+
+
+def test_an_overlay_never_takes_the_axes():
+    data = sample()
+    result = nk.fit("y ~ x | w", data.assign(y=data.y + 300 * (data.index % 50 == 0)), dim=4, rng=0)
+    band = result.band()
+    low, high = result.plot(data=True, regression=True, rug=True, histogram=True)[0].get_ylim()
+    assert low <= band.lower.min() and band.upper.max() <= high
+    assert high - low < 3 * (band.upper.max() - band.lower.min())
+
+
+def test_long_names_stay_inside_the_figure():
+    name = "household expenditure on food and non-alcoholic drink in pounds"
+    axes = nk.fit(
+        f"`{name}` ~ `{name}2`", sample().rename(columns={"y": name, "x": f"{name}2"}), dim=4
+    ).plot()
+    figure = axes[0].figure
+    figure.canvas.draw()
+    for label in (axis.label for ax in axes for axis in (ax.xaxis, ax.yaxis)):
+        assert all(figure.bbox.contains(*corner) for corner in label.get_window_extent().corners())

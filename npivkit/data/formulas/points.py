@@ -1,6 +1,6 @@
 """Points at which a fit is asked for: `at`, `grid`, and the ends of a contrast."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -75,6 +75,28 @@ class PointReader:
             )
         if not np.isfinite(points).all():
             raise NpivError(f"`{keyword}` holds missing or infinite values. Remove those points.")
+        return points
+
+    def with_others_at(self, table: Mapping[str, Any], means: Array) -> Array:
+        """Points from a dict of columns. Linear terms whose columns it lacks are at `means`."""
+        encoder, layout = self.encoder, self.encoder.layout
+        side, axes = layout.regressors, range(len(layout.regressors.smooth))
+        lacking = {
+            name for name in layout.columns_in(side.linear) if not has_column(name, list(table))
+        }
+        examples = {a: v[0] for w in self.witnesses for a, v in w.data.values.items()}
+        examples |= {alias: levels[0] for alias, levels in encoder.levels.items()}
+        names = {alias: layout.label(alias) for alias in layout.aliases(list(side.linear))}
+        filler = {name: examples.get(a, 1.0) for a, name in names.items() if name in lacking}
+        points = self.read({**filler, **table}, axes, with_linear=True)
+        for j, output in enumerate(encoder.steps[side.linear].outputs if side.linear else ()):
+            own = layout.columns_in([output])
+            if own & lacking and not own <= lacking:
+                raise NpivError(
+                    f"`{layout.label(output)}` needs `{min(own & lacking)}`. Give a value in `at`."
+                )
+            if own <= lacking:
+                points[:, len(axes) + j] = means[j]
         return points
 
     def require_row_by_row(self, codes: Collection[tuple[str, ...]], consequence: str) -> None:

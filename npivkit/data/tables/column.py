@@ -71,6 +71,13 @@ class Column:
             isinstance(value, str) and is_like_a_date(value) for value in self._distinct() or [0]
         )
 
+    def take(self, mask: Array) -> Column:
+        """Some rows, which keep their places in messages."""
+        import pandas as pd
+
+        index = pd.RangeIndex(len(mask)) if self.index is None else self.index
+        return attrs.evolve(self, values=self.values[mask], index=index[mask])
+
     def numbers(self) -> Array:
         """A new float64 array, with NaN where a value is missing."""
         if self.values.dtype.kind in "biuf":

@@ -15,8 +15,11 @@ MISSING_TEXT = frozenset(
 )
 _PLAIN_NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf|infinity)", re.I)
 _LIKE_A_NUMBER = re.compile(r"[(+\-\u2212]?[$€£¥]?\s?[.,]?\d[\d.,'\s]*[%$€£¥)]?")
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _LIKE_A_DATE = re.compile(
-    r"(\d{4}-\d\d|\d{1,4}([-/.])(\d\d?|[a-z]{3})\2\d{1,4}|\d\d?[a-z]{3}\d{4})([ t]\d.*)?", re.I
+    rf"(\d{{4}}-\d\d|\d{{1,4}}([-/.])\d\d?\2\d{{1,4}}|\d\d?[- ]?{_MONTH}[- ]?\d{{2,4}}"
+    rf"|{_MONTH} \d\d?,? \d{{4}})([ t]\d.*)?",
+    re.I,
 )
 _TWO_READINGS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from npivkit.kernel.arrays import Array
-from npivkit.procedures.curves import Target
+from npivkit.procedures.curves import VANISHING, Target, inverse_sd, raise_to_largest
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.grid import axis_grid
 
@@ -29,9 +29,7 @@ def band(fit: Estimate, at: Array | None, target: Target, alpha: float, kind: st
     """The band at `at`, or on the grid. It holds simultaneously over both."""
     grid = grid_for(fit, target)
     has_linear = at is not None and at.shape[1] > grid.shape[1]
-    if has_linear:
-        held = fit.curve.stated_means * (not any(target.deriv))
-        grid = np.hstack([grid, np.tile(held, (len(grid), 1))])
+    grid = grid if at is None else like(fit, grid, at, target)
     x = grid if at is None else at if kind == "pointwise" else np.vstack([grid, at])
     centre, estimate, se = _estimates(fit, x, target)
 
@@ -40,16 +38,14 @@ def band(fit: Estimate, at: Array | None, target: Target, alpha: float, kind: st
         return Bounds(x, estimate, se, centre - z * se, centre + z * se, z, z)
 
     # Step 4.
-    choice = fit.choice
-    levels = choice.supremum_over or [choice.chosen]
+    levels = fit.choice.supremum_over or [fit.chosen]
     z = float(np.quantile(fit.curves.sup_t(levels, x, target), 1 - alpha))
 
     # Step 5.
-    critical_value: float | Array = z + choice.multiplier * choice.theta
+    critical_value: float | Array = z + fit.choice.multiplier * fit.choice.theta
     half_width = critical_value * se
-    if choice.capped or kind == "conservative":
-        bias = choice.bias_bound(sum(target.deriv)) / support_scale(fit, target)
-        half_width = np.maximum(half_width, z * se + choice.multiplier * bias)
+    if fit.choice.capped or kind == "conservative":
+        half_width = np.maximum(half_width, z * se + bias_allowance(fit, target))
         ratio = np.full(len(x), critical_value)
         critical_value = np.divide(half_width, se, out=ratio, where=se > 0)
 
@@ -62,6 +58,51 @@ def band(fit: Estimate, at: Array | None, target: Target, alpha: float, kind: st
     return Bounds(
         x[shown], estimate[shown], se[shown], lower[shown], upper[shown], z, critical_value
     )
+
+
+def like(fit: Estimate, grid: Array, points: Array, target: Target) -> Array:
+    """The grid, with columns for linear terms at their means if the points have such columns."""
+    if points.shape[1] == grid.shape[1]:
+        return grid
+    held = fit.curve.stated_means * (not any(target.deriv))
+    return np.hstack([grid, np.tile(held, (len(grid), 1))])
+
+
+def bias_allowance(fit: Estimate, target: Target) -> float:
+    """The least that the second critical value adds to a half-width."""
+    bias = fit.choice.bias_bound(sum(target.deriv)) / support_scale(fit, target)
+    return fit.choice.multiplier * bias
+
+
+def sup_quantile(
+    gradient: Array, covariance: Array, draws: Array, alpha: float
+) -> tuple[Array, float]:
+    """The standard errors of `gradient` times some coefficients, and their sup-t quantile."""
+    variance = np.maximum(np.einsum("ij,ij->i", gradient @ covariance, gradient), 0.0)
+    rounding = VANISHING * (np.abs(gradient) @ np.sqrt(np.abs(covariance.diagonal()))) ** 2
+    scaled, sup = gradient * inverse_sd(variance, rounding)[:, None], np.zeros(draws.shape[1])
+    for start in range(0, len(scaled), 128):
+        raise_to_largest(sup, scaled[start : start + 128] @ draws)
+    return np.sqrt(variance), float(np.quantile(sup, 1 - alpha))
+
+
+def delta_band(
+    fit: Estimate,
+    x: Array,
+    estimate: Array,
+    centre: Array,
+    gradient: Array,
+    alpha: float,
+    kind: str,
+) -> Bounds:
+    """A band over the entries of any function of the coefficients, with the curve's allowance."""
+    slot, curves = fit.curve.slot, fit.curves
+    se, z = sup_quantile(gradient, curves.covariance[slot, slot], curves.draws[slot], alpha)
+    critical_value = z + fit.choice.multiplier * fit.choice.theta
+    if kind == "pointwise":
+        critical_value = z = pointwise_quantile(fit, alpha)
+    margin = critical_value * se
+    return Bounds(x, estimate, se, centre - margin, centre + margin, z, critical_value)
 
 
 def pointwise_quantile(fit: Estimate, alpha: float) -> float:

@@ -77,7 +77,9 @@ class Bayes(nk.Rule):
         errors = fit.draw(posterior, noise.errors, problem.rng) - coef[:, None]
         return nk.Choice(
             system=fit.system,
-            draws=nk.Draws([coef], errors @ errors.T / problem.draws, errors),
+            draws=nk.Draws(
+                [coef], errors @ errors.T / problem.draws, errors, response=fit.response(posterior)
+            ),
             edf=edf,
             source="the bayes rule",
             reasons=_reasons(problem, pair[0], edf),
@@ -151,6 +153,14 @@ class _Fit:
             own = slice(index, None, len(posterior))
             rough[:, own] = one.draw(rough[:, own], noise[:, own])
         return self.functions @ self.moments.with_free(rough, noise)
+
+    def response(self, posterior: Sequence[Smoothness]) -> Array:
+        """The derivative of the estimate in the moments, with the weights on tau held fixed."""
+        rough = np.mean([one.response for one in posterior], axis=0)
+        identity = np.eye(rough.shape[1])
+        return self.functions @ self.moments.with_free(
+            rough, identity - self.moments.outcome[:, None]
+        )
 
     def evidence(self, found: Smoothness) -> nk.Evidence:
         first, smooth, rough, last = found.position(np.array([1e-4, 0.05, 0.95, 1 - 1e-4]))

@@ -89,6 +89,12 @@ class Smoothness:
         """f_k, which add up to the effective number of rough parameters."""
         return self.weights @ self.gains * self.directions.s
 
+    @property
+    def response(self) -> Array:
+        """The matrix from the moments to the estimate's rough coefficients."""
+        d = self.directions
+        return d.scales[:, None] * d.v * (self.weights @ self.gains) @ d.u.T
+
     def rough(self, gains: Array) -> Array:
         """The rough coefficients under some gains."""
         d = self.directions

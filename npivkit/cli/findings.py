@@ -1,0 +1,192 @@
+"""What `npivkit fit` found, as text, as JSON and as files."""
+
+from __future__ import annotations
+
+import csv
+import inspect
+import io
+from argparse import Namespace
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import attrs
+import numpy as np
+
+from npivkit.cli.output import picture
+from npivkit.kernel.errors import NpivError, require_known_options, warn
+from npivkit.model.hypotheses import TestResult
+from npivkit.report.band import Band
+from npivkit.report.document import Document, Grid, Section
+from npivkit.report.groups import Groups
+from npivkit.report.result import Result
+from npivkit.report.table import table
+from npivkit.report.targets import title
+from npivkit.report.welfare import Welfare
+
+VALUES = ("estimate", "se", "lower", "upper")
+
+
+@attrs.frozen(eq=False)
+class Findings:
+    """One fit, with the tests and welfare that the flags ask for."""
+
+    result: Result
+    arguments: Namespace
+    tests: Sequence[TestResult]
+    welfare: Welfare | None
+
+    @classmethod
+    def of(cls, result: Result, arguments: Namespace) -> Findings:
+        welfare = None
+        if (options := arguments.welfare) is not None:
+            require_known_options(
+                "--welfare", options, inspect.signature(result.welfare).parameters
+            )
+            if lacking := {"price", "prices", "new_price"} - options.keys():
+                raise NpivError(
+                    f"`--welfare` needs `{min(lacking)}`, as in price=p,prices=(1,2),new_price=3."
+                )
+            welfare = result.welfare(**{"alpha": arguments.alpha, **options})
+        return cls(result, arguments, [result.test(null) for null in arguments.test or ()], welfare)
+
+    @property
+    def style(self) -> dict[str, Any]:
+        return {"alpha": self.arguments.alpha, "kind": self.arguments.kind}
+
+    @property
+    def costs(self) -> list[Band]:
+        return [self.welfare.surplus, self.welfare.deadweight_loss] if self.welfare else []
+
+    def extras(self, prefix: str = "") -> list[Section]:
+        sections = [Section(f"{prefix}Tests", list(map(str, self.tests)))] * bool(self.tests)
+        return sections + [_band_section(prefix, band) for band in self.costs]
+
+    def text(self) -> str:
+        summary = self.result.summary(alpha=self.arguments.alpha)
+        return "\n\n".join([summary, Document.of(self.extras())]).rstrip()
+
+    def table(self, format: str) -> str:
+        return table([self.result], format=format, alpha=self.arguments.alpha)
+
+    def record(self) -> dict[str, Any]:
+        facts = ("nobs", "n_dropped", "dim", "instrument_dim")
+        record = {name: getattr(self.result, name) for name in facts}
+        record["bands"] = list(map(_record, self.result.bands(**self.style)))
+        if self.result.edf != self.result.dim:
+            record["edf"] = self.result.edf
+        if self.tests:
+            record["tests"] = list(map(attrs.asdict, self.tests))
+        if self.welfare:
+            record |= dict(
+                zip(("surplus", "deadweight_loss"), map(_record, self.costs), strict=True)
+            )
+        return record
+
+    def files(self, overlays: Mapping[str, Any]) -> dict[str, bytes]:
+        result, selection = self.result, self.result.selection
+        plots: dict[str, Callable[[], Any]] = {
+            "bands": partial(result.plot, **self.style, **overlays)
+        }
+        plots |= {"selection": selection.plot} if selection else {}
+        plots |= {"welfare": self.welfare.plot} if self.welfare else {}
+        return _files(
+            self.text(), _band_rows(result.bands(**self.style)), plots, self.arguments.format
+        )
+
+
+@attrs.frozen(eq=False)
+class GroupFindings:
+    """Each group's findings, and its difference from the first group."""
+
+    groups: Groups
+    arguments: Namespace
+    each: Mapping[Any, Findings]
+    differences: Mapping[Any, Band]
+
+    @classmethod
+    def of(cls, groups: Groups, arguments: Namespace) -> GroupFindings:
+        (first, *others), differences = groups, {}
+        for label in others:
+            try:
+                differences[label] = groups.difference(first, label, alpha=arguments.alpha)
+            except NpivError as error:
+                warn(str(error))
+        each = {label: Findings.of(result, arguments) for label, result in groups.items()}
+        return cls(groups, arguments, each, differences)
+
+    def text(self) -> str:
+        sections = [
+            s for k, one in self.each.items() for s in one.extras(f"{self.groups.by} = {k}: ")
+        ]
+        sections += [_band_section("", band) for band in self.differences.values()]
+        summary = self.groups.summary(alpha=self.arguments.alpha)
+        return "\n\n".join([summary, Document.of(sections)]).rstrip()
+
+    def table(self, format: str) -> str:
+        named = {f"{self.groups.by} = {label}": result for label, result in self.groups.items()}
+        return table(named, format=format, alpha=self.arguments.alpha)
+
+    def record(self) -> dict[str, Any]:
+        return {
+            "by": self.groups.by,
+            "groups": [{"group": label, **one.record()} for label, one in self.each.items()],
+            "differences": [{"group": k, **_record(band)} for k, band in self.differences.items()],
+            "failures": [{"group": k, "error": cause} for k, cause in self.groups.failures.items()],
+        }
+
+    def files(self, _: Mapping[str, Any]) -> dict[str, bytes]:
+        style, lines = next(iter(self.each.values())).style, []
+        for label, result in self.groups.items():
+            header, *rows = _band_rows(result.bands(**style))
+            lines += [[*row, _inert(label) if isinstance(label, str) else label] for row in rows]
+        plots: dict[str, Callable[[], Any]] = {"bands": partial(self.groups.plot, **style)}
+        drawable = [band for band in self.differences.values() if len(band.regressors) <= 2]
+        plots |= {f"difference-{number}": band.plot for number, band in enumerate(drawable, 1)}
+        return _files(self.text(), [[*header, "group"], *lines], plots, self.arguments.format)
+
+
+def _record(band: Band) -> dict[str, Any]:
+    values = {name: getattr(band, name).tolist() for name in ("x", *VALUES)}
+    return {"term": band.term, "deriv": band.deriv, **values}
+
+
+def _band_section(prefix: str, band: Band) -> Section:
+    shown = np.unique(np.linspace(0, len(band.x) - 1, 9).round().astype(int))
+    values = np.column_stack([band.x, *(getattr(band, name) for name in VALUES)])[shown]
+    grid = Grid([[f"{value:.4g}" for value in row] for row in values], [*band.regressors, *VALUES])
+    return Section(f"{prefix}{band.label}, {title(band.alpha, band.kind)}", [grid])
+
+
+def _files(
+    text: str,
+    rows: Sequence[Sequence[Any]],
+    plots: Mapping[str, Callable[[], Any]],
+    formats: Sequence[str],
+) -> dict[str, bytes]:
+    files = {"summary.txt": f"{text}\n".encode(), "bands.csv": "".join(map(_line, rows)).encode()}
+    return files | {f"{k}.{f}": picture(draw, f) for k, draw in plots.items() for f in formats}
+
+
+def _band_rows(bands: Sequence[Band]) -> list[list[Any]]:
+    regressors = list(dict.fromkeys(name for band in bands for name in band.regressors))
+    rows: list[list[Any]] = [list(map(_inert, ["term", "deriv", *regressors, *VALUES]))]
+    for band in bands:
+        labels = [_inert(band.term or ""), " ".join(map(str, np.atleast_1d(band.deriv)))]
+        values = np.column_stack([getattr(band, name) for name in VALUES]).tolist()
+        for point, row in zip(band.x.reshape(len(values), -1).tolist(), values, strict=True):
+            place = dict(zip(band.regressors, point, strict=True))
+            rows.append([*labels, *(place.get(name, "") for name in regressors), *row])
+    return rows
+
+
+def _line(cells: Sequence[Any]) -> str:
+    """A writer quotes only the line breaks that end its own rows, so it is given both."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\r\n").writerow(cells)
+    return text.getvalue().removesuffix("\r\n") + "\n"
+
+
+def _inert(text: str) -> str:
+    """Text that a spreadsheet will not run as a formula."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

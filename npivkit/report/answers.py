@@ -1,0 +1,64 @@
+"""The estimates that a summary and a table show."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from npivkit.kernel.errors import NpivError
+from npivkit.model import comparisons
+from npivkit.model.run import Model
+from npivkit.report.band import Band, make_band
+from npivkit.report.effects import Effect, average_effect, effect
+from npivkit.report.targets import curve_targets, slopes
+
+
+@attrs.frozen(eq=False)
+class Answer:
+    """The curve along one regressor, at its quantiles. Others in its term are at their medians."""
+
+    axis: int
+    shares: list[float]
+    x: list[float]
+    curve: Band
+    slope: Band | None
+    average: Effect | None
+
+
+def answers(model: Model, shares: Sequence[float], alpha: float) -> list[Answer]:
+    """One for each smooth regressor. Each average costs a pass."""
+    fit, found = model.fit, []
+    for target in curve_targets(fit):
+        variables = [fit.sample.smooth[axis] for axis in target.axes]
+        for position, axis in enumerate(target.axes):
+            points = np.tile([v.quantile(0.5) for v in variables], (len(shares), 1))
+            points[:, position] = variables[position].quantile(shares)
+            curve, slope, average = make_band(fit, points, target, alpha, "uniform"), None, None
+            if fit.curve.sieve.max_deriv >= 1:
+                derivative = slopes(target)[position]
+                slope = make_band(fit, points, derivative, alpha, "uniform")
+                with contextlib.suppress(NpivError):  # a linear term may have no derivative
+                    average = average_effect(model, derivative, alpha)
+            x = points[:, position].tolist()
+            found.append(Answer(axis, list(shares), x, curve, slope, average))
+    return found
+
+
+def linear_slopes(model: Model, alpha: float) -> list[Effect]:
+    """Each regressor's slope in the linear fit, or none if there is no such fit."""
+    try:
+        line = comparisons.linear_iv(model)
+    except NpivError:
+        return []
+    if line.sample.linear_slopes:
+        with contextlib.suppress(NpivError):
+            return [
+                average_effect(attrs.evolve(model, fit=line), t, alpha)
+                for t in slopes(line.whole_curve)
+            ]
+        return []
+    anywhere = np.array([[variable.mean for variable in line.sample.smooth]])
+    return [effect(line, line.curve.basis(anywhere, t)[0], alpha) for t in slopes(line.whole_curve)]
