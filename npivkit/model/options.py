@@ -8,7 +8,7 @@ import attrs
 from npivkit.data.dataset import Dataset
 from npivkit.data.time import HAC
 from npivkit.engine.sample import Sample
-from npivkit.engine.variances import Vcov
+from npivkit.engine.sandwich.variances import Vcov
 from npivkit.kernel import limits, registry
 from npivkit.kernel.basis import Basis
 from npivkit.kernel.bootstrap import Bootstrap

@@ -5,7 +5,7 @@ import numpy as np
 
 from npivkit.engine.levels import FactoredLevel
 from npivkit.engine.sample import Sample
-from npivkit.engine.variances import Vcov
+from npivkit.engine.sandwich.variances import Vcov
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.rule import Choice

@@ -2,7 +2,7 @@
 
 import attrs
 
-from npivkit.engine.variances import Vcov
+from npivkit.engine.sandwich.variances import Vcov
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import Basis
 from npivkit.kernel.bootstrap import Bootstrap

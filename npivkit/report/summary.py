@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from npivkit.engine.variances import Vcov
+from npivkit.engine.sandwich.variances import Vcov
 from npivkit.kernel.variable import Variable
 from npivkit.model.run import Model
 from npivkit.procedures.estimate import Estimate

@@ -15,7 +15,8 @@ from scipy import stats
 from scipy.linalg import orth
 
 import npivkit as nk
-from npivkit.engine import effects, scores
+from npivkit.engine import effects
+from npivkit.engine.sandwich import scores
 
 pytestmark = allow_warnings
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from npivkit.engine.scores import unit_sums
-from npivkit.engine.variances import bartlett
+from npivkit.engine.sandwich.scores import unit_sums
+from npivkit.engine.sandwich.variances import bartlett
 from npivkit.kernel.arrays import Array
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate

@@ -10,7 +10,7 @@ import numpy as np
 from npivkit.engine.columns import Columns, block_size, without_values
 from npivkit.engine.products import cross
 from npivkit.engine.sample import Block
-from npivkit.engine.scores import Score
+from npivkit.engine.sandwich.scores import Score
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import Sieve, values_at
 from npivkit.kernel.matrix import BasisMatrix

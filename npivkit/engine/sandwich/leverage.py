@@ -12,10 +12,10 @@ from functools import partial
 import attrs
 import numpy as np
 
-from npivkit.engine.clusters import ClusterSums
 from npivkit.engine.columns import Evaluated
 from npivkit.engine.moments import Moments
 from npivkit.engine.products import squared_norms
+from npivkit.engine.sandwich.clusters import ClusterSums
 from npivkit.kernel.arrays import Array, consecutive
 
 FULL = 1 - 1e-8  # a leverage above this is one

@@ -9,13 +9,13 @@ from typing import Any
 import attrs
 import numpy as np
 
-from npivkit.engine import cells
-from npivkit.engine.clusters import ClusterSums
 from npivkit.engine.columns import Columns, Evaluated, block_size
-from npivkit.engine.leverage import Leverage
 from npivkit.engine.moments import Moments
 from npivkit.engine.sample import Block, Sample
-from npivkit.engine.variances import Vcov, bartlett, two_way
+from npivkit.engine.sandwich import cells
+from npivkit.engine.sandwich.clusters import ClusterSums
+from npivkit.engine.sandwich.leverage import Leverage
+from npivkit.engine.sandwich.variances import Vcov, bartlett, two_way
 from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array, consecutive
 from npivkit.kernel.errors import NpivError

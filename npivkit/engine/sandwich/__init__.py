@@ -1,0 +1,1 @@
+"""The second pass: the variance of sums of scores."""
