@@ -21,6 +21,7 @@ from npivkit.kernel.errors import (
     UnknownOptionError,
     require_known_options,
     warn,
+    whole_number,
 )
 from npivkit.kernel.rule import Rule
 from npivkit.kernel.solver import Solver
@@ -51,6 +52,7 @@ def fit(
     absorb_method: str = "joint",
     vcov: str | HAC | None = None,
     progress: bool | None = None,
+    jobs: int | None = None,
     **unknown: Any,
 ) -> Result:
     """Estimate h in E[Y - h(X) | W] = 0, choosing the sieve dimension from the data.
@@ -75,6 +77,7 @@ def fit(
         vcov: "HC0" to "HC3", or `HAC(...)`. By default HC0, but HC3 if J is chosen from a small
             sample.
         progress: Show a bar on long work; by default in a terminal or a notebook.
+        jobs: Threads for data in memory; by default every core allowed. No result depends on it.
     """
     return _fit(fit, partial(from_formula, formula, controls, data, None), locals())
 
@@ -101,6 +104,7 @@ def fit_arrays(
     absorb_method: str = "joint",
     vcov: str | HAC | None = None,
     progress: bool | None = None,
+    jobs: int | None = None,
     **unknown: Any,
 ) -> Result:
     """`fit` for arrays. The other keywords are those of `fit`.
@@ -151,7 +155,7 @@ def fit_groups(formula: str, data: Any, by: Any, **options: Any) -> Groups:
 
 def _fit(
     caller: Callable[..., Result],
-    load: Callable[[Grouping, bool], Dataset],
+    load: Callable[[Grouping, bool, int | None], Dataset],
     keywords: dict[str, Any],
 ) -> Result:
     if keywords["unknown"]:
@@ -160,6 +164,9 @@ def _fit(
     options = Options(**{name: keywords[name] for name in attrs.fields_dict(Options)})
     keywords["vcov"] = options.vcov
     grouping = Grouping(**{name: keywords[name] for name in attrs.fields_dict(Grouping)})
+    jobs = (
+        None if keywords["jobs"] in (None, -1) else whole_number("jobs", keywords["jobs"], 1, 4096)
+    )
     rng, seed = seeded(keywords["rng"])
     with one_blas_thread():
-        return Result(run(load(grouping, wanted(keywords["progress"])), options, rng, seed))
+        return Result(run(load(grouping, wanted(keywords["progress"]), jobs), options, rng, seed))

@@ -45,7 +45,7 @@ def recipe(y, x, w, grid, power, draws=40_000):
     t, edges, psi = splines(x, 3, 64 if w is None else 32, 0.5)
     Q = orth(psi(t(x)))
     if w is not None:
-        t_w, _, b = splines(w, 4, max(4, 2 ** int(np.log2(n) / 3)), 0.0)
+        t_w, _, b = splines(w, 4, 2 * 2 ** int(np.log2(n) / 3), 0.0)
         Q = orth(b(t_w(w)))
 
     # Step 4.

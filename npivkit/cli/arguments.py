@@ -69,6 +69,7 @@ def _fit_flags(fit: argparse.ArgumentParser, clusters: int | str) -> None:
     add("--cluster", nargs=clusters, metavar="COLUMN", help="one column, or two")
     add("--absorb", nargs="+", action="extend", metavar="COLUMN", help="fixed effects")
     add("--absorb-method", choices=["joint", "two_step"])
+    add("--jobs", type=int, metavar="N", help="threads; by default every core")
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, for Parquet data")
 
     add = _model_flags(fit).add_argument

@@ -80,6 +80,7 @@ def conditioned(
         ),
         regressors=rescaled(sample.regressors),
         instruments=sample.instruments and rescaled(sample.instruments),
+        dummies={j: dummy for j, dummy in sample.dummies.items() if j not in replaced},
         linear_change=LinearChange(np.array([v.mean for v in sample.linear]), linear_map),
     )
 
@@ -121,7 +122,7 @@ class _Upper:
 
 
 def _factor(columns: Sequence[int], means: Array, block: Block) -> tuple[_Upper, Array]:
-    values = np.column_stack([block.columns[column] for column in columns])
+    values = np.column_stack([block.column(column) for column in columns])
     roots = 1.0 if block.weights is None else np.sqrt(block.weights)[:, None]
     fractions = np.count_nonzero(values != values.round(), axis=0)
     return _Upper.of((values - means) * roots), fractions
@@ -130,7 +131,7 @@ def _factor(columns: Sequence[int], means: Array, block: Block) -> tuple[_Upper,
 def _changed(
     columns: Sequence[int], means: Array, targets: Sequence[int], change: Array, block: Block
 ) -> Block:
-    centred = np.column_stack([block.columns[column] for column in columns]) - means
+    centred = np.column_stack([block.column(column) for column in columns]) - means
     result = list(block.columns)
     for target, values in zip(targets, (centred @ change).T, strict=True):
         result[target] = values

@@ -1,6 +1,6 @@
 """Put a `Sample` together, and check the variables as a whole."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -44,14 +44,14 @@ def assemble(
     encoder: Encoder,
     rows: Rows,
     description: Description,
-    order_statistics: Callable[[int], tuple[Array, Array | None]],
+    order_statistics: Mapping[int, tuple[Array, Array | None]],
     label_counts: Mapping[str, Any],
     missing: Mapping[str, int],
     dropped: int,
     columns: Mapping[str, Column],
     witnesses: Sequence[Witnesses] = (),
 ) -> Dataset:
-    """`order_statistics(column)` gives a smooth column's `Variable.ordered` and `ranks`."""
+    """`order_statistics` has each smooth column's `Variable.ordered` and `ranks`."""
     layout, notes = encoder.layout, list(encoder.layout.notes)
     if dropped:
         notes.append(
@@ -65,7 +65,7 @@ def assemble(
         return tuple(
             _variable(role, description)
             if role.linear
-            else _smooth(_variable(role, description), *order_statistics(role.column))
+            else _smooth(_variable(role, description), *order_statistics[role.column])
             for role in roles
         )
 
@@ -92,6 +92,8 @@ def assemble(
         clusterings=tuple(label_counts[key].to_numpy(int) for key in layout.clusterings),
         cluster_weights=description.cluster_weights,
         periods=periods,
+        dummies=encoder.dummies,
+        category_levels=tuple(len(encoder.levels[alias]) for alias in encoder.categories),
         linear_slopes=slope_columns(encoder),
         effect_levels=tuple(len(label_counts[alias]) for alias in layout.absorb),
     )

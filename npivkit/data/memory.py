@@ -18,31 +18,44 @@ from npivkit.data.progress import track
 from npivkit.data.tables.cleaning import clean, count_labels, in_order
 from npivkit.data.tables.column import Column
 from npivkit.engine.columns import block_size
+from npivkit.engine.runtime import threaded
 from npivkit.engine.sample import Block, Rows, add
 
 T = TypeVar("T")
+
+WORTH_THREADS = 100_000  # rows, for work on whole columns
 
 
 @attrs.frozen(eq=False)
 class MemoryRows(Rows):
     block: Block
     progress: bool = False
+    jobs: int | None = 1  # threads; None is every core
 
     @classmethod
-    def of(cls, block: Block, progress: bool = False) -> "MemoryRows":
-        """The rows in cluster order, so that few clusters are ever partly summed."""
-        if block.clusters:
-            keys = block.clusters[0].astype(np.min_scalar_type(block.clusters[0].max()))
-            block = block[np.argsort(keys, kind="stable")]
-        return cls(block, progress)
+    def of(cls, block: Block, progress: bool = False, jobs: int | None = 1) -> "MemoryRows":
+        """The rows by cluster, or else by the largest set of effects, so that a block has few."""
+        groups = block.clusters[:1] or block.effects
+        if groups:
+            codes = max(groups, key=np.max)
+            order = np.argsort(codes.astype(np.min_scalar_type(codes.max())), kind="stable")
+            threads = jobs if len(block) > WORTH_THREADS else 1
+            block = block.mapped(lambda arrays: threaded(lambda a: a.take(order), arrays, threads))
+            block = attrs.evolve(block, order=None if block.clusters else block.first_row + order)
+        return cls(block, progress, jobs)
 
     def sum(self, function: Callable[[Block], T], block_size: int, label: str) -> T:
+        """The parts are added in the order of the rows, whatever the number of threads."""
         blocks = self.block.split(block_size)
-        parts = map(function, track(blocks, len(blocks), label, self.progress))
-        return functools.reduce(add, parts)
+        parts = threaded(function, blocks, self.jobs)
+        return functools.reduce(add, track(parts, len(blocks), label, self.progress))
 
     def describe(self, encoder: Encoder) -> Description:
-        description = self.sum(Description.of, block_size(len(self.block.columns)), "means")
+        levels = [len(encoder.levels[alias]) for alias in encoder.categories]
+        width = sum(isinstance(column, np.ndarray) for column in self.block.columns) + len(levels)
+        description = self.sum(
+            functools.partial(Description.of, levels), block_size(width), "means"
+        )
         if not self.block.clusters:
             return description
         count = len(encoder.levels[encoder.layout.clusterings[0]])
@@ -50,10 +63,13 @@ class MemoryRows(Rows):
         return attrs.evolve(description, cluster_weights=totals)
 
 
-def load(layout: Layout, columns: Mapping[str, Column], progress: bool) -> Dataset:
+def load(
+    layout: Layout, columns: Mapping[str, Column], progress: bool, jobs: int | None
+) -> Dataset:
     """Copy the columns that the model uses, so that later changes to them cannot reach a result."""
     kinds = uses(layout, columns)
-    data = clean(columns, kinds, layout.weights)
+    threads = jobs if len(next(iter(columns.values())).values) > WORTH_THREADS else 1
+    data = clean(columns, kinds, layout.weights, threads)
     require_rows(len(data), data.missing)
     counts = {
         key: in_order(
@@ -64,7 +80,9 @@ def load(layout: Layout, columns: Mapping[str, Column], progress: bool) -> Datas
     encoder = new_encoder(layout, kinds, counts, columns)
     numbers = encoder.learn(data)
     block = with_slopes(encoder, data, encoder.block(data, columns=numbers))
-    rows, witnesses = MemoryRows.of(block, progress), Witnesses.of(encoder, data, numbers)
-    ordered = functools.cache(lambda column: (np.sort(rows.block.columns[column]), None))
+    rows, witnesses = MemoryRows.of(block, progress, jobs), Witnesses.of(encoder, data, numbers)
+    smooth = encoder.smooth_columns
+    in_turn = threaded(lambda j: (np.sort(block.column(j)), None), smooth, threads)
+    ordered = dict(zip(smooth, in_turn, strict=True))
     facts = (counts, data.missing, data.dropped, columns, witnesses)
     return assemble(encoder, rows, rows.describe(encoder), ordered, *facts)

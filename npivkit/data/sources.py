@@ -30,7 +30,13 @@ class Grouping:
 
 
 def from_formula(
-    formula: str, controls: Any, data: Any, rows: Array | None, grouping: Grouping, progress: bool
+    formula: str,
+    controls: Any,
+    data: Any,
+    rows: Array | None,
+    grouping: Grouping,
+    progress: bool,
+    jobs: int | None,
 ) -> Dataset:
     """`rows` picks some of the rows of data in memory."""
     from npivkit.data.formulas.formula import parse
@@ -48,11 +54,11 @@ def from_formula(
     if rows is not None:
         require_aligned([*columns.values(), Column("by", rows)])
         columns = {alias: column.take(rows) for alias, column in columns.items()}
-    return memory.load(layout, columns, progress)
+    return memory.load(layout, columns, progress, jobs)
 
 
 def from_arrays(
-    y: Any, x: Any, w: Any, controls: Any, grouping: Grouping, progress: bool
+    y: Any, x: Any, w: Any, controls: Any, grouping: Grouping, progress: bool, jobs: int | None
 ) -> Dataset:
     columns: dict[str, Column] = {}
 
@@ -85,7 +91,7 @@ def from_arrays(
         None if instruments is None else Side(tuple((code, None) for code in instruments), linear),
     )
     layout, given = _with_grouping(layout, grouping, None)
-    return memory.load(layout, columns | given, progress)
+    return memory.load(layout, columns | given, progress, jobs)
 
 
 def _are_equal(a: Column, b: Column) -> bool:

@@ -1,58 +1,24 @@
-"""One wide matrix [Psi | plain | B], of which every level's columns are linear combinations."""
+"""One wide matrix [Psi | linear | B | plain], whose columns every level's are made from."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import attrs
 import numpy as np
-from scipy import sparse
 
 from npivkit.engine.rung import Rung
 from npivkit.engine.sample import Block, Sample
-from npivkit.kernel.arrays import Array, consecutive
-from npivkit.kernel.basis import Sieve, values_at
+from npivkit.engine.spans import Linear, Span, without_values
+from npivkit.kernel.arrays import Array
 from npivkit.kernel.matrix import BasisMatrix
 from npivkit.kernel.variable import Variable
 
-DENSE_UP_TO = 160  # columns; below this, sparse products cost more in overhead than they save
-
 # The last block's matrices, so that a sample of one block is evaluated once for all its passes.
 _latest: WeakKeyDictionary[Block, tuple[Columns, Evaluated]] = WeakKeyDictionary()
-
-
-@attrs.frozen(eq=False)
-class Span:
-    """Functions whose span holds every sieve of one side.
-
-    With refinement matrices, the finest sieve serves alone. Otherwise they all stand side by side.
-    """
-
-    generators: tuple[Sieve, ...]
-    variables: tuple[Variable, ...]
-    # For each rung, the (sieve size, span size) matrix that gives its sieve's functions.
-    embeddings: tuple[Any, ...]
-
-    @classmethod
-    def of(cls, sieves: Sequence[Sieve], variables: Sequence[Variable]) -> Span:
-        finest = sieves[-1]
-        maps = [finest.refinement(sieve) for sieve in sieves[:-1]]
-        if all(matrix is not None for matrix in maps):
-            embeddings = [_compact(matrix).T for matrix in maps] + [_identity(finest.size)]
-            return cls((finest,), without_values(variables), tuple(embeddings))
-        identity = _identity(sum(sieve.size for sieve in sieves))
-        embeddings = [identity[rows] for rows in consecutive(sieve.size for sieve in sieves)]
-        return cls(tuple(sieves), without_values(variables), tuple(embeddings))
-
-    @property
-    def size(self) -> int:
-        return int(self.embeddings[0].shape[1])
-
-    def evaluate(self, block: Block) -> BasisMatrix:
-        x = block.take(self.variables)
-        return BasisMatrix.hstack(values_at(sieve, x) for sieve in self.generators)
 
 
 @attrs.frozen(eq=False)
@@ -68,6 +34,11 @@ class Evaluated:
         """[B | D]."""
         return BasisMatrix.hstack([self.instruments, self.dummies])
 
+    @cached_property
+    def dummy_rows(self) -> Any:
+        """D, as a SciPy array."""
+        return self.dummies.tocsr()
+
     def combine(self, coef: Array) -> Array:
         """[A | D] times coefficients from `Moments.net_of_effects`."""
         return BasisMatrix.hstack([self.columns, self.dummies]) @ coef
@@ -75,7 +46,9 @@ class Evaluated:
 
 @attrs.frozen(eq=False)
 class Columns:
-    """The layout of the wide matrix. In regression it has no B, and Psi takes that part.
+    """The layout of the wide matrix. Psi and B share the linear terms, which stand between them.
+
+    In regression there is no B, and Psi takes that part.
 
     The plain columns are a constant, then, standardised: Y; in IV the endogenous regressors and
     excluded instruments, for the first-stage tests; and the `watched` variables. Workers receive
@@ -83,8 +56,10 @@ class Columns:
     """
 
     regressors: Span
+    linear: Linear
     instruments: Span
     plain: tuple[Variable, ...]
+    nobs: int
     mean_weight: float
     effect_levels: tuple[int, ...]
 
@@ -97,10 +72,14 @@ class Columns:
             endogenous = [v for v in sample.regressors if not sample.is_exogenous(v)]
             plain += map(_winsorised, [*endogenous, *excluded(sample)])
         plain += watched(sample)
+        linear = Linear.of([*regressors.apart, *instruments.apart], sample)
+        regressors = regressors.beside(linear, is_left=True)
         return cls(
             regressors,
-            instruments,
+            linear,
+            instruments.beside(linear, is_left=False) if sample.instruments else regressors,
             without_values(plain),
+            sample.nobs,
             sample.mean_weight,
             sample.effect_levels,
         )
@@ -111,11 +90,11 @@ class Columns:
 
     @property
     def psi(self) -> slice:
-        return slice(0, self.regressors.size)
+        return slice(0, self.regressors.size + self.linear.size)
 
     @property
     def constant(self) -> int:
-        return self.regressors.size
+        return int(self.b.stop)
 
     @property
     def outcome(self) -> int:
@@ -123,12 +102,12 @@ class Columns:
 
     @property
     def b(self) -> slice:
-        start = self.outcome + len(self.plain)
-        return self.psi if self.is_regression else slice(start, start + self.instruments.size)
+        own = slice(self.regressors.size, self.psi.stop + self.instruments.size)
+        return self.psi if self.is_regression else own
 
     @property
     def size(self) -> int:
-        return max(self.b.stop, self.outcome + len(self.plain))
+        return self.outcome + len(self.plain)
 
     def plain_place(self, variable: Variable) -> int:
         """Where a variable first stands among the plain columns."""
@@ -137,28 +116,31 @@ class Columns:
     def evaluate(self, block: Block) -> Evaluated:
         columns, matrices = _latest.get(block, (None, None))
         if columns is not self or matrices is None:
-            _latest.clear()
             matrices = self._evaluate(block)
-            _latest[block] = self, matrices
+            if len(block) == self.nobs:
+                _latest.clear()
+                _latest[block] = self, matrices
         return matrices
 
     def _evaluate(self, block: Block) -> Evaluated:
-        ones = np.ones(len(block))
-        plain = [
-            (block.columns[v.column].clip(v.minimum, v.maximum) - v.mean) / (v.scale or 1.0)
-            for v in self.plain
-        ]
-        parts = [self.regressors.evaluate(block), BasisMatrix.of(np.stack([ones, *plain]).T)]
-        if not self.is_regression:
-            parts.append(self.instruments.evaluate(block))
+        plain = np.empty((1 + len(self.plain), len(block)))
+        plain[0] = 1.0
+        for row, v in zip(plain[1:], self.plain, strict=True):
+            block.column(v.column).clip(v.minimum, v.maximum, out=row)
+            row -= v.mean
+            row /= v.scale or 1.0
+        psi, linear = self.regressors.evaluate(block), self.linear.evaluate(block)
+        b = BasisMatrix(()) if self.is_regression else self.instruments.evaluate(block)
         dummies = BasisMatrix.hstack(
-            BasisMatrix.local(ones[:, None], codes, levels)
+            BasisMatrix.local(plain[:1].T, codes, levels)
             for codes, levels in zip(block.effects, self.effect_levels, strict=True)
         )
+        parts = [psi, linear, b, BasisMatrix.of(plain.T), dummies]
         if block.weights is not None:
             root = np.sqrt(block.weights / self.mean_weight)
-            parts, dummies = [part.scale_rows(root) for part in parts], dummies.scale_rows(root)
-        return Evaluated(BasisMatrix.hstack(parts), parts[0 if self.is_regression else 2], dummies)
+            parts = [part.scale_rows(root) for part in parts]
+        instruments = parts[:2] if self.is_regression else parts[1:3]
+        return Evaluated(BasisMatrix.hstack(parts[:4]), BasisMatrix.hstack(instruments), parts[4])
 
     def prototype(self) -> Evaluated:
         """The matrices of one made-up row, to read their panels' shapes from."""
@@ -166,8 +148,11 @@ class Columns:
         row = np.zeros((1 + max(variable.column for variable in variables), 1))
         for variable in variables:
             row[variable.column] = variable.mean if variable.linear else variable.minimum
-        effects = tuple(np.zeros(1, np.intp) for _ in self.effect_levels)
-        return self._evaluate(Block(tuple(row), effects=effects))
+        effects, categories = (
+            (np.zeros(1, np.intp),) * len(levels)
+            for levels in (self.effect_levels, self.linear.category_levels)
+        )
+        return self._evaluate(Block(tuple(row), effects=effects, categories=categories))
 
 
 def watched(sample: Sample) -> list[Variable]:
@@ -187,25 +172,8 @@ def _winsorised(variable: Variable) -> Variable:
     return attrs.evolve(variable, minimum=low, maximum=high, mean=low, scale=high - low)
 
 
-def _compact(matrix: Any) -> Any:
-    """A refinement matrix in the form that multiplies fastest."""
-    if isinstance(matrix, np.ndarray):
-        matrix = BasisMatrix.of(matrix)
-    return matrix.toarray() if matrix.shape[0] <= DENSE_UP_TO else matrix.tocsr()
-
-
-def _identity(size: int) -> Any:
-    return np.eye(size) if size <= DENSE_UP_TO else sparse.eye_array(size, format="csr")
-
-
 def block_size(width: int, output_entries: int = 0) -> int:
-    """Rows in a block: few enough to stay in cache, yet enough to repay writing a large output."""
-    in_cache = min(2**21 // width, 2**14)
+    """Rows in a block: few enough to stay in cache, yet enough to repay threads and output."""
+    in_cache = min(2**22 // width, 2**16)
     to_repay = min(output_entries // 64, 2**24 // width, 2**17)
     return max(in_cache, to_repay, 256)
-
-
-def without_values(variables: Sequence[Variable]) -> tuple[Variable, ...]:
-    """The variables without their sorted values, light enough to send to a worker."""
-    empty: Array = np.empty(0)
-    return tuple(attrs.evolve(variable, ordered=empty, ranks=None) for variable in variables)

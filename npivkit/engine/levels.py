@@ -5,11 +5,11 @@ from typing import Any
 import attrs
 import numpy as np
 
-from npivkit.engine.columns import Span
 from npivkit.engine.linalg import TOLERANCE, Factor, independent_in_order
 from npivkit.engine.moments import Moments
 from npivkit.engine.rung import Rung
 from npivkit.engine.sample import Sample
+from npivkit.engine.spans import Span
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NotIdentifiedError
 from npivkit.kernel.problem import Level

@@ -8,12 +8,13 @@ import attrs
 import numpy as np
 from scipy import sparse
 
-from npivkit.engine.columns import Columns, Evaluated, Span, block_size, watched
+from npivkit.engine.columns import Columns, Evaluated, block_size, watched
 from npivkit.engine.effects import Dummies, regress_on_dummies
 from npivkit.engine.linalg import TOLERANCE
 from npivkit.engine.products import cross, gram
 from npivkit.engine.rung import Rung
 from npivkit.engine.sample import Block, Sample
+from npivkit.engine.spans import Span
 from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array, consecutive
 from npivkit.kernel.errors import NpivError
@@ -74,13 +75,15 @@ def narrow(moments: Moments, rungs: Sequence[Rung], sample: Sample) -> Moments:
     old, new = moments.columns, Columns.of(rungs, sample)
 
     def embedding(before: Span, after: Span) -> Any:
-        last = before.embeddings[len(rungs) - len(after.generators) : len(rungs)]
+        last = before.own[len(rungs) - len(after.generators) : len(rungs)]
         return sparse.vstack([sparse.csr_array(matrix) for matrix in last])
 
-    blocks = [embedding(old.regressors, new.regressors), sparse.eye_array(1 + len(old.plain))]
+    blocks = [embedding(old.regressors, new.regressors)]
+    if old.linear.size:
+        blocks.append(sparse.eye_array(old.linear.size))
     if not old.is_regression:
         blocks.append(embedding(old.instruments, new.instruments))
-    wide = sparse.block_diag(blocks, format="csr")
+    wide = sparse.block_diag([*blocks, sparse.eye_array(1 + len(old.plain))], format="csr")
     raw = wide @ (wide @ moments.raw).T
     if moments.effects is None:
         return Moments(new, new.prototype(), raw, raw)
@@ -92,7 +95,7 @@ def _block_sums(columns: Columns, clusters: int, block: Block) -> tuple[Any, ...
     matrices = columns.evaluate(block)
     if not block.effects:
         return (gram(matrices.columns),)
-    dummies = matrices.dummies.tocsr()
+    dummies = matrices.dummy_rows
     links = None
     if clusters:
         members = BasisMatrix.local(np.ones((len(block), 1)), block.clusters[0], clusters)

@@ -23,7 +23,25 @@ def gram(matrix: BasisMatrix) -> Array:
 
 def cross(left: BasisMatrix, right: BasisMatrix) -> Array:
     """A'B."""
-    return np.block([[_panel_cross(a, b) for b in right.panels] for a in left.panels])
+    if len(left.panels) == len(right.panels) == 1:
+        return _panel_cross(*left.panels, *right.panels)
+    result = np.empty((left.shape[1], right.shape[1]))
+    for rows, a in left.placed():
+        for columns, b in right.placed():
+            result[rows, columns] = _panel_cross(a, b)
+    return result
+
+
+def group_matrix(values: Array, codes: Array, count: int) -> BasisMatrix:
+    """The (rows, count) matrix with each row's value in the column of its group."""
+    return BasisMatrix.local(values[:, None], codes, count)
+
+
+def renumbered(codes: Array) -> tuple[Array, Array]:
+    """The codes that occur, rising, and each row's place among them."""
+    shifted = codes - codes.min()
+    occurs = np.bincount(shifted) > 0
+    return codes.min() + np.flatnonzero(occurs), (np.cumsum(occurs) - 1)[shifted]
 
 
 def squared_norms(matrix: BasisMatrix, root: Array) -> Array:
@@ -74,8 +92,10 @@ def _panel_gram(panel: Panel) -> Array:
         for by_cell, first, second in zip(sums, j.tolist(), k.tolist(), strict=True):
             np.add.at(by_cell, panel.start, values[first] * values[second])
         cell = np.arange(sums.shape[1])
-        np.add.at(result, (panel.offsets[j, None] + cell, panel.offsets[k, None] + cell), sums)
-        return result + np.triu(result, 1).T
+        upper = (panel.offsets[j, None] + cell, panel.offsets[k, None] + cell)
+        np.add.at(result, upper, sums)
+        result[upper[::-1]] = result[upper]
+        return result
     order, occupied = cell_order(panel)
     values = panel.values[order]
     for start, rows in occupied:
@@ -90,7 +110,7 @@ def _panel_cross(a: Panel, b: Panel) -> Array:
     elif a.start is None:
         result = _panel_cross(b, a).T
     elif b.start is None or (b.width > NARROW and b.size <= NARROW * b.width):
-        result = a.csr.T @ b.toarray()
+        result = a.csr.T @ b.dense
     else:
         flat = np.zeros(a.size * b.size)
         corners = a.start * b.size + b.start

@@ -1,18 +1,25 @@
-"""The process's settings while npivkit computes: BLAS threads, warnings and memory.
+"""The process's settings while npivkit computes: threads, warnings and memory.
 
-npivkit's products are small, so threads cost more than they save, and NumPy's and SciPy's separate
-thread pools fight over the cores.
+Blocks of rows go to threads. BLAS keeps to one, since the products are small, its threads would
+fight those for the cores, and their number would change the rounding.
 """
 
 import functools
+import os
+import sys
 import threading
 import warnings
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
+
+S = TypeVar("S")
+T = TypeVar("T")
 
 _limiting = threading.Lock()
 
@@ -33,6 +40,34 @@ def one_blas_thread() -> Iterator[None]:
             stack.callback(_limiting.release)
             stack.enter_context(_controller().limit(limits=1, user_api="blas"))
         yield
+
+
+def cores() -> int:
+    """How many threads a fit may use by default. A worker of Dask or joblib shares its machine."""
+    if distributed := sys.modules.get("distributed"):
+        with suppress(ValueError):
+            distributed.get_worker()
+            return 1
+    from joblib import cpu_count  # it heeds affinity, and a container's quota
+
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    return max(1, min(int(cpu_count()), int(limit))) if limit.isdigit() else int(cpu_count())
+
+
+def threaded(function: Callable[[S], T], items: Sequence[S], jobs: int | None) -> Iterator[T]:
+    """`map` on threads. They run only a little ahead, so few results are ever waiting."""
+    jobs = 1 if len(items) < 2 else jobs or cores()
+    if jobs == 1:
+        yield from map(function, items)
+        return
+    with ThreadPoolExecutor(jobs) as pool:
+        running: deque[Future[T]] = deque()
+        for item in items:
+            running.append(pool.submit(function, item))
+            if len(running) > jobs:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
 
 
 @contextmanager

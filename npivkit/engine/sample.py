@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import attrs
 import numpy as np
@@ -15,32 +15,66 @@ from npivkit.kernel.variable import Variable
 T = TypeVar("T")
 
 
+class Dummy(NamedTuple):
+    """A column that is one where a category has this level. It takes no room in a block."""
+
+    category: int
+    level: int
+
+
 @attrs.frozen(eq=False)
 class Block:
-    """Some rows of the sample."""
+    """Some rows of the sample. All codes count from 0."""
 
-    columns: tuple[Array, ...]
+    columns: tuple[Array | Dummy, ...]
     weights: Array | None = None
-    clusters: tuple[Array, ...] = ()  # codes from 0, for each of the sample's `clusterings`
-    effects: tuple[Array, ...] = ()  # codes from 0, for each set of fixed effects
+    clusters: tuple[Array, ...] = ()  # codes, for each of the sample's `clusterings`
+    effects: tuple[Array, ...] = ()  # codes, for each set of fixed effects
+    categories: tuple[Array, ...] = ()  # codes, for the dummies among `columns`
     first_row: int = 0
+    order: Array | None = None  # if the rows were sorted, each one's number before that
 
     def __len__(self) -> int:
         return len(self.columns[0])
 
-    def __getitem__(self, rows: slice | Array) -> Block:
-        """A stretch of the rows, or all of them in another order."""
-        return Block(
-            tuple(column[rows] for column in self.columns),
-            None if self.weights is None else self.weights[rows],
-            tuple(codes[rows] for codes in self.clusters),
-            tuple(codes[rows] for codes in self.effects),
-            self.first_row + (rows.start if isinstance(rows, slice) else 0),
+    def __getitem__(self, rows: slice) -> Block:
+        first = self.first_row + rows.start
+        return attrs.evolve(self.mapped(lambda arrays: (a[rows] for a in arrays)), first_row=first)
+
+    def mapped(self, change: Callable[[list[Array]], Iterable[Array]]) -> Block:
+        """The block with every array replaced, by a function of the list of them all."""
+        groups = (
+            self.columns,
+            [self.weights],
+            self.clusters,
+            self.effects,
+            self.categories,
+            [self.order],
         )
+        new = iter(change([a for group in groups for a in group if isinstance(a, np.ndarray)]))
+        parts: list[Any] = [
+            tuple(next(new) if isinstance(a, np.ndarray) else a for a in group) for group in groups
+        ]
+        columns, (weights,), clusters, effects, categories, (order,) = parts
+        return Block(columns, weights, clusters, effects, categories, self.first_row, order)
+
+    @property
+    def numbers(self) -> Array:
+        """Each row's number in the sample."""
+        return self.first_row + np.arange(len(self)) if self.order is None else self.order
+
+    def column(self, place: int) -> Array:
+        values = self.columns[place]
+        if isinstance(values, Dummy):
+            return np.asarray(self.categories[values.category] == values.level, float)
+        return values
 
     def take(self, variables: Sequence[Variable]) -> Array:
         """The (rows, variables) array of their values."""
-        return np.stack([self.columns[variable.column] for variable in variables]).T
+        if len(variables) == 1:
+            return self.column(variables[0].column)[:, None]
+        columns = [self.column(variable.column) for variable in variables]
+        return np.array(columns).reshape(len(variables), len(self)).T
 
     def split(self, size: int) -> list[Block]:
         if len(self) <= size:
@@ -86,6 +120,8 @@ class Sample:
     cluster_weights: Array | None = None  # the total of each cluster of the first clustering
     periods: Array | None = None  # if the clusters are periods of time, their numbers
     effect_levels: tuple[int, ...] = ()
+    dummies: Mapping[int, Dummy] = attrs.field(factory=dict)  # by column
+    category_levels: tuple[int, ...] = ()
     linear_change: LinearChange | None = None
     # For a smooth regressor that linear terms hold: their positions, and their slopes' columns.
     linear_slopes: Mapping[int, Mapping[int, int]] = attrs.field(factory=dict)

@@ -50,6 +50,13 @@ class Sieve(abc.ABC):
         """
         return None
 
+    def smooth_part(self) -> Sieve | None:
+        """This sieve without its linear columns, or None if that is not offered.
+
+        With it, npivkit lays those out itself: once for both sides, and a category in one entry.
+        """
+        return None
+
     def component(self, index: int, x: Array, deriv: tuple[int, ...], means: Array) -> Array:
         """The (n, size) matrix that maps coefficients to one centred additive component.
 

@@ -40,6 +40,11 @@ class Panel:
         )
 
     @cached_property
+    def dense(self) -> Array:
+        """`toarray`, row by row in memory, as sparse products want it."""
+        return np.ascontiguousarray(self.toarray())
+
+    @cached_property
     def csr(self) -> Any:
         rows, first = len(self.values), self.first.astype(np.int32)
         indices = first.repeat(self.width)

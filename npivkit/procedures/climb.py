@@ -99,9 +99,11 @@ class Climb:
         """
         if self.problem.instruments is None:
             return len(ladder)
+        sides = (self.problem.regressors, self.problem.instruments)
+        linear = min(sum(variable.linear for variable in side) for side in sides)
         for count, (rung, following) in enumerate(pairwise(ladder[1:]), 2):
             dim = rung.sieve.dim
-            noise = math.sqrt(rung.instruments.size) - math.sqrt(rung.sieve.size)
+            noise = math.sqrt(rung.instruments.size - linear) - math.sqrt(rung.sieve.size - linear)
             margin = 1.25 if following.instruments.size**2 <= 4 * self.problem.nobs else 1.0
             if dim * math.sqrt(math.log(dim)) > margin * self.ladder_constant * noise:
                 return count

@@ -7,7 +7,7 @@ from scipy.special import chdtrc
 from npivkit.engine.levels import FactoredLevel
 from npivkit.engine.linalg import TOLERANCE
 from npivkit.engine.moments import Moments
-from npivkit.engine.sandwich.scores import Score
+from npivkit.engine.sandwich.stack import Score
 from npivkit.kernel.arrays import Array
 
 

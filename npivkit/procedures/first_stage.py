@@ -16,7 +16,7 @@ from npivkit.engine.levels import FactoredLevel
 from npivkit.engine.linalg import TOLERANCE
 from npivkit.engine.moments import Moments
 from npivkit.engine.sample import Sample
-from npivkit.engine.sandwich.scores import Score
+from npivkit.engine.sandwich.stack import Score
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import values_at
 from npivkit.procedures.diagnostics import ZeroMeanTest

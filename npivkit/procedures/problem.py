@@ -14,7 +14,8 @@ from npivkit.engine.levels import FactoredLevel, identify, instrument_factor
 from npivkit.engine.moments import Moments, collect, narrow, subtract_reduced_form_effects
 from npivkit.engine.rung import Rung
 from npivkit.engine.sample import Sample
-from npivkit.engine.sandwich.scores import Score, covariances, sum_over_units
+from npivkit.engine.sandwich.scores import covariances, sum_over_units
+from npivkit.engine.sandwich.stack import Score
 from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import Sieve

@@ -39,7 +39,7 @@ def simulate(
             its smallest candidates on a pilot sample.
         options: Keywords of `fit`, such as `basis`, `solver` and `selection`.
     """
-    from joblib import Parallel, delayed
+    from joblib import Parallel, delayed, effective_n_jobs
 
     whole_number("n", n, 1, 10**9)
     whole_number("reps", reps, 1, 10**7)
@@ -53,6 +53,8 @@ def simulate(
     if fixed_dims is not None:
         plan = attrs.evolve(plan, fixed_dims=tuple(fixed_dims))
 
+    if effective_n_jobs(jobs) > 1:  # the replications have the cores already
+        plan = attrs.evolve(plan, options={"jobs": 1, **plan.options})
     tasks = (delayed(replicate)(plan, n, s) for s in np.random.SeedSequence(seed).spawn(reps))
     try:
         parallel = Parallel(n_jobs=jobs, return_as="generator")
@@ -67,7 +69,7 @@ def simulate(
 
 
 def _with_options(design: Design, options: dict[str, Any]) -> Design:
-    own = {"formula", "data", "rng", "progress", "unknown"}
+    own = {"formula", "data", "rng", "progress", "jobs", "unknown"}
     require_known_options(
         "simulate", options, sorted(inspect.signature(fit).parameters.keys() - own)
     )

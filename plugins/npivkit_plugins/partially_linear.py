@@ -65,6 +65,9 @@ class PartiallyLinearSieve(nk.Sieve):
         parts = refinements([self.smooth], [coarse.smooth])
         return parts and sparse.block_diag([*parts, sparse.eye_array(len(self.means))], "csr")
 
+    def smooth_part(self) -> nk.Sieve:
+        return self.smooth
+
     def component(
         self, index: int, x: NDArray[Any], deriv: tuple[int, ...], means: NDArray[Any]
     ) -> NDArray[Any]:

@@ -2,7 +2,8 @@
 
 python tests/benchmarks/fresh_designs.py [--reps 300] [POWER ...]
 
-Prints a Markdown table for docs/validation.md, with a figure for each power of the prior.
+Prints a Markdown table for docs/validation.md, with a figure for each power of the prior, and
+one for Lepski's rule.
 """
 
 import argparse
@@ -68,11 +69,13 @@ def main():
         ("95% coverage", "derivative"),
         ("median half-width", "curve"),
     ]
-    print(f"| Power {' / '.join(map(str, arguments.powers))} | n | Curve | Slope | Half-width |")
+    print(
+        f"| Power {' / '.join(map(str, arguments.powers))} / lepski | n | Curve | Slope | Half-width |"
+    )
     print("| --- " * 5 + "|")
     for name, (_, truth, _, _, n) in DESIGNS.items():
         design = Design(sample=partial(draw, name), truth=truth, derivative=partial(slope, truth))
-        rules = [nk.rule("bayes", power=power) for power in arguments.powers]
+        rules = [nk.rule("bayes", power=power) for power in arguments.powers] + ["lepski"]
         studies = [simulate(design, n, arguments.reps, jobs=-1, selection=rule) for rule in rules]
         cells = [" / ".join(f"{s.value(*column):.3f}" for s in studies) for column in columns]
         print(f"| {name} | {n:,} | {' | '.join(cells)} |", flush=True)

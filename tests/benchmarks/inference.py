@@ -36,12 +36,17 @@ def rejects(nulls, curve, rng, clusters=None, n=2000, endogeneity=0.3, **options
 
 
 def sizes(rng, clusters):
-    """Each null at the edge of its set, where rejection is likeliest."""
+    """Nulls at the edge of their sets, and one whose curve no small sieve fits."""
     test = partial(rejects, rng=rng, clusters=clusters, dim=4, draws=2)
     return (
         test(["constant", "increasing", "decreasing"], np.zeros_like)
         | test(["linear", "convex", "concave"], lambda x: -x / 5)
         | test(["quadratic"], np.square)
+        | {
+            "increasing, steep then flat": test(["increasing"], lambda x: -30 * np.exp(-8 * x))[
+                "increasing"
+            ]
+        }
         | rejects(["exogeneity"], lambda x: np.sin(3 * x), rng, clusters, 1000, endogeneity=0)
         | rejects(["overidentification"], lambda x: np.sin(3 * x), rng, clusters)
     )

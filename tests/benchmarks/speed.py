@@ -1,22 +1,26 @@
 """Time the whole job: choose J, then form the bands for the curve and its derivative.
 
 pip install ".[bench]"  # moderndid needs Python 3.12
-python tests/benchmarks/speed.py [peer] [scale] [models] [dask]
+python tests/benchmarks/speed.py [moderndid] [peers] [models] [cores] [growth] [others] [dask]
 
 Prints the Markdown tables of docs/performance.md. Every ratio comes from one run.
 """
 
+import contextlib
+import io
 import multiprocessing
 import sys
 import tempfile
 import threading
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from statistics import median
 
 import numpy as np
+import pandas as pd
 import psutil
 
 import npivkit as nk
@@ -35,7 +39,10 @@ def seconds(job, repeats=1):
 
 
 def whole_job(arguments):
-    return nk.fit_arrays(**arguments, draws=1000, rng=0, progress=False).bands()
+    """Arrays, or a table under the key "data"."""
+    if "data" in arguments:
+        return nk.fit(**arguments, rng=0, progress=False).bands()
+    return nk.fit_arrays(**arguments, rng=0, progress=False).bands()
 
 
 def npiv(n, seed=0):
@@ -47,34 +54,67 @@ def npiv(n, seed=0):
     return arrays
 
 
-def model(name, n):
-    if name == "regression, 10,000 clusters":
-        return model("regression", n) | {"cluster": model("10,000 clusters", n)["cluster"]}
-    rng, plain = np.random.default_rng(1), npiv(n)
-    if name in ("additive, 3 components", "2-D tensor"):
-        parts = [npiv(n, seed) for seed in range(3 if "additive" in name else 2)]
-        stacked = {key: np.column_stack([part[key] for part in parts]) for key in "xw"}
-        basis = "additive" if "additive" in name else "tensor"
-        return {"y": sum(part["y"] for part in parts), **stacked, "basis": basis}
-    if name == "regression":
-        return design("regression").sample(n, rng)
-    extras = {
-        "plain": dict,
-        "10 controls": lambda: {"controls": rng.normal(size=(n, 10))},
-        "10,000 clusters": lambda: {"cluster": rng.integers(10_000, size=n)},
-        "two sets of 1,000 effects": lambda: {"absorb": rng.integers(1000, size=(n, 2))},
-        "CDV": lambda: {"basis": "cdv"},
-    }
-    return plain | extras[name]()
+def wave(n):
+    rng = np.random.default_rng(0)
+    x = rng.random(n)
+    return {"y": np.sin(2 * np.pi * x) + (0.25 + 0.5 * x) * rng.normal(size=n), "x": x}
 
 
-def measure_here(name, n, repeats):
-    whole_job(model(name, 2000))
-    arguments, process, done = model(name, n), psutil.Process(), threading.Event()
+def regression(n):
+    return design("regression").sample(n, np.random.default_rng(0))
+
+
+def codes(n, levels):
+    return np.random.default_rng(levels).integers(levels, size=n)
+
+
+def effects(n):
+    return {"absorb": [codes(n, 10_000), codes(n, 20)]}
+
+
+def panel(n):
+    rng = np.random.default_rng(1)
+    controls = {f"z{j}": rng.normal(size=n) for j in range(20)}
+    data = {**npiv(n), **controls, "firm": codes(n, 10_000), "year": codes(n, 20)}
+    options = {"controls": list(controls), "absorb": ["firm", "year"], "cluster": "firm"}
+    return {"formula": "y ~ x | w", "data": pd.DataFrame(data), **options}
+
+
+def several(n, count, basis):
+    parts = [npiv(n, seed) for seed in range(count)]
+    stacked = {key: np.column_stack([part[key] for part in parts]) for key in "xw"}
+    return {"y": sum(part["y"] for part in parts), **stacked, "basis": basis}
+
+
+MODELS = {
+    "IV": npiv,
+    "IV, `C(state)`": lambda n: {
+        "formula": "y ~ x | w",
+        "data": npiv(n) | {"state": codes(n, 50)},
+        "controls": "C(state)",
+    },
+    "regression": regression,
+    "regression, effects": lambda n: regression(n) | effects(n),
+    "regression, effects, clusters": lambda n: (
+        regression(n) | effects(n) | {"cluster": codes(n, 10_000)}
+    ),
+    "panel IV": panel,
+    "`bayes` IV": lambda n: npiv(n) | {"selection": "bayes"},
+    "`bayes` regression": lambda n: wave(n) | {"selection": "bayes"},
+    "additive IV, 3 components": partial(several, count=3, basis="additive"),
+    "2-D tensor IV": partial(several, count=2, basis="tensor"),
+    "CDV IV": lambda n: npiv(n) | {"basis": "cdv"},
+}
+
+
+def measure_here(name, n, repeats, options):
+    warnings.simplefilter("ignore", nk.NpivWarning)
+    whole_job(MODELS[name if "effects" not in name and "panel" not in name else "IV"](2000))
+    arguments, process, done = MODELS[name](n) | options, psutil.Process(), threading.Event()
     sizes = [process.memory_info().rss]
 
     def watch():
-        while not done.wait(0.01):
+        while not done.wait(0.02):
             sizes.append(process.memory_info().rss)
 
     threading.Thread(target=watch, daemon=True).start()
@@ -83,10 +123,10 @@ def measure_here(name, n, repeats):
     return elapsed, (max(sizes) - sizes[0]) / MILLION
 
 
-def measure(name, n, repeats=3):
+def measure(name, n, repeats=3, **options):
     """Seconds, and peak megabytes beyond the input, in a process of its own."""
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(measure_here, name, n, repeats).result()
+        return pool.submit(measure_here, name, n, repeats, options).result()
 
 
 def table(*header):
@@ -97,60 +137,89 @@ def row(*cells):
     print(f"| {' | '.join(cells)} |", flush=True)
 
 
-def peer():
-    import moderndid
+def moderndid():
+    from moderndid import npiv as theirs_npiv
 
     table("n = 10,000", "moderndid", "npivkit", "Ratio", "Target", "Same J")
     grid = np.linspace(0.01, 0.99, 100)
-    for name, target in (("npiv", 100), ("regression", 150)):
+    for name, target in (("npiv", 150), ("regression", 250)):
         data = design(name).sample(10_000, np.random.default_rng(0))
         ours = {**data, "basis": nk.basis("bspline", knots="uniform"), "grid": grid}
         theirs = {"y": data["y"], "x": data["x"][:, None], "w": data.get("w", data["x"])[:, None]}
         theirs |= {"x_eval": grid[:, None], "x_grid": grid[:, None], "knots": "uniform"}
-        their_job = partial(moderndid.npiv, **theirs, biters=1000, seed=0)
+        their_job = partial(theirs_npiv, **theirs, biters=1000, seed=0)
         is_same = their_job().j_x_segments + 3 == nk.fit_arrays(**ours, rng=0).dim
         # Turn about, so that a machine whose speed drifts treats both alike.
-        rounds = [(seconds(their_job), seconds(partial(whole_job, ours), 15)) for _ in range(5)]
+        rounds = [(seconds(their_job), seconds(partial(whole_job, ours), 15)) for _ in range(3)]
         slow, fast = map(median, zip(*rounds, strict=True))
         times = f"{slow:.1f} s", f"{1000 * fast:.0f} ms", f"{slow / fast:.0f}"
         row(f"`{name}`", *times, f"at least {target}", "yes" if is_same else "no")
 
 
-def scale():
-    from linearmodels.iv import IV2SLS
+def peers():
+    from binsreg import binsreg
+    from pyfixest import feols
 
-    y, x, w = npiv(MILLION).values()
-    linear = seconds(lambda: IV2SLS(y, np.ones(MILLION), x, w).fit(cov_type="robust"), 3)
-    (small, small_memory), (large, large_memory) = (measure("plain", k * MILLION) for k in (1, 10))
-    table("NPIV design, defaults", "Time", "Memory", "Ratio", "Target")
-    row("Linear IV2SLS in linearmodels, n = 1,000,000", f"{linear:.2f} s", "", "", "")
-    ratio = f"{small / linear:.2f} of IV2SLS"
-    row("n = 1,000,000", f"{small:.2f} s", f"{small_memory:.0f} MB", ratio, "at most 1")
-    ratio = f"{large / small:.1f} times the million"
-    row("n = 10,000,000", f"{large:.1f} s", f"{large_memory:.0f} MB", ratio, "at most 13; 750 MB")
+    def two_bands(y, x):
+        with contextlib.redirect_stdout(io.StringIO()):
+            for deriv in (0, 1):
+                binsreg(y, x, deriv=deriv, dots=(2, 2), cb=(3, 3), nsims=1000, noplot=True)
+
+    def compare(label, theirs, ours, target, rounds):
+        theirs(), whole_job(ours)  # both compile and import on first use
+        times = [(seconds(theirs), seconds(partial(whole_job, ours))) for _ in range(rounds)]
+        slow, fast = map(median, zip(*times, strict=True))
+        row(label, f"{slow:.3f} s", f"{fast:.3f} s", f"{fast / slow:.2f}", f"at most {target}")
+
+    table("Job", "Peer", "npivkit", "Ratio", "Target")
+    for n, target, rounds in ((10_000, 1, 21), (MILLION, 0.33, 5)):
+        label = f"`bayes` regression, n = {n:,}, against binsreg"
+        compare(
+            label, partial(two_bands, **wave(n)), MODELS["`bayes` regression"](n), target, rounds
+        )
+    ours = panel(MILLION)
+    formula = f"y ~ {' + '.join(ours['controls'])} | firm + year | x ~ w"
+    linear = partial(feols, formula, ours["data"], vcov={"CRV1": "firm"})
+    compare("Panel IV, n = 1,000,000, against pyfixest", linear, ours, 0.5, 3)
 
 
 def models():
-    table("n = 1,000,000", "Time", "Memory", "Ratio to plain (target: at most 10)")
-    plain = None
-    for name in ("plain", "10 controls", "additive, 3 components", "10,000 clusters"):
-        elapsed, memory = measure(name, MILLION)
-        plain = plain or elapsed
-        row(name, f"{elapsed:.2f} s", f"{memory:.0f} MB", f"{elapsed / plain:.1f}")
-    table("Slow case, n = 1,000,000", "Time", "Memory")
-    name = "regression, 10,000 clusters"
-    elapsed, memory = measure(name, MILLION, 1)
-    row(name, f"{elapsed:.1f} s", f"{memory:.0f} MB")
-    table("Growth with n", "n", "At n", "At 2n", "At 4n")
-    sizes = {"two sets of 1,000 effects": MILLION, "2-D tensor": 10**5, "CDV": 10**5}
-    for name, n in (sizes | {"regression": MILLION}).items():
-        cells = ["{:.2f} s, {:.0f} MB".format(*measure(name, k * n, 1)) for k in (1, 2, 4)]
-        row(name, f"{n:,}", *cells)
+    table("n = 1,000,000", "Time", "Memory", "Ratio to the plain fit", "Target")
+    for plain, target, *names in (
+        ("IV", 3, "IV, `C(state)`"),
+        ("regression", 4, "regression, effects", "regression, effects, clusters"),
+    ):
+        base, memory = measure(plain, MILLION)
+        row(plain, f"{base:.2f} s", f"{memory:.0f} MB", "", "")
+        for name in names:
+            elapsed, memory = measure(name, MILLION)
+            ratio = f"{elapsed / base:.1f}"
+            row(name, f"{elapsed:.2f} s", f"{memory:.0f} MB", ratio, f"at most {target}")
+
+
+def cores():
+    table("n = 10,000,000", "One core", "Two cores", "Ratio (at least 1.4)", "Memory (750 MB)")
+    for name in ("IV", "`bayes` IV", "`bayes` regression"):
+        (one, _), (two, memory) = (measure(name, 10 * MILLION, jobs=jobs) for jobs in (1, 2))
+        row(name, f"{one:.2f} s", f"{two:.2f} s", f"{one / two:.2f}", f"{memory:.0f} MB")
+
+
+def growth():
+    table("Ten times the rows", "1,000,000", "10,000,000", "Ratio (at most 13)", "Memory")
+    for name in list(MODELS)[:8]:
+        (small, _), (large, memory) = (measure(name, k * MILLION, 1) for k in (1, 10))
+        row(name, f"{small:.2f} s", f"{large:.1f} s", f"{large / small:.1f}", f"{memory:,.0f} MB")
+
+
+def others():
+    table("Other sieves, n = 200,000", "Time", "Memory")
+    for name in list(MODELS)[8:]:
+        elapsed, memory = measure(name, 200_000, 1)
+        row(name, f"{elapsed:.2f} s", f"{memory:.0f} MB")
 
 
 def dask(parts=160, rows=MILLION, limit_mb=600):
     import dask.dataframe as dd
-    import pandas as pd
     from distributed import Client, LocalCluster
 
     options = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": limit_mb * MILLION}
@@ -169,6 +238,8 @@ def dask(parts=160, rows=MILLION, limit_mb=600):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (peer, scale, models, dask)}
+    parts = {
+        part.__name__: part for part in (moderndid, peers, models, cores, growth, others, dask)
+    }
     for name in sys.argv[1:] or parts:
         parts[name]()

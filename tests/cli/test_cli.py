@@ -144,7 +144,7 @@ def test_ctrl_c_stops_without_a_traceback(run, file, monkeypatch):
 def test_long_fits_show_a_bar_on_request_only(capsys, monkeypatch):
     monkeypatch.setattr(progress, "DELAY_SECONDS", 0)
     for wanted in (True, None):
-        nk.fit("y ~ x", sample(40_000), dim=4, progress=wanted)
+        nk.fit("y ~ x", sample(140_000), dim=4, progress=wanted)
         assert ("cross-products" in capsys.readouterr().err) == bool(wanted)
 
 

@@ -6,11 +6,13 @@ from concurrent.futures import ThreadPoolExecutor
 import joblib
 import pytest
 import rdata
-from samples import sample
+from samples import assert_same_bands, sample
 from threadpoolctl import threadpool_info
 
 import npivkit as nk
-from npivkit.engine.runtime import filtered
+from npivkit.engine import moments
+from npivkit.engine.runtime import cores, filtered
+from npivkit.engine.sandwich import scores
 from npivkit.simulation import simulate
 
 DATA = sample()
@@ -45,3 +47,29 @@ def test_fits_and_reads_restore_blas_and_the_warnings(tmp_path):
     with warnings.catch_warnings(record=True) as caught:
         warnings.warn("still heard", stacklevel=1)
     assert caught
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"absorb": ["firm", "year"], "controls": "C(region) + z", "bootstrap": "mammen"},
+        {"cluster": "firm", "controls": "C(year)", "selection": "bayes"},
+    ],
+)
+def test_the_number_of_threads_changes_no_digit(options, monkeypatch):
+    for module in (moments, scores):
+        monkeypatch.setattr(module, "block_size", lambda *_: 90)
+    one, three = (nk.fit("y ~ x | w", DATA, jobs=jobs, rng=0, **options) for jobs in (1, 3))
+    assert_same_bands(three, one, 0)
+
+
+def test_workers_do_not_oversubscribe(monkeypatch):
+    assert (
+        joblib.Parallel(2)(joblib.delayed(cores)() for _ in "ab")
+        == [max(joblib.cpu_count() // 2, 1)] * 2
+    )
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    assert cores() == 1
+    with pytest.raises(nk.NpivError, match="`jobs`"):
+        nk.fit("y ~ x | w", DATA, jobs=0)

@@ -10,11 +10,13 @@ import attrs
 import numpy as np
 
 from npivkit.data.formulas.layout import Layout, Side
-from npivkit.data.tables.cleaning import Cleaned, Use
-from npivkit.engine.sample import Block
+from npivkit.data.tables.cleaning import Cleaned, Use, places_among
+from npivkit.engine.sample import Block, Dummy
 from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
+
+WORTH_CODES = 5  # levels
 
 
 @attrs.frozen
@@ -34,6 +36,8 @@ class Step:
     code: tuple[str, ...]
     outputs: tuple[str, ...]  # a name for each column, in terms of aliases
     spec: Any = None
+    # The outputs that are one category's plain dummies, each with its alias and level.
+    dummies: Mapping[str, tuple[str, int]] = attrs.field(factory=dict)
 
 
 @attrs.frozen(eq=False)
@@ -47,20 +51,40 @@ class Encoder:
     steps: dict[tuple[str, ...], Step] = attrs.field(factory=dict)
 
     def learn(self, data: Cleaned) -> dict[str, Array]:
-        """Fill in the steps, and give their columns on the rows that they were learnt from."""
+        """Fill in the steps, and give their `numbers` on the rows that they were learnt from."""
         layout, columns = self.layout, dict[str, Array]()
         singles = [layout.outcome, *(code for side in layout.sides for code in side.smooth_code)]
         work = [((code,), True) for code in singles] + [(s.linear, False) for s in layout.sides]
         for code, is_single in work:
             if code and code not in self.steps:
                 self.steps[code], values = self._learn(code, data, is_single)
-                columns.update(zip(self.steps[code].outputs, values, strict=True))
+                columns |= values
         return columns
 
     @property
     def outputs(self) -> list[str]:
         """The columns of a block. One that stands on both sides is there once."""
         return list(dict.fromkeys(name for step in self.steps.values() for name in step.outputs))
+
+    @property
+    def smooth_columns(self) -> list[int]:
+        return sorted({r.column for s in self.layout.sides for r in self.roles(s) if not r.linear})
+
+    @property
+    def categories(self) -> list[str]:
+        """The aliases whose dummies a block keeps as codes."""
+        return sorted({alias for step in self.steps.values() for alias, _ in step.dummies.values()})
+
+    @property
+    def dummies(self) -> dict[int, Dummy]:
+        """By their places in a block."""
+        found = {name: pair for step in self.steps.values() for name, pair in step.dummies.items()}
+        categories = self.categories
+        return {
+            j: Dummy(categories.index(found[name][0]), found[name][1])
+            for j, name in enumerate(self.outputs)
+            if name in found
+        }
 
     def roles(self, side: Side) -> list[Role]:
         label, place = self.layout.label, {name: j for j, name in enumerate(self.outputs)}
@@ -72,19 +96,31 @@ class Encoder:
         self, data: Cleaned, first_row: int = 0, columns: Mapping[str, Array] | None = None
     ) -> Block:
         """`columns` saves evaluating the steps, where `learn` has just done so."""
-        layout = self.layout
-        if columns is None:
-            steps = self.steps.values()
-            columns = {
-                k: v for s in steps for k, v in zip(s.outputs, self.run(s, data), strict=True)
-            }
+        layout, dummies = self.layout, self.dummies
+        columns = self.numbers(data) if columns is None else columns
         return Block(
-            tuple(self._finite(name, columns[name], data) for name in self.outputs),
+            tuple(
+                dummies.get(j) or self._finite(name, columns[name], data)
+                for j, name in enumerate(self.outputs)
+            ),
             np.asarray(data.values[layout.weights], float) if layout.weights else None,
             tuple(self._codes(key, data) for key in layout.clusterings),
             tuple(self._codes(key, data) for key in layout.absorb),
+            tuple(self._codes(alias, data) for alias in self.categories),
             first_row,
         )
+
+    def numbers(self, data: Cleaned) -> dict[str, Array]:
+        """Every output, less the dummies that a block keeps as codes."""
+        return {k: v for step in self.steps.values() for k, v in self._numbers(step, data).items()}
+
+    def _numbers(self, step: Step, data: Cleaned, matrix: Any = None) -> dict[str, Array]:
+        stored = [j for j, name in enumerate(step.outputs) if name not in step.dummies]
+        names = [step.outputs[j] for j in stored]
+        if all(self.uses.get(name) is Use.NUMBER for name in names):
+            return {name: np.asarray(data.values[name], float) for name in names}
+        matrix = self._evaluate(step.spec, step.code, data)[0] if matrix is None else matrix
+        return dict(zip(names, _columns_of(matrix[:, stored]), strict=True))
 
     def apply(self, step: Step, data: Cleaned) -> list[Array]:
         """`run`, with every value finite."""
@@ -108,23 +144,46 @@ class Encoder:
 
     def _learn(
         self, code: tuple[str, ...], data: Cleaned, is_single: bool
-    ) -> tuple[Step, list[Array]]:
+    ) -> tuple[Step, dict[str, Array]]:
         is_plain = all(self.uses.get(term) is Use.NUMBER for term in code)
         if is_plain and len(code) <= limits.LINEAR_TERMS:
-            return Step(code, code), self.run(Step(code, code), data)
+            return Step(code, code), self._numbers(Step(code, code), data)
         from npivkit.data.formulas.transforms import new_spec, too_many_linear_terms
 
         label = f"`{self.layout.label(' + '.join(code))[:100]}`"
         count = len(code) if is_plain else sum(self._least_columns(term, data) for term in code)
         if count <= limits.LINEAR_TERMS and count * len(data) <= limits.ARRAY_ENTRIES:
             formula = f"I(1.0 * ({code[0]}))" if is_single else " + ".join(code)
-            matrix, names, spec = self._evaluate(new_spec(formula, not is_single), code, data)
+            # Plain columns and categories need no rows to be named.
+            is_named = not is_single and all(
+                self.uses.get(t) is Use.NUMBER or self._coded(t) for t in code
+            )
+            rows = data.take(np.arange(1), self.layout.aliases(list(code))) if is_named else data
+            matrix, names, spec = self._evaluate(new_spec(formula, not is_single), code, rows)
             count = len(names)
         if count > limits.LINEAR_TERMS or count * len(data) > limits.ARRAY_ENTRIES:
             raise too_many_linear_terms(label, count)
         if is_single and count != 1:
             raise NpivError(f"{label} gives {count} columns. Use it as a linear term.")
-        return Step(code, code if is_single else tuple(names), spec), _columns_of(matrix)
+        step = (
+            Step(code, code, spec)
+            if is_single
+            else Step(code, tuple(names), spec, self._dummies_of(spec))
+        )
+        return step, self._numbers(step, data, matrix)
+
+    def _coded(self, term: str) -> str | None:
+        """The alias, if the term is a category alone, with enough levels to repay keeping codes."""
+        alias = term.removeprefix("C(").removesuffix(")")
+        return alias if len(self.levels.get(alias, ())) >= WORTH_CODES else None
+
+    def _dummies_of(self, spec: Any) -> dict[str, tuple[str, int]]:
+        """formulaic gives such a term a column for each level but the first."""
+        found: dict[str, tuple[str, int]] = {}
+        for term, places in spec.term_indices.items():
+            if (alias := self._coded(str(term))) and len(places) == len(self.levels[alias]) - 1:
+                found |= {spec.column_names[j]: (alias, k) for k, j in enumerate(places, 1)}
+        return found
 
     def _least_columns(self, term: str, data: Cleaned) -> int:
         """A lower bound on a term's columns, found without multiplying its factors out."""
@@ -163,7 +222,7 @@ class Encoder:
 
     def _codes(self, key: str, data: Cleaned, declared: Any = None) -> Array:
         levels, labels = self.levels[key] if declared is None else declared, data.labels(key)
-        codes: Array = levels.get_indexer(labels)
+        codes = places_among(levels, labels)
         if (codes < 0).any():
             seen = ", ".join(map(repr, levels[:8].tolist())) + (", ..." if len(levels) > 8 else "")
             raise NpivError(

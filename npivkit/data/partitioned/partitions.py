@@ -90,7 +90,7 @@ def load(layout: Layout, table: Table, given: Mapping[str, Column], progress: bo
     encoder = new_encoder(layout, cleaner.uses, counts, examples | columns)
     encoder.learn(_first_rows(frame, cleaner) if _runs_code(layout) else _made_up_row(encoder))
 
-    smooth = sorted({r.column for s in layout.sides for r in encoder.roles(s) if not r.linear})
+    smooth = encoder.smooth_columns
     survey = functools.partial(_survey, cleaner, encoder, smooth)
     lengths, missing, dropped, sums = sum_over_partitions(frame, survey, "ranges", progress)
     require_rows(sum(lengths), missing)
@@ -101,7 +101,7 @@ def load(layout: Layout, table: Table, given: Mapping[str, Column], progress: bo
         encoder,
         rows,
         description,
-        quantiles.__getitem__,
+        quantiles,
         counts,
         missing,
         dropped,
@@ -119,12 +119,12 @@ def _survey(
 ) -> tuple[Any, ...]:
     data, found = cleaner(partition), None
     if len(data):
-        block = encoder.block(data)
-        numbers = dict(zip(encoder.outputs, block.columns, strict=True))
+        numbers = encoder.numbers(data)
+        block = encoder.block(data, columns=numbers)
         for witnesses in Witnesses.of(encoder, data, numbers) if _runs_code(encoder.layout) else ():
             witnesses.require_row_by_row(encoder, NOT_ON_DASK)
         description = MemoryRows(block).describe(encoder)
-        found = (description, *(Sketch.of(block.columns[j]) for j in smooth))
+        found = (description, *(Sketch.of(block.column(j)) for j in smooth))
     return [len(data)], Counter(data.missing), data.dropped, found
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from npivkit.data.tables.column import Column
 from npivkit.data.tables.table import require_aligned
+from npivkit.engine.runtime import threaded
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 
@@ -52,14 +53,20 @@ class Use(enum.Enum):
     LABEL = enum.auto()
 
 
-def clean(columns: Mapping[str, Column], uses: Mapping[str, Use], weights: str | None) -> Cleaned:
+def clean(
+    columns: Mapping[str, Column],
+    uses: Mapping[str, Use],
+    weights: str | None,
+    jobs: int | None = 1,
+) -> Cleaned:
     """Convert each column, and drop rows with a missing value or a weight of zero."""
     require_aligned(list(columns.values()))
     locator = next(iter(columns.values()))
     kept = np.ones(len(locator.values), bool)
     values, missing = {}, {}
-    for alias, column in columns.items():
-        values[alias], absent = _converted(column, uses[alias])
+    converted = threaded(lambda alias: _converted(columns[alias], uses[alias]), list(columns), jobs)
+    for (alias, column), (found, absent) in zip(columns.items(), converted, strict=True):
+        values[alias] = found
         if absent.any():
             missing[column.name] = int(absent.sum())
             kept &= ~absent
@@ -77,8 +84,15 @@ def clean(columns: Mapping[str, Column], uses: Mapping[str, Use], weights: str |
 
 
 def _converted(column: Column, use: Use) -> tuple[Array, Array]:
-    if use is Use.LABEL:
+    if use is Use.LABEL and column.values.dtype.kind not in "OUST":
         return column.values, column.missing_labels()
+    if use is Use.LABEL:
+        import pandas as pd
+
+        # Text is slow to compare, so from here on it is codes.
+        codes, distinct = pd.factorize(column.values.astype(object, copy=False))
+        is_missing = np.append(Column(column.name, distinct).missing_labels(), True)
+        return pd.Categorical.from_codes(codes, pd.Index(distinct, object)), is_missing[codes]
     if use is Use.DATE:
         dates = column.dates()
         return dates, np.isnat(dates)
@@ -95,12 +109,29 @@ def _refuse(column: Column, is_bad: Array, remedy: str) -> None:
         )
 
 
+def places_among(levels: Any, labels: Any) -> Array:
+    """Each label's position in a pandas Index, or -1."""
+    is_coded = hasattr(labels, "categories")
+    places: Array = levels.get_indexer(labels.categories if is_coded else labels)
+    return places[labels.codes] if is_coded else places
+
+
 def count_labels(labels: Any) -> Any:
     """A pandas Series of how often each label occurs."""
     import pandas as pd
 
     if isinstance(labels, pd.MultiIndex):
-        return labels.to_frame(index=False).value_counts(sort=False)
+        codes = pd.DataFrame(dict(enumerate(labels.codes))).value_counts(sort=False)
+        levels = [
+            np.asarray(level)[codes.index.get_level_values(j)]
+            for j, level in enumerate(labels.levels)
+        ]
+        return codes.set_axis(pd.MultiIndex.from_arrays(levels))
+    if isinstance(labels, pd.Categorical):
+        counts = pd.Series(
+            np.bincount(labels.codes, minlength=len(labels.categories)), labels.categories
+        )
+        return counts[counts.to_numpy() > 0]
     return pd.Series(labels).value_counts(sort=False)
 
 

@@ -28,11 +28,16 @@ class ClusterSums:
     sums: Array
 
     @classmethod
-    def of_rows(
-        cls, function: Callable[[Array, Array], Array], codes: Array, sizes: Array, scores: Array
+    def of(
+        cls,
+        function: Callable[[Array, Array], Array],
+        codes: Array,
+        seen: Array,
+        sizes: Array,
+        sums: Array,
     ) -> ClusterSums:
-        counts = np.column_stack([np.ones_like(codes), sizes[codes]])
-        return cls(function, None, codes, counts, scores)._merged()
+        """From one block's sums, over `seen` rows of each of the clusters `codes`."""
+        return cls(function, None, codes, np.column_stack([seen, sizes[codes]]), sums)._settled()
 
     def __add__(self, other: ClusterSums) -> ClusterSums:
         return ClusterSums(
@@ -50,7 +55,15 @@ class ClusterSums:
             (np.ones(entries, int), group, np.arange(entries + 1)), shape=(len(codes), entries)
         )
         counts = np.column_stack([membership @ self.counts[:, 0], self.counts[first, 1]])
-        sums = membership @ self.sums
-        done = counts[:, 0] == counts[:, 1]
-        total = add(self.total, self.function(codes[done], sums[done]) if done.any() else None)
-        return ClusterSums(self.function, total, codes[~done], counts[~done], sums[~done])
+        return ClusterSums(
+            self.function, self.total, codes, counts, membership @ self.sums
+        )._settled()
+
+    def _settled(self) -> ClusterSums:
+        done = self.counts[:, 0] == self.counts[:, 1]
+        if not done.any():
+            return self
+        total = add(self.total, self.function(self.codes[done], self.sums[done]))
+        return ClusterSums(
+            self.function, total, self.codes[~done], self.counts[~done], self.sums[~done]
+        )

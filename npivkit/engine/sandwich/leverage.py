@@ -57,7 +57,7 @@ class Leverage:
             both = matrices.with_dummies
             leverage = np.column_stack([_squares(both @ root) for root in self.roots])
             shared = _squares(matrices.dummies @ self.effect_root)
-            leverage += (shared + matrices.dummies.tocsr() ** 2 @ self.group_shares)[:, None]
+            leverage += (shared + matrices.dummy_rows**2 @ self.group_shares)[:, None]
         return _inflation(leverage, self.power)
 
     def of_clusters(

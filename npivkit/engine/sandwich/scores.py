@@ -11,26 +11,15 @@ import numpy as np
 
 from npivkit.engine.columns import Columns, Evaluated, block_size
 from npivkit.engine.moments import Moments
+from npivkit.engine.products import renumbered
 from npivkit.engine.sample import Block, Sample
-from npivkit.engine.sandwich import cells
+from npivkit.engine.sandwich import cells, demeaning
 from npivkit.engine.sandwich.clusters import ClusterSums
-from npivkit.engine.sandwich.leverage import Leverage
+from npivkit.engine.sandwich.stack import Score, Stack
 from npivkit.engine.sandwich.variances import Vcov, bartlett, two_way
 from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array, consecutive
 from npivkit.kernel.errors import NpivError
-from npivkit.kernel.matrix import BasisMatrix
-
-
-@attrs.frozen(eq=False)
-class Score:
-    """A vector for each row i: (A_i `residual`) (B_i `loading`), with A the wide matrix."""
-
-    residual: Array  # (columns of A,)
-    loading: Array  # (columns of B, length of the vector)
-    hat: Array | None = None  # R, where B R R'B' is the hat matrix. Without it, no HC2 or HC3
-    on_all: bool = False  # `loading` is on all the columns of A. A group's scores agree in this
-    shift: Callable[[Block], Array] | None = None  # one more number for each row, added on
 
 
 def covariances(
@@ -40,7 +29,7 @@ def covariances(
 
     This is the sandwich. All the groups share one pass.
     """
-    stacks = [_Stack.of(scores, moments, vcov) for scores in groups]
+    stacks = [Stack.of(scores, moments, vcov) for scores in groups]
     if sample.periods is not None:
         by_period = _run([_kept(stack, sample, 0) for stack in stacks], moments, sample)
         return [bartlett(sums, sample.periods, vcov.lags) for sums in by_period]
@@ -69,66 +58,16 @@ def sum_over_units(
             "Two-way clusters and HAC give a covariance, but no independent units to give "
             'multipliers to. Use `bootstrap="gaussian"`, the default.'
         )
-    by_units = _by_units(_Stack.of(scores, moments, vcov), function, sample, 0)
+    by_units = _by_units(Stack.of(scores, moments, vcov), function, sample, 0)
     return _run([by_units], moments, sample, "multipliers")[0]
 
 
 def unit_sums(score: Score, moments: Moments, sample: Sample, vcov: Vcov) -> list[Array]:
     """For each clustering, the (clusters, length) sums of a score."""
-    stack = _Stack.of([score], moments, vcov)
+    stack = Stack.of([score], moments, vcov)
     return _run(
         [_kept(stack, sample, way) for way in range(len(sample.clusterings))], moments, sample
     )
-
-
-@attrs.frozen(eq=False)
-class _Stack:
-    """Scores side by side. Fixed effects add rows, for the dummies, to both matrices."""
-
-    residuals: Array
-    loadings: Array
-    slots: list[slice]
-    demeans_instruments: bool
-    leverage: Leverage | None
-    scores: Sequence[Score]
-
-    @classmethod
-    def of(cls, scores: Sequence[Score], moments: Moments, vcov: Vcov) -> _Stack:
-        residuals = moments.net_of_effects(np.column_stack([score.residual for score in scores]))
-        loadings = np.hstack([score.loading for score in scores])
-        if moments.effects is not None and moments.dummies:
-            loaded = slice(None) if scores[0].on_all else moments.columns.b
-            loadings = np.vstack([loadings, -moments.effects[:, loaded] @ loadings])
-        slots = consecutive(score.loading.shape[1] for score in scores)
-        hats = [score.hat for score in scores if score.hat is not None]
-        leverage = Leverage.of(hats, vcov.power, moments) if hats and vcov.power else None
-        demeans = moments.dummies is not None
-        return cls(residuals, np.ascontiguousarray(loadings), slots, demeans, leverage, scores)
-
-    @property
-    def length(self) -> int:
-        return int(self.loadings.shape[1])
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether each score is a residual times instruments, and no more."""
-        return not any(score.on_all or score.shift for score in self.scores)
-
-    def row_residuals(self, matrices: Evaluated) -> Array:
-        residuals = matrices.combine(self.residuals)
-        return residuals * self.leverage.of_rows(matrices) if self.leverage else residuals
-
-    def row_scores(self, block: Block, matrices: Evaluated) -> Array:
-        residuals = self.row_residuals(matrices)
-        loaded = matrices.columns if self.scores[0].on_all else matrices.instruments
-        if self.demeans_instruments:
-            loaded = BasisMatrix.hstack([loaded, matrices.dummies])
-        values = loaded @ self.loadings
-        for index, (slot, score) in enumerate(zip(self.slots, self.scores, strict=True)):
-            values[:, slot] *= residuals[:, index, None]
-            if score.shift:
-                values[:, slot] += score.shift(block)[:, None]
-        return values
 
 
 @attrs.frozen(eq=False)
@@ -160,25 +99,28 @@ def _parts(
 
 
 def _by_units(
-    stack: _Stack, function: Callable[[Array, Array], Any], sample: Sample, way: int
+    stack: Stack, function: Callable[[Array, Array], Any], sample: Sample, way: int
 ) -> _Sum:
     """The general way: form each row's scores in full. `way` picks a clustering, if any."""
     sizes = sample.clusterings[way] if sample.clusterings else None
 
     def part(block: Block, matrices: Evaluated) -> Any:
         if sizes is None:
-            return function(
-                block.first_row + np.arange(len(block)), stack.row_scores(block, matrices)
-            )
+            return function(block.numbers, stack.row_scores(block, matrices))
         codes = block.clusters[way]
         if stack.leverage is None:
-            return ClusterSums.of_rows(function, codes, sizes, stack.row_scores(block, matrices))
+            present, local = renumbered(codes)
+            sums = stack.cluster_scores(block, matrices, local, len(present))
+            return ClusterSums.of(function, present, np.bincount(local), sizes, sums)
         residuals = matrices.combine(stack.residuals)
-        loadings = [np.ascontiguousarray(stack.loadings[:, slot]) for slot in stack.slots]
-        return stack.leverage.of_clusters(function, matrices, residuals, loadings, codes, sizes)
+        return stack.leverage.of_clusters(
+            function, matrices, residuals, stack.by_slot, codes, sizes
+        )
 
-    width = max([stack.length, *(stack.leverage.ranks if stack.leverage else ())])
-    return _Sum(part, lambda total: total if sizes is None else total.total, width, width**2)
+    length = width = max([stack.length, *(stack.leverage.ranks if stack.leverage else ())])
+    if sizes is not None and stack.is_plain and not stack.leverage and way == 0:
+        width = len(stack.slots) + length * len(sizes) // sample.nobs  # a block has few clusters
+    return _Sum(part, lambda total: total if sizes is None else total.total, width, length**2)
 
 
 def _outer_products(_: Array, scores: Array) -> Array:
@@ -186,7 +128,7 @@ def _outer_products(_: Array, scores: Array) -> Array:
     return products
 
 
-def _kept(stack: _Stack, sample: Sample, way: int) -> _Sum:
+def _kept(stack: Stack, sample: Sample, way: int) -> _Sum:
     """Every cluster's sums, in the order of their codes."""
     count = len(sample.clusterings[way])
     if count * stack.length > limits.ARRAY_ENTRIES:
@@ -206,17 +148,33 @@ def _listed(codes: Array, scores: Array) -> list[tuple[Array, Array]]:
     return [(codes, scores)]
 
 
-def _by_cells(stack: _Stack, moments: Moments, sample: Sample, way: int) -> _Sum | None:
+def _by_cells(stack: Stack, moments: Moments, sample: Sample, way: int) -> _Sum | None:
     """The way for local instruments and independent rows, where it applies and costs less."""
     is_clustered = sample.clusterings and len(sample.clusterings[way]) < sample.nobs
-    if is_clustered or stack.demeans_instruments or not stack.is_plain:
+    if is_clustered or not stack.is_plain:
         return None
     layout, count = moments.prototype.instruments, len(stack.slots)
     if not cells.pay(layout, count, stack.length, sample.nobs):
         return None
-    return _Sum(
-        lambda _, matrices: cells.tabulate(matrices.instruments, stack.row_residuals(matrices)),
-        partial(cells.covariance, layout, [stack.loadings[:, slot] for slot in stack.slots]),
-        count * layout.width,
-        cells.table_entries(layout, count),
-    )
+    loadings = [loading[: layout.shape[1]] for loading in stack.by_slot]
+    width, entries = count * layout.width, cells.table_entries(layout, count)
+    if not stack.demeans_instruments:
+        return _Sum(
+            lambda _, matrices: cells.tabulate(matrices.instruments, stack.row_residuals(matrices)),
+            partial(cells.covariance, layout, loadings),
+            width,
+            entries,
+        )
+    if not demeaning.pays(stack, sample):
+        return None
+
+    def part(_: Block, matrices: Evaluated) -> tuple[Any, ...]:
+        residuals = stack.row_residuals(matrices)
+        return cells.tabulate(matrices.instruments, residuals), demeaning.part(
+            stack, matrices, residuals
+        )
+
+    def finish(total: tuple[Any, ...]) -> Array:
+        return cells.covariance(layout, loadings, total[0]) + demeaning.finish(stack, total[1])
+
+    return _Sum(part, finish, width, entries + stack.length**2)

@@ -7,10 +7,11 @@ from functools import partial
 import attrs
 import numpy as np
 
-from npivkit.engine.columns import Columns, block_size, without_values
+from npivkit.engine.columns import Columns, block_size
 from npivkit.engine.products import cross
 from npivkit.engine.sample import Block
-from npivkit.engine.sandwich.scores import Score
+from npivkit.engine.sandwich.stack import Score
+from npivkit.engine.spans import without_values
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import Sieve, values_at
 from npivkit.kernel.matrix import BasisMatrix
@@ -67,7 +68,7 @@ class _Derivative:
 
     def values(self, block: Block) -> BasisMatrix:
         """The sieve's columns, and then the moving terms'."""
-        slopes = [block.columns[column][:, None] for column in self.moving.values()]
+        slopes = [block.column(column)[:, None] for column in self.moving.values()]
         return BasisMatrix.hstack(
             [values_at(self.sieve, block.take(self.variables), self.deriv), *slopes]
         )

@@ -25,6 +25,7 @@ NULLS = {
     "concave": (2, -1),
 }
 INSTRUMENTS_PER_FUNCTION = 4
+FINE = 24  # segments
 
 
 def shape_test(problem: SampleProblem, null: str, axis: int) -> tuple[float, float, list[int]]:
@@ -38,14 +39,18 @@ def shape_test(problem: SampleProblem, null: str, axis: int) -> tuple[float, flo
         constraints = _constraints(problem, sieve, axis, order)
         if not len(constraints):
             continue  # every function of this sieve meets the null
+        finer = _finer(problem, sieve, axis) if sign else None
         try:
-            system = problem.system([(sieve, instruments)])
+            system = problem.system(
+                [(sieve, instruments), *([(finer, instruments)] if finer else [])]
+            )
         except (NotIdentifiedError, TooLargeError):
             if not found:
                 raise
             break
         dim = _smooth_size(sieve, len(problem.sample.linear))
-        found[dim] = _statistic(system, constraints[:, system.levels[0].kept], sign)
+        cone = _constraints(problem, finer, axis, order) if finer else constraints
+        found[dim] = _statistic(system, cone, sign)
         if 1.5 * dim * math.sqrt(math.log(dim) / n) >= system.levels[0].strength or dim >= n ** (
             1 / 3
         ):
@@ -80,6 +85,19 @@ def _pairs(problem: SampleProblem) -> Iterator[tuple[Sieve, Sieve]]:
         resolution += max(1, (resolution - 2) // 4)
 
 
+def _finer(problem: SampleProblem, sieve: Sieve, axis: int) -> Sieve | None:
+    """A sieve that holds this one, whose cone stands for all curves of the shape.
+
+    A coarse fit to a rising curve need not rise, so its own cone would reject true shapes once the
+    data are precise. A tensor product keeps its own, as its constraints are not independent.
+    """
+    if len(next((axes for axes in sieve.components if axis in axes), sieve.breaks)) > 1:
+        return None
+    return problem.basis.sieve(
+        problem.regressors, sieve.resolution * max(2, FINE // sieve.resolution)
+    )
+
+
 def _constraints(problem: SampleProblem, sieve: Sieve, axis: int, order: int) -> Array:
     """Rows that give h' at the knots, h'' in the cells, or the changes of h'' between them."""
     component = next((axes for axes in sieve.components if axis in axes), range(len(sieve.breaks)))
@@ -97,25 +115,26 @@ def _constraints(problem: SampleProblem, sieve: Sieve, axis: int, order: int) ->
 
 def _statistic(system: SampleSystem, constraints: Array, sign: int) -> tuple[float, float]:
     """One dimension's p-value, and T_J."""
-    (level,), sample = system.levels, system.problem.sample
+    level, sample = system.levels[0], system.problem.sample
     equations = level.equations
     smooth = int(np.sum(level.kept < level.sieve.size - len(sample.linear)))
     # R'R is the Gram matrix. Its rows for the smooth part measure that net of the linear terms.
     root = linalg.cholesky(equations.gram[::-1, ::-1])[::-1, ::-1]
     orthonormal = linalg.solve_triangular(root, np.eye(len(root)), lower=True)
-    cross, normals = equations.cross @ orthonormal, constraints @ orthonormal
+    cross = equations.cross @ orthonormal
     influence = np.linalg.pinv(cross)
     free = influence @ equations.outcome
 
-    if sign:
-        from scipy.optimize import nnls  # it is slow to load
-
-        multipliers = nnls(sign * normals.T, -free, maxiter=100 * normals.size)[0]
-        restricted = free + sign * normals.T @ multipliers
-        binding = normals[multipliers > 0]
-        freedom = max(int(np.linalg.matrix_rank(binding)) if len(binding) else 0, 1)
+    if len(system.served) > 1:
+        # What this sieve would estimate, without noise, for each function of the finer one.
+        columns = system.moments.columns
+        products = level.instrument_products(columns.psi, system.moments)
+        images = influence @ (columns.regressors.embeddings[1] @ products.T).T
+        restricted, freedom = _onto_image(free, images, sign * constraints)
+    elif sign:
+        restricted, freedom = _onto_cone(free, sign * constraints[:, level.kept] @ orthonormal)
     else:
-        span = linalg.null_space(normals, rcond=1e-10)
+        span = linalg.null_space(constraints[:, level.kept] @ orthonormal, rcond=1e-10)
         restricted, freedom = span @ np.linalg.pinv(cross @ span) @ equations.outcome, smooth
 
     scores = [
@@ -129,3 +148,29 @@ def _statistic(system: SampleSystem, constraints: Array, sign: int) -> tuple[flo
     return float(chdtrc(freedom, max(freedom + math.sqrt(freedom) * statistic, 0))), float(
         statistic
     )
+
+
+def _onto_cone(point: Array, normals: Array) -> tuple[Array, int]:
+    """The nearest c with `normals` c >= 0, and the rank of the constraints that bind, at least 1."""
+    multipliers = _non_negative(normals.T, -point)
+    return point + normals.T @ multipliers, max(_rank(normals.T[:, multipliers > 0]), 1)
+
+
+def _onto_image(point: Array, images: Array, constraints: Array) -> tuple[Array, int]:
+    """The same for the cone of `images` c with `constraints` c >= 0, whose rows are independent."""
+    across = linalg.null_space((images @ linalg.null_space(constraints)).T, rcond=1e-9)
+    rays = across.T @ images @ np.linalg.pinv(constraints)
+    weights = _non_negative(rays, across.T @ point)
+    nearest = point + across @ (rays @ weights - across.T @ point)
+    return nearest, max(len(rays) - _rank(rays[:, weights > 0]), 1)
+
+
+def _non_negative(matrix: Array, target: Array) -> Array:
+    from scipy.optimize import nnls  # it is slow to load
+
+    solution: Array = nnls(matrix, target, maxiter=100 * matrix.size)[0]
+    return solution
+
+
+def _rank(matrix: Array) -> int:
+    return int(np.linalg.matrix_rank(matrix)) if matrix.size else 0

@@ -6,7 +6,7 @@ from scipy.special import chdtrc
 
 from npivkit.engine.levels import FactoredLevel
 from npivkit.engine.linalg import Factor
-from npivkit.engine.sandwich.scores import Score
+from npivkit.engine.sandwich.stack import Score
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.solver import Solution
 from npivkit.procedures.diagnostics import ZeroMeanTest

@@ -33,7 +33,8 @@ class Bayes(nk.Rule):
     Attributes:
         segments: Of each variable's spline. By default 32 in IV and 64 in regression, fewer in a
             tensor product, and doubled while the fit uses over half of the functions.
-        instrument_segments: Of each instrument's spline. By default about the cube root of n.
+        instrument_segments: Of each instrument's spline. By default one to two times the cube
+            root of n.
         power: The prior of tau, the curve's roughness, has density tau^(power - 1). A smaller
             one gives narrower bands, which cover less often.
     """
@@ -112,8 +113,9 @@ class _Fit:
         _require_free_identified(equations, free)
         cross = equations.cross
         moments = Moments.of(equations.outcome, cross @ free, cross @ rough, prior.owners)
-        for alone in np.eye(len(components(sieve))):
-            if (seen := len(moments.directions(alone).s)) < LEAST_DIRECTIONS:
+        count = len(components(sieve))
+        for alone in map(moments.directions, np.eye(count)) if count > 1 else [moments.joint]:
+            if (seen := len(alone.s)) < LEAST_DIRECTIONS:
                 raise nk.NpivError(
                     f"`bayes` needs to see {LEAST_DIRECTIONS} ways in which the curve could differ "
                     f"from a quadratic, and these data show {seen}: a regressor or the instruments "

@@ -1,6 +1,7 @@
 """Steps 4 to 8 of the recipe in docs/method.md: from the equations to estimates and draws."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import attrs
 import numpy as np
@@ -33,6 +34,11 @@ class Moments:
         count = free.shape[1]
         inverse = linalg.solve_triangular(r[:count], q[:, :count].T)
         return cls(outcome, rough, owners, q[:, :count], inverse, q[:, count:])
+
+    @cached_property
+    def joint(self) -> "Directions":
+        """Those where every component has the same tau."""
+        return self.directions(np.ones(self.owners[-1] + 1))
 
     def directions(self, scales: Array) -> "Directions":
         """Step 4, where each component's tau is its entry of `scales` times a common one."""
@@ -126,20 +132,20 @@ def weigh(moments: Moments, noise: Array, power: float, mixtures: int) -> list[S
     spread over the ratios' posterior, and leaves the common tau to the data.
     """
     count = int(moments.owners[-1]) + 1
-    scales = np.ones((1, 1))
+    found = [moments.joint]
     if count > 1:
         steps = [pow(LATTICE, j, MIXTURES) for j in range(count)]
         shares = (np.outer(steps, np.arange(mixtures)) % mixtures + 0.5) / mixtures
         each = _each_component(moments, noise, power)
         scales = np.column_stack([one.quantile(at) for one, at in zip(each, shares, strict=True)])
-    found = map(moments.directions, scales)
+        found = list(map(moments.directions, scales))
     return [Smoothness.of(one, one.variances(noise), power * count) for one in found]
 
 
 def _each_component(moments: Moments, noise: Array, power: float) -> Sequence[Smoothness]:
     """Each component's tau, with the others, at their medians, counted as noise."""
     count = int(moments.owners[-1]) + 1
-    joint = moments.directions(np.ones(count))
+    joint = moments.joint
     parts = [joint.u.T @ moments.rough[:, moments.owners == j] for j in range(count)]
     root = np.diag(np.sqrt(joint.variances(noise)))
     taus, found = np.zeros(count), {}

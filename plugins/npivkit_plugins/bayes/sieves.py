@@ -49,7 +49,8 @@ def pair(
     if problem.instruments is None:
         return sieve, sieve
 
-    cells = max(4, 2 ** ((problem.nobs.bit_length() - 1) // 3))
+    cube_root = 2 ** ((problem.nobs.bit_length() - 1) // 3)  # rounded down to a power of two
+    cells = max(4, 2 * cube_root)
     basis, inner = problem.instrument_basis, _innermost(problem.instrument_basis)
     arities = _arities(basis, problem.instruments)
     sizes = {j: instrument_segments or math.ceil(cells ** (1 / d)) for j, d in arities.items()}

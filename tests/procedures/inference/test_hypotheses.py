@@ -25,6 +25,8 @@ SHAPES = ["constant", "linear", "quadratic", "increasing", "decreasing", "convex
         ("-2 * x", ["linear", "quadratic", "decreasing", "convex", "concave"]),
         ("4 * x**2", ["quadratic", "increasing", "convex"]),
         ("-30 * (x - 0.5) ** 4", ["concave"]),
+        # The best quadratic turns down at the end, though the curve does not.
+        ("-3 * exp(-8 * x)", ["increasing", "concave"]),
     ],
 )
 @pytest.mark.parametrize(("formula", "options"), [("y ~ x | w", GROUPED), ("y ~ x", {})])

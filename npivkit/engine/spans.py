@@ -1,0 +1,139 @@
+"""The columns that one side's sieves are made from: smooth functions, and linear terms."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+from scipy import sparse
+
+from npivkit.engine.sample import Block, Dummy, Sample
+from npivkit.kernel.arrays import Array, consecutive
+from npivkit.kernel.basis import Sieve, values_at
+from npivkit.kernel.matrix import BasisMatrix
+from npivkit.kernel.variable import Variable
+
+DENSE_UP_TO = 160  # columns; below this, sparse products cost more in overhead than they save
+
+
+@attrs.frozen(eq=False)
+class Linear:
+    """The linear terms of both sides, once: a constant, the numbers centred, then the categories.
+
+    A category has a column for each level, of which a row fills one. Centring would fill them all,
+    so it waits for `rows_for`.
+    """
+
+    numbers: tuple[Variable, ...]
+    dummies: Mapping[int, Dummy]
+    category_levels: tuple[int, ...]
+
+    @classmethod
+    def of(cls, variables: Sequence[Variable], sample: Sample) -> Linear:
+        terms = {variable.column: variable for variable in variables}
+        dummies = {j: sample.dummies[j] for j in terms if j in sample.dummies}
+        numbers = tuple(variable for j, variable in terms.items() if j not in dummies)
+        return cls(numbers, dummies, sample.category_levels if dummies else ())
+
+    @property
+    def dense_size(self) -> int:
+        return bool(self.dummies) + len(self.numbers)
+
+    @property
+    def size(self) -> int:
+        return self.dense_size + sum(self.category_levels)
+
+    def rows_for(self, variables: Sequence[Variable]) -> Array:
+        """The (variables, size) matrix that gives these terms, centred."""
+        rows, columns = np.zeros((len(variables), self.size)), [v.column for v in self.numbers]
+        starts = self.dense_size + np.cumsum([0, *self.category_levels])
+        for row, variable in zip(rows, variables, strict=True):
+            if dummy := self.dummies.get(variable.column):
+                row[[0, starts[dummy.category] + dummy.level]] = -variable.mean, 1.0
+            else:
+                row[bool(self.dummies) + columns.index(variable.column)] = 1.0
+        return rows
+
+    def evaluate(self, block: Block) -> BasisMatrix:
+        if not self.size:
+            return BasisMatrix(())
+        dense = np.empty((self.dense_size, len(block)))
+        dense[0] = 1.0
+        for row, variable in zip(dense[bool(self.dummies) :], self.numbers, strict=True):
+            np.subtract(block.column(variable.column), variable.mean, out=row)
+        pairs = zip(block.categories, self.category_levels, strict=False)
+        return BasisMatrix.hstack([dense.T, *(BasisMatrix.local(dense[:1].T, *p) for p in pairs)])
+
+
+@attrs.frozen(eq=False)
+class Span:
+    """Functions whose span, with `Linear`, holds every sieve of one side.
+
+    With refinement matrices, the finest sieve serves alone. Otherwise they all stand side by side.
+    """
+
+    generators: tuple[Sieve, ...]
+    variables: tuple[Variable, ...]  # the side's
+    apart: tuple[Variable, ...]  # the last of them, which `Linear` holds in place of the generators
+    own: tuple[Any, ...]  # for each rung, the matrix from the generators to its functions
+    # For each rung, the (sieve size, span size) matrix that gives all its sieve's columns.
+    embeddings: tuple[Any, ...] = ()
+
+    @classmethod
+    def of(cls, sieves: Sequence[Sieve], variables: Sequence[Variable]) -> Span:
+        parts = [part for sieve in sieves if (part := sieve.smooth_part())]
+        apart = tuple(v for v in variables if v.linear) if len(parts) == len(sieves) else ()
+        sieves = parts if apart else sieves
+        finest = sieves[-1]
+        maps = [finest.refinement(sieve) for sieve in sieves[:-1]]
+        if all(matrix is not None for matrix in maps):
+            own = [_compact(matrix).T for matrix in maps] + [_identity(finest.size)]
+            return cls((finest,), without_values(variables), apart, tuple(own))
+        identity = _identity(sum(sieve.size for sieve in sieves))
+        own = [identity[rows] for rows in consecutive(sieve.size for sieve in sieves)]
+        return cls(tuple(sieves), without_values(variables), apart, tuple(own))
+
+    def beside(self, linear: Linear, is_left: bool) -> Span:
+        """With its embeddings, once it stands to the left or right of the linear terms."""
+        if not linear.size:
+            return attrs.evolve(self, embeddings=self.own)
+        rows = linear.rows_for(self.apart)
+        smooth, terms = consecutive([self.size, linear.size])
+        if not is_left:
+            terms, smooth = consecutive([linear.size, self.size])
+
+        def joined(own: Any) -> Any:
+            whole = np.zeros((own.shape[0] + len(rows), self.size + linear.size))
+            whole[: own.shape[0], smooth] = own.toarray() if sparse.issparse(own) else own
+            whole[own.shape[0] :, terms] = rows
+            return whole if whole.shape[1] <= DENSE_UP_TO else sparse.csr_array(whole)
+
+        return attrs.evolve(self, embeddings=tuple(map(joined, self.own)))
+
+    @property
+    def size(self) -> int:
+        """Of the generators."""
+        return int(self.own[0].shape[1])
+
+    def evaluate(self, block: Block) -> BasisMatrix:
+        x = block.take(self.variables[: len(self.variables) - len(self.apart)])
+        return BasisMatrix.hstack(values_at(sieve, x) for sieve in self.generators)
+
+
+def _compact(matrix: Any) -> Any:
+    """A refinement matrix in the form that multiplies fastest."""
+    if isinstance(matrix, np.ndarray):
+        matrix = BasisMatrix.of(matrix)
+    return matrix.toarray() if matrix.shape[0] <= DENSE_UP_TO else matrix.tocsr()
+
+
+def _identity(size: int) -> Any:
+    return np.eye(size) if size <= DENSE_UP_TO else sparse.eye_array(size, format="csr")
+
+
+def without_values(variables: Sequence[Variable]) -> tuple[Variable, ...]:
+    """The variables without their sorted values, light enough to send to a worker."""
+    empty: Array = np.empty(0)
+    return tuple(attrs.evolve(variable, ordered=empty, ranks=None) for variable in variables)
