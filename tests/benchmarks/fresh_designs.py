@@ -69,9 +69,8 @@ def main():
         ("95% coverage", "derivative"),
         ("median half-width", "curve"),
     ]
-    print(
-        f"| Power {' / '.join(map(str, arguments.powers))} / lepski | n | Curve | Slope | Half-width |"
-    )
+    powers = " / ".join(map(str, arguments.powers))
+    print(f"| Power {powers} / lepski | n | Curve | Slope | Half-width |")
     print("| --- " * 5 + "|")
     for name, (_, truth, _, _, n) in DESIGNS.items():
         design = Design(sample=partial(draw, name), truth=truth, derivative=partial(slope, truth))

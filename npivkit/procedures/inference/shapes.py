@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator
 
+import attrs
 import numpy as np
 from scipy import linalg
 from scipy.special import chdtrc
@@ -93,9 +94,12 @@ def _finer(problem: SampleProblem, sieve: Sieve, axis: int) -> Sieve | None:
     """
     if len(next((axes for axes in sieve.components if axis in axes), sieve.breaks)) > 1:
         return None
-    return problem.basis.sieve(
-        problem.regressors, sieve.resolution * max(2, FINE // sieve.resolution)
-    )
+    resolution = sieve.resolution * max(2, FINE // sieve.resolution)
+    variables = [
+        attrs.evolve(variable, resolution=resolution if j == axis else sieve.resolution)
+        for j, variable in enumerate(problem.regressors)
+    ]
+    return problem.basis.sieve(variables, resolution)
 
 
 def _constraints(problem: SampleProblem, sieve: Sieve, axis: int, order: int) -> Array:
@@ -151,7 +155,7 @@ def _statistic(system: SampleSystem, constraints: Array, sign: int) -> tuple[flo
 
 
 def _onto_cone(point: Array, normals: Array) -> tuple[Array, int]:
-    """The nearest c with `normals` c >= 0, and the rank of the constraints that bind, at least 1."""
+    """The nearest c with `normals` c >= 0, and the rank of the binding constraints, at least 1."""
     multipliers = _non_negative(normals.T, -point)
     return point + normals.T @ multipliers, max(_rank(normals.T[:, multipliers > 0]), 1)
 
