@@ -22,11 +22,11 @@ def split(data: Any, by: Any) -> tuple[str, Iterator[tuple[Any, Any, Array | Non
         found = frame.map_partitions(partial(_counts, by), meta=(None, int)).compute()
         column = Table.of(frame._meta).column(by)
         counts = found.groupby(level=0, observed=True).sum()
-        missing = len(frame) - counts.sum()
+        missing = len(frame) - int(counts.sum())
     else:
         column = Table.of(data).column(by) if isinstance(by, str) else Column.of("by", by)
         counts = count_labels(column.values[~column.missing_labels()])
-        missing = len(column.values) - counts.sum()
+        missing = len(column.values) - int(counts.sum())
     if not 0 < len(counts) <= MOST_GROUPS:
         raise NpivError(
             f"`{column.name}` has {len(counts):,} groups, and `by` takes 1 to {MOST_GROUPS}. Use a "

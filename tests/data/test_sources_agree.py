@@ -138,6 +138,7 @@ def test_the_same_table_gives_the_same_fit(name, seed, first_id, tmp_path_factor
         "day >= '1970-03-01'",
         "id == 9007199254740995",
         "year < 2003",
+        "day.dt.month == 3",
     ],
 )
 @pytest.mark.parametrize("on_dask", [False, True])

@@ -121,3 +121,12 @@ def test_the_command_line(run, tmp_path):
     assert "<svg" in (tmp_path / "a/bands.svg").read_text()
     assert run(*command[:3], "--tabulate", "latex")[1].startswith("\\begin{tabular}")
     assert "J = 28" in run("fit", "y ~ x + x2", command[2], "--dim", "7,4")[1]
+
+
+@pytest.mark.parametrize("convert", [pd.DataFrame, lambda data: dd.from_pandas(data, 3)])
+def test_rows_with_no_group_are_counted(convert):
+    with pytest.warns(nk.NpivWarning, match="Dropped 5 rows with no value of `g`"):
+        groups = nk.fit_groups(
+            "y ~ x", convert(DATA.assign(g=DATA.g.mask(DATA.index < 5))), "g", dim=4
+        )
+    assert sum(result.nobs for result in groups.values()) == len(DATA) - 5

@@ -70,7 +70,7 @@ def _parsed(code: str) -> Any:
         return Formula(code, _ordering="none")
     except (FormulaicError, SyntaxError) as error:
         cause = str(error).splitlines()[0].partition(". ")[0]
-        raise NpivError(f"{cause.rstrip('.')}. {SHAPE}") from None
+        raise NpivError(f"{cause.rstrip('.')}. {SHAPE} Arithmetic goes in `I(...)`.") from None
 
 
 def _structure(

@@ -22,7 +22,7 @@ def misreadings(code: str) -> Iterator[str]:
         left, word, right = words[i - 1 : i + 2]
         if not _is_operator(tokens[i]) or not aliases_in(left):
             continue
-        if word in ("**", "^"):
+        if word in ("**", "^") and not left.startswith(("s(", "C(")):
             yield f"`{left}{word}{right}` is read as `{left}` alone. Write `I({left}**{right})`."
         elif word in ("*", ":") and left == right:
             yield f"`{left}{word}{right}` is read as `{left}` alone. Write `I({left}**2)`."

@@ -91,7 +91,8 @@ def substitute(
             if is_call or not has_column(name, columns):
                 if head in known and (dot or is_call or before.endswith((",", "="))):
                     return name
-                if dot and has_column(head, columns) and is_call:
+                is_accessor = tail.partition(".")[0] in ("dt", "str")
+                if dot and has_column(head, columns) and (is_call or is_accessor):
                     name, attribute = head, dot + tail
                 elif is_call and name.lower() in _OTHER_ROWS:
                     raise NpivError(
