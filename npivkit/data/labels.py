@@ -30,7 +30,11 @@ def new_encoder(
         for alias, reference in layout.references.items()
         if reference.place in ("compared", "measured") and uses[alias] is Use.LABEL
     }
-    return Encoder(layout, uses, {key: tally.index for key, tally in counts.items()}, orders)
+    levels = {key: tally.index for key, tally in counts.items()}
+    # pandas builds an index's hash table on first use, which is not safe on Dask's threads.
+    for labels in levels.values():
+        labels.get_indexer(labels[:1])
+    return Encoder(layout, uses, levels, orders)
 
 
 def doubts(encoder: Encoder, columns: Mapping[str, Column]) -> Iterator[str]:

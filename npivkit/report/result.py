@@ -299,6 +299,7 @@ class Result:
     def __repr__(self) -> str:
         form = ", a tensor product" * (self._fit.curve.sieve.arity > 1)
         how = "fixed" if self._fit.settings.dim else "from the data"
+        how = how if self._fit.choice.edf is None else f"{self.edf:.1f} effective"
         return (
             f"<Result: {self._fit.sample.outcome.name}, {self.nobs:,} rows, "
             f"J = {self.dim} ({how}), K = {self.instrument_dim}{form}>"
