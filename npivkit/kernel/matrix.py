@@ -47,8 +47,7 @@ class Panel:
     @cached_property
     def csr(self) -> Any:
         rows, first = len(self.values), self.first.astype(np.int32)
-        indices = first.repeat(self.width)
-        indices += np.tile(self.offsets.astype(np.int32), rows)
+        indices = np.add.outer(self.offsets.astype(np.int32), first).T.ravel()
         pointers = np.arange(0, indices.size + 1, self.width, dtype=np.int32)
         return sparse.csr_array((self.values.ravel(), indices, pointers), shape=(rows, self.size))
 

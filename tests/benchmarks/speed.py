@@ -200,7 +200,9 @@ def models():
 def cores():
     table("n = 10,000,000", "One core", "Two cores", "Ratio (at least 1.4)", "Memory (750 MB)")
     for name in ("IV", "`bayes` IV", "`bayes` regression"):
-        (one, _), (two, memory) = (measure(name, 10 * MILLION, jobs=jobs) for jobs in (1, 2))
+        # Turn about, as with the peers.
+        rounds = [[measure(name, 10 * MILLION, 1, jobs=jobs) for jobs in (1, 2)] for _ in range(3)]
+        (one, _), (two, memory) = np.median(rounds, axis=0)
         row(name, f"{one:.2f} s", f"{two:.2f} s", f"{one / two:.2f}", f"{memory:.0f} MB")
 
 

@@ -103,6 +103,7 @@ def _by_units(
 ) -> _Sum:
     """The general way: form each row's scores in full. `way` picks a clustering, if any."""
     sizes = sample.clusterings[way] if sample.clusterings else None
+    _ = stack.loadings if sizes is None else stack.by_slot  # once, and not on every thread
 
     def part(block: Block, matrices: Evaluated) -> Any:
         if sizes is None:
@@ -156,7 +157,7 @@ def _by_cells(stack: Stack, moments: Moments, sample: Sample, way: int) -> _Sum 
     layout, count = moments.prototype.instruments, len(stack.slots)
     if not cells.pay(layout, count, stack.length, sample.nobs):
         return None
-    loadings = [loading[: layout.shape[1]] for loading in stack.by_slot]
+    loadings = [score.loading for score in stack.scores]
     width, entries = count * layout.width, cells.table_entries(layout, count)
     if not stack.demeans_instruments:
         return _Sum(

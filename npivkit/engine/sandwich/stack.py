@@ -33,31 +33,37 @@ class Score:
 
 @attrs.frozen(eq=False)
 class Stack:
-    """Scores side by side. Fixed effects add rows, for the dummies, to both matrices."""
+    """Scores side by side. Fixed effects add rows, for the dummies, to residuals and loadings."""
 
-    residuals: Array
-    loadings: Array
-    slots: list[slice]
-    demeans_instruments: bool
-    leverage: Leverage | None
     scores: Sequence[Score]
+    residuals: Array
+    slots: list[slice]
+    effects: Array | None  # those of the loaded columns, if they are out of every column
+    leverage: Leverage | None
 
     @classmethod
     def of(cls, scores: Sequence[Score], moments: Moments, vcov: Vcov) -> Stack:
         residuals = moments.net_of_effects(np.column_stack([score.residual for score in scores]))
-        loadings = np.hstack([score.loading for score in scores])
+        effects = None
         if moments.effects is not None and moments.dummies:
-            loaded = slice(None) if scores[0].on_all else moments.columns.b
-            loadings = np.vstack([loadings, -moments.effects[:, loaded] @ loadings])
+            effects = moments.effects[:, slice(None) if scores[0].on_all else moments.columns.b]
         slots = consecutive(score.loading.shape[1] for score in scores)
         hats = [score.hat for score in scores if score.hat is not None]
         leverage = Leverage.of(hats, vcov.power, moments) if hats and vcov.power else None
-        demeans = moments.dummies is not None
-        return cls(residuals, np.ascontiguousarray(loadings), slots, demeans, leverage, scores)
+        return cls(scores, residuals, slots, effects, leverage)
+
+    @cached_property
+    def loadings(self) -> Array:
+        loadings = np.ascontiguousarray(np.hstack([score.loading for score in self.scores]))
+        return loadings if self.effects is None else np.vstack([loadings, -self.effects @ loadings])
+
+    @property
+    def demeans_instruments(self) -> bool:
+        return self.effects is not None
 
     @property
     def length(self) -> int:
-        return int(self.loadings.shape[1])
+        return int(self.slots[-1].stop)
 
     @property
     def is_plain(self) -> bool:
