@@ -9,6 +9,7 @@ from samples import allow_warnings, assert_same_bands, sample
 import npivkit as nk
 from npivkit.data.formulas import encoder
 from npivkit.engine.sandwich import cells, demeaning, scores, stack
+from npivkit.kernel import limits
 
 pytestmark = allow_warnings
 
@@ -57,7 +58,8 @@ def test_categories_as_codes(formula, monkeypatch):
     np.testing.assert_allclose(coded.linear, dense.linear, atol=1e-8)
 
 
-def test_a_category_costs_a_row_one_entry():
+def test_a_category_costs_a_row_one_entry(monkeypatch):
+    monkeypatch.setattr(limits, "ARRAY_ENTRIES", 10 * 100_000)
     data = sample(100_000)[["y", "x", "w"]].assign(state=np.arange(100_000) % 400)
     tracemalloc.start()
     nk.fit("y ~ x | w", data, controls="C(state)", dim=4, draws=10)

@@ -152,7 +152,9 @@ class Encoder:
 
         label = f"`{self.layout.label(' + '.join(code))[:100]}`"
         count = len(code) if is_plain else sum(self._least_columns(term, data) for term in code)
-        if count <= limits.LINEAR_TERMS and count * len(data) <= limits.ARRAY_ENTRIES:
+        coded = sum(len(self.levels[alias]) - 1 for alias in map(self._coded, code) if alias)
+        most = min(limits.LINEAR_TERMS, coded + limits.ARRAY_ENTRIES // len(data))
+        if count <= most:
             formula = f"I(1.0 * ({code[0]}))" if is_single else " + ".join(code)
             # Plain columns and categories need no rows to be named.
             is_named = not is_single and all(
@@ -161,7 +163,7 @@ class Encoder:
             rows = data.take(np.arange(1), self.layout.aliases(list(code))) if is_named else data
             matrix, names, spec = self._evaluate(new_spec(formula, not is_single), code, rows)
             count = len(names)
-        if count > limits.LINEAR_TERMS or count * len(data) > limits.ARRAY_ENTRIES:
+        if count > most:
             raise too_many_linear_terms(label, count)
         if is_single and count != 1:
             raise NpivError(f"{label} gives {count} columns. Use it as a linear term.")
