@@ -136,10 +136,13 @@ class Column:
         codes, distinct = pd.factorize(self.values.astype(object))
         known = [None if is_missing(value) else value for value in distinct]
         parsed = pd.to_datetime(
-            pd.Index(known, object), format="ISO8601", errors="coerce", utc=True
+            pd.Index([v if is_like_a_date(v) else None for v in known], object),
+            format="ISO8601",
+            errors="coerce",
+            utc=True,
         )
         for code, value in enumerate(known):
-            if value is not None and (pd.isna(parsed[code]) or not is_like_a_date(value)):
+            if value is not None and pd.isna(parsed[code]):
                 raise NpivError(
                     f"Column `{self.name}`, {self.row(int(np.argmax(codes == code)))}, holds "
                     f"{value!r}, which is not a date of the form 2024-01-31. Convert the column "
