@@ -12,12 +12,11 @@ from npivkit.engine.columns import Evaluated
 from npivkit.engine.moments import Moments
 from npivkit.engine.products import cross, group_matrix
 from npivkit.engine.sample import Block
+from npivkit.engine.sandwich.cells import SPARSE_COST
 from npivkit.engine.sandwich.leverage import Leverage
 from npivkit.engine.sandwich.variances import Vcov
 from npivkit.kernel.arrays import Array, consecutive
 from npivkit.kernel.matrix import BasisMatrix
-
-SPARSE_COST = 20  # of a multiply-add, in dense ones
 
 
 @attrs.frozen(eq=False)
