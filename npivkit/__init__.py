@@ -1,8 +1,8 @@
 """Nonparametric instrumental variables, with data-driven sieves and uniform confidence bands."""
 
+from npivkit.api import fit, fit_arrays, fit_groups
 from npivkit.data.time import HAC
 from npivkit.files.reader import read
-from npivkit.fitting import fit, fit_arrays, fit_groups
 from npivkit.kernel.basis import Basis, ScalarBasis, Sieve, UnitBasis
 from npivkit.kernel.bootstrap import Bootstrap, Scores
 from npivkit.kernel.errors import NpivError, NpivWarning
@@ -12,15 +12,15 @@ from npivkit.kernel.registry import basis, bootstrap, hookimpl, rule, solver
 from npivkit.kernel.rule import Choice, Evidence, Rule
 from npivkit.kernel.solver import BasisAt, Equations, Solution, Solver, Variances
 from npivkit.kernel.variable import Variable
-from npivkit.model.hypotheses import TestResult
 from npivkit.procedures.lepski import Lepski
-from npivkit.report.band import Band
-from npivkit.report.effects import Effect
+from npivkit.questions.band import Band
+from npivkit.questions.hypotheses import TestResult
+from npivkit.questions.intervals import Effect
+from npivkit.questions.welfare import Welfare
 from npivkit.report.groups import Groups
 from npivkit.report.result import Result
 from npivkit.report.selection import Selection
 from npivkit.report.table import table
-from npivkit.report.welfare import Welfare
 
 __version__ = "0.1.0"
 

@@ -12,8 +12,8 @@ from npivkit import __version__
 from npivkit.cli import commands
 from npivkit.cli.output import FORMATS, OVERLAYS
 from npivkit.kernel.errors import NpivError
-from npivkit.model.hypotheses import NULLS
-from npivkit.report.band import KINDS
+from npivkit.questions.band import KINDS
+from npivkit.questions.hypotheses import NULLS
 from npivkit.simulation.designs import DESIGNS
 from npivkit.simulation.everyday import SETTINGS
 

@@ -11,7 +11,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from npivkit import fitting, simulation
+from npivkit import api, simulation
 from npivkit.cli import output
 from npivkit.cli.findings import Findings, GroupFindings
 from npivkit.data.time import HAC
@@ -20,7 +20,7 @@ from npivkit.files.parquet import read_partitions
 from npivkit.files.reader import read
 from npivkit.kernel import limits, registry
 from npivkit.kernel.errors import NpivError, require_known_options, whole_number
-from npivkit.report.targets import check_alpha
+from npivkit.questions.targets import check_alpha
 from npivkit.simulation.sweep import overview
 
 DEMO_ROWS = 5_000
@@ -41,7 +41,7 @@ def demo(arguments: Namespace) -> str:
     design = simulation.design("engel")
     sample = design.sample(DEMO_ROWS, np.random.default_rng(0))
     data = {"share": sample["y"], "expenditure": sample["x"], "income": sample["w"]}
-    result = fitting.fit("share ~ expenditure | income", data, rng=0)
+    result = api.fit("share ~ expenditure | income", data, rng=0)
 
     def draw() -> Any:
         axes = result.plot()
@@ -92,10 +92,10 @@ def fit(arguments: Namespace) -> str:
         keywords |= {"rng": arguments.seed, "progress": arguments.progress}
         found: Findings | GroupFindings
         if arguments.by:
-            groups = fitting.fit_groups(arguments.formula, data, arguments.by, **keywords)
+            groups = api.fit_groups(arguments.formula, data, arguments.by, **keywords)
             found = GroupFindings.of(groups, arguments)
         else:
-            found = Findings.of(fitting.fit(arguments.formula, data, **keywords), arguments)
+            found = Findings.of(api.fit(arguments.formula, data, **keywords), arguments)
         if arguments.json:
             text = json.dumps(found.record(), default=str)
         else:

@@ -15,14 +15,14 @@ import numpy as np
 
 from npivkit.cli.output import picture
 from npivkit.kernel.errors import NpivError, require_known_options, warn
-from npivkit.model.hypotheses import TestResult
-from npivkit.report.band import Band
+from npivkit.questions.band import Band
+from npivkit.questions.hypotheses import TestResult
+from npivkit.questions.targets import title
+from npivkit.questions.welfare import Welfare
 from npivkit.report.document import Document, Grid, Section
 from npivkit.report.groups import Groups
 from npivkit.report.result import Result
 from npivkit.report.table import table
-from npivkit.report.targets import title
-from npivkit.report.welfare import Welfare
 
 VALUES = ("estimate", "se", "lower", "upper")
 

@@ -10,18 +10,18 @@ import numpy as np
 
 from npivkit.data.time import period_numbers
 from npivkit.engine.runtime import one_blas_thread
+from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError, warn
-from npivkit.model.run import Model
+from npivkit.procedures import bands
 from npivkit.procedures.curves import Target
 from npivkit.procedures.grid import remoteness, require_inside
-from npivkit.procedures.inference import bands
-from npivkit.procedures.inference.difference import difference, shared_covariance
-from npivkit.report.band import Band, band_of_target
+from npivkit.questions.band import Band, band_of_target
+from npivkit.questions.differences.joint import difference, shared_covariance
+from npivkit.questions.intervals import linear_effects
+from npivkit.questions.targets import check_alpha, target_of
 from npivkit.report.document import Document, Grid, Section
-from npivkit.report.effects import linear_effects
 from npivkit.report.result import Result
-from npivkit.report.targets import check_alpha, target_of
 
 
 class NoSuchGroupError(NpivError, KeyError):

@@ -9,22 +9,22 @@ import attrs
 import numpy as np
 
 from npivkit.engine.runtime import one_blas_thread
+from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.rule import Rule
-from npivkit.model.hypotheses import TestResult, run_test
-from npivkit.model.run import Model
 from npivkit.procedures.curves import Target
 from npivkit.procedures.grid import require_inside
-from npivkit.procedures.inference import functionals
-from npivkit.report.band import Band, make_band
+from npivkit.questions import averages as functionals
+from npivkit.questions.band import Band, make_band
+from npivkit.questions.functionals import functional_band
+from npivkit.questions.hypotheses import TestResult, run_test
+from npivkit.questions.intervals import Effect, average_effect, effect, linear_frame
+from npivkit.questions.targets import axis_of, check_alpha, main_targets, target_of, term_names
+from npivkit.questions.welfare import Welfare, welfare_of
 from npivkit.report.document import Document, Section
-from npivkit.report.effects import Effect, average_effect, effect, linear_frame
-from npivkit.report.functional import functional_band
 from npivkit.report.selection import LadderTable, Selection
 from npivkit.report.summary import summarise
-from npivkit.report.targets import axis_of, check_alpha, main_targets, target_of, term_names
-from npivkit.report.welfare import Welfare, welfare_of
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,16 +6,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from npivkit.engine.sandwich.variances import Vcov
+from npivkit.fitting.run import Model
 from npivkit.kernel.variable import Variable
-from npivkit.model.run import Model
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.lepski import Lepski
-from npivkit.report.answers import answers, linear_slopes
-from npivkit.report.band import make_band
+from npivkit.questions.answers import answers, linear_slopes
+from npivkit.questions.band import make_band
+from npivkit.questions.intervals import Effect, linear_effects
+from npivkit.questions.targets import coverage, main_targets
 from npivkit.report.document import Grid, Section
-from npivkit.report.effects import Effect, linear_effects
 from npivkit.report.selection import LadderTable
-from npivkit.report.targets import coverage, main_targets
 
 TENSOR = (
     "One joint smooth of these regressors, a tensor product. For linear controls, use "

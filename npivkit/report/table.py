@@ -5,12 +5,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from npivkit.engine.runtime import one_blas_thread
+from npivkit.fitting.run import Model
 from npivkit.kernel.errors import NpivError
-from npivkit.model.run import Model
-from npivkit.report.answers import answers
-from npivkit.report.effects import Effect, linear_effects
+from npivkit.questions.answers import answers
+from npivkit.questions.intervals import Effect, linear_effects
+from npivkit.questions.targets import check_alpha, coverage
 from npivkit.report.result import Result
-from npivkit.report.targets import check_alpha, coverage
 
 QUANTILES = (0.25, 0.5, 0.75)
 _LATEX = {

@@ -7,9 +7,9 @@ from typing import Any
 import attrs
 import numpy as np
 
+from npivkit.api import fit
 from npivkit.data.progress import track, wanted
 from npivkit.engine.runtime import filtered, one_blas_thread
-from npivkit.fitting import fit
 from npivkit.kernel import registry
 from npivkit.kernel.basis import ScalarBasis
 from npivkit.kernel.errors import NpivError, NpivWarning, require_known_options, warn, whole_number

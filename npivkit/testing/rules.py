@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from npivkit.api import fit_arrays
 from npivkit.engine.runtime import filtered
-from npivkit.fitting import fit_arrays
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError, NpivWarning
 from npivkit.kernel.rule import Rule

@@ -5,10 +5,7 @@ from typing import Any
 
 import attrs
 
-from npivkit.kernel.rule import Evidence
-from npivkit.procedures.estimate import Estimate
-from npivkit.report.band import make_band
-from npivkit.report.drawing import (
+from npivkit.drawing import (
     COLOURS,
     axes_for,
     closing_on_failure,
@@ -16,6 +13,9 @@ from npivkit.report.drawing import (
     label_axes,
     legend,
 )
+from npivkit.kernel.rule import Evidence
+from npivkit.procedures.estimate import Estimate
+from npivkit.questions.band import make_band
 from npivkit.report.plots.views import views_of
 
 

@@ -7,15 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from npivkit.kernel.arrays import Array, consecutive
-from npivkit.kernel.rule import Rule
-from npivkit.model import comparisons
-from npivkit.model.run import Model
-from npivkit.procedures.curves import Target
-from npivkit.procedures.estimate import Estimate
-from npivkit.procedures.inference import functionals
-from npivkit.report.band import Band, make_band
-from npivkit.report.drawing import (
+from npivkit.drawing import (
     COLOURS,
     axes_for,
     closing_on_failure,
@@ -26,8 +18,16 @@ from npivkit.report.drawing import (
     legend,
     plain,
 )
+from npivkit.fitting.run import Model
+from npivkit.kernel.arrays import Array, consecutive
+from npivkit.kernel.rule import Rule
+from npivkit.procedures.curves import Target
+from npivkit.procedures.estimate import Estimate
+from npivkit.questions import averages as functionals
+from npivkit.questions import comparisons
+from npivkit.questions.band import Band, make_band
+from npivkit.questions.targets import describe, slopes, title
 from npivkit.report.plots.views import Line, View, views_of
-from npivkit.report.targets import describe, slopes, title
 
 DATA_POINTS = 2_000
 

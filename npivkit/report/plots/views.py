@@ -4,11 +4,11 @@ import attrs
 import numpy as np
 
 from npivkit.kernel.arrays import Array
+from npivkit.procedures import bands
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.grid import remoteness
-from npivkit.procedures.inference import bands
-from npivkit.report.targets import curve_targets
+from npivkit.questions.targets import curve_targets
 
 SLICE_POINTS = 100
 

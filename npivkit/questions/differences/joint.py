@@ -8,9 +8,9 @@ from scipy import linalg
 from npivkit.engine.sandwich.scores import unit_sums
 from npivkit.engine.sandwich.variances import bartlett
 from npivkit.kernel.arrays import Array
+from npivkit.procedures.bands import Bounds, bias_allowance, sup_quantile
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
-from npivkit.procedures.inference.bands import Bounds, bias_allowance, sup_quantile
 
 
 def shared_covariance(

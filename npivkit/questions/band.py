@@ -10,10 +10,10 @@ import numpy as np
 
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError, suggest
+from npivkit.procedures import bands
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
-from npivkit.procedures.inference import bands
-from npivkit.report.targets import axis_names, check_alpha, describe, term_names, title
+from npivkit.questions.targets import axis_names, check_alpha, describe, term_names, title
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -61,7 +61,7 @@ class Band:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the band, and return the axes. With two regressors it takes three axes."""
-        from npivkit.report.drawing import plot_band
+        from npivkit.drawing import plot_band
 
         return plot_band(self, ax)
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from npivkit.data.dataset import Dataset
 from npivkit.engine.sample import Sample
+from npivkit.fitting import advice
+from npivkit.fitting.cautions import cautions
+from npivkit.fitting.options import Options
 from npivkit.kernel.errors import NotIdentifiedError, NpivError, TooLargeError, warn
-from npivkit.model import advice
-from npivkit.model.cautions import cautions
-from npivkit.model.options import Options
 from npivkit.procedures.estimate import Estimate, estimate
 from npivkit.procedures.settings import Settings
 

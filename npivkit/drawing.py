@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.variable import Variable
-from npivkit.report.targets import title
+from npivkit.questions.targets import title
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")

@@ -11,9 +11,9 @@ import attrs
 import numpy as np
 
 from npivkit.data.tables.names import find_column
+from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
-from npivkit.model.run import Model
 
 _PLAIN_OR_LOG = re.compile(r"\w+|(?:np\.)?log(2|10)?\(\w+\)")
 

@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING
 import attrs
 
 from npivkit.data.formulas.points import require_first_order
+from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
-from npivkit.model.run import Model
+from npivkit.procedures import bands
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
-from npivkit.procedures.inference import bands
-from npivkit.procedures.inference.functionals import (
+from npivkit.questions.averages import (
     average_basis,
     functional,
     sampling_variance,
     to_stated_terms,
 )
-from npivkit.report.targets import check_alpha
+from npivkit.questions.targets import check_alpha
 
 if TYPE_CHECKING:
     import pandas as pd

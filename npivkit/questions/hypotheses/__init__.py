@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
+from npivkit.fitting.options import wrapped
 from npivkit.kernel import registry
 from npivkit.kernel.basis import Sieve
 from npivkit.kernel.errors import NotIdentifiedError, NpivError, TooLargeError, suggest
 from npivkit.kernel.variable import Variable
-from npivkit.model.options import wrapped
 from npivkit.procedures.estimate import Estimate, estimate
-from npivkit.procedures.inference import shapes, specification
 from npivkit.procedures.lepski import Lepski
 from npivkit.procedures.problem import SampleProblem
+from npivkit.questions.hypotheses import shapes, specification
 
 NULLS = (*shapes.NULLS, "exogeneity", "overidentification")
 

@@ -13,6 +13,8 @@ from npivkit.data.sources import Grouping, from_arrays, from_formula
 from npivkit.data.split import split
 from npivkit.data.time import HAC
 from npivkit.engine.runtime import filtered, one_blas_thread
+from npivkit.fitting.options import Options
+from npivkit.fitting.run import run, seeded
 from npivkit.kernel.basis import Basis
 from npivkit.kernel.bootstrap import Bootstrap
 from npivkit.kernel.errors import (
@@ -25,8 +27,6 @@ from npivkit.kernel.errors import (
 )
 from npivkit.kernel.rule import Rule
 from npivkit.kernel.solver import Solver
-from npivkit.model.options import Options
-from npivkit.model.run import run, seeded
 from npivkit.report.groups import Groups
 from npivkit.report.result import Result
 

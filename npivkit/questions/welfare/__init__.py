@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
+from npivkit.fitting.run import Model
 from npivkit.kernel.errors import NpivError
-from npivkit.model.demand import Demand
-from npivkit.model.run import Model
+from npivkit.procedures import bands
 from npivkit.procedures.grid import require_inside
-from npivkit.procedures.inference import bands
-from npivkit.report.band import Band, plain_band
-from npivkit.report.targets import check_alpha
+from npivkit.questions.band import Band, plain_band
+from npivkit.questions.targets import check_alpha
+from npivkit.questions.welfare.demand import Demand
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,7 +43,7 @@ class Welfare:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the two bands side by side, and return the axes."""
-        from npivkit.report.drawing import axes_for
+        from npivkit.drawing import axes_for
 
         ax, grid = axes_for(ax, 1, 2)
         for band, panel in zip((self.surplus, self.deadweight_loss), grid[0], strict=True):
@@ -63,7 +63,7 @@ def welfare_of(
     logs: Collection[str],
     alpha: float,
 ) -> Welfare:
-    from npivkit.procedures.inference.welfare import solve
+    from npivkit.questions.welfare.surplus import solve
 
     fit, demand = model.fit, Demand.of(model, price, income, at, logs)
     try:

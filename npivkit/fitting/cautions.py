@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from npivkit.procedures.estimate import Estimate
-from npivkit.procedures.inference.functionals import predict
+from npivkit.questions.averages import predict
 
 LEVEL = 0.05  # of the first-stage and rank tests
 FEW_CLUSTERS = {False: 50, True: 20}  # without HC2 or HC3, and with

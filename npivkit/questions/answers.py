@@ -8,12 +8,12 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
+from npivkit.fitting.run import Model
 from npivkit.kernel.errors import NpivError
-from npivkit.model import comparisons
-from npivkit.model.run import Model
-from npivkit.report.band import Band, make_band
-from npivkit.report.effects import Effect, average_effect, effect
-from npivkit.report.targets import curve_targets, slopes
+from npivkit.questions import comparisons
+from npivkit.questions.band import Band, make_band
+from npivkit.questions.intervals import Effect, average_effect, effect
+from npivkit.questions.targets import curve_targets, slopes
 
 
 @attrs.frozen(eq=False)

@@ -8,11 +8,12 @@ import numpy as np
 
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
+from npivkit.procedures import bands
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
-from npivkit.procedures.inference import bands, functionals
-from npivkit.report.band import Band, check_kind, plain_band
-from npivkit.report.targets import check_alpha, target_of
+from npivkit.questions import averages as functionals
+from npivkit.questions.band import Band, check_kind, plain_band
+from npivkit.questions.targets import check_alpha, target_of
 
 
 def functional_band(

@@ -1,1 +1,0 @@
-"""What follows from a fit: bands, functionals, welfare, differences and tests."""

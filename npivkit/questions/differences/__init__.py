@@ -1,0 +1,1 @@
+"""A uniform band for the difference of two groups' curves."""
