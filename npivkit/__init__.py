@@ -3,6 +3,7 @@
 from npivkit.api import fit, fit_arrays, fit_groups
 from npivkit.data.time import HAC
 from npivkit.files.reader import read
+from npivkit.fitting.lepski import Lepski
 from npivkit.kernel.basis import Basis, ScalarBasis, Sieve, UnitBasis
 from npivkit.kernel.bootstrap import Bootstrap, Scores
 from npivkit.kernel.errors import NpivError, NpivWarning
@@ -12,7 +13,6 @@ from npivkit.kernel.registry import basis, bootstrap, hookimpl, rule, solver
 from npivkit.kernel.rule import Choice, Evidence, Rule
 from npivkit.kernel.solver import BasisAt, Equations, Solution, Solver, Variances
 from npivkit.kernel.variable import Variable
-from npivkit.procedures.lepski import Lepski
 from npivkit.questions.band import Band
 from npivkit.questions.hypotheses import TestResult
 from npivkit.questions.intervals import Effect

@@ -1,4 +1,4 @@
-"""Bands on matplotlib axes."""
+"""Bands on matplotlib axes. It knows no fit, so a question's answer can draw itself with it."""
 
 import textwrap
 from collections.abc import Iterator, Sequence
@@ -13,7 +13,6 @@ from matplotlib.ticker import MaxNLocator
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.variable import Variable
-from npivkit.questions.targets import title
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -32,10 +31,6 @@ class Drawable(Protocol):
     def lower(self) -> Array: ...
     @property
     def upper(self) -> Array: ...
-    @property
-    def alpha(self) -> float: ...
-    @property
-    def kind(self) -> str: ...
     @property
     def deriv(self) -> int | tuple[int, ...]: ...
     @property
@@ -149,17 +144,17 @@ def legend(ax: Any) -> None:
 
 
 @closing_on_failure()
-def plot_band(band: Drawable, ax: Any) -> Any:
+def plot_band(band: Drawable, title: str, ax: Any) -> Any:
     if band.x.ndim > 1:
-        return _plot_surface(band, ax)
+        return _plot_surface(band, title, ax)
     ax, grid = axes_for(ax, 1, 1)
-    draw_band(grid[0, 0], band.x, band, COLOURS[0], "Estimate", title(band.alpha, band.kind))
+    draw_band(grid[0, 0], band.x, band, COLOURS[0], "Estimate", title)
     label_axes(grid[0, 0], band.regressors[0], band.label)
     legend(grid[0, 0])
     return ax
 
 
-def _plot_surface(band: Drawable, ax: Any) -> Any:
+def _plot_surface(band: Drawable, title: str, ax: Any) -> Any:
     """The lower bound, the estimate and the upper bound, on one colour scale."""
     if band.x.shape[1] > 2:
         raise NpivError(
@@ -170,9 +165,9 @@ def _plot_surface(band: Drawable, ax: Any) -> Any:
     levels = MaxNLocator(20).tick_values(low, high)
     spans_plane = np.linalg.matrix_rank(band.x - band.x[0], tol=1e-9 * np.ptp(band.x)) == 2
     titles = (
-        f"Lower bound, {title(band.alpha, band.kind)}",
+        f"Lower bound, {title}",
         "Estimate",
-        f"Upper bound, {title(band.alpha, band.kind)}",
+        f"Upper bound, {title}",
     )
     for panel, values, heading in zip(
         grid[0], (band.lower, band.estimate, band.upper), titles, strict=True

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from npivkit.procedures.estimate import Estimate
-from npivkit.questions.averages import predict
 
 LEVEL = 0.05  # of the first-stage and rank tests
 FEW_CLUSTERS = {False: 50, True: 20}  # without HC2 or HC3, and with
@@ -87,7 +86,7 @@ def _rank(fit: Estimate) -> Iterator[str]:
 
 
 def _wild(fit: Estimate) -> Iterator[str]:
-    outcome, values = fit.sample.outcome, predict(fit, fit.grid, fit.whole_curve)
+    outcome, values = fit.sample.outcome, fit.predict(fit.grid, fit.whole_curve)
     margin = FAR_OUTSIDE * (outcome.maximum - outcome.minimum)
     if margin and max(outcome.minimum - values.min(), values.max() - outcome.maximum) > margin:
         yield (

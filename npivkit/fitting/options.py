@@ -9,6 +9,7 @@ from npivkit.data.dataset import Dataset
 from npivkit.data.time import HAC
 from npivkit.engine.sample import Sample
 from npivkit.engine.sandwich.variances import Vcov
+from npivkit.fitting.lepski import Lepski
 from npivkit.kernel import limits, registry
 from npivkit.kernel.basis import Basis
 from npivkit.kernel.bootstrap import Bootstrap
@@ -16,7 +17,6 @@ from npivkit.kernel.errors import NpivError, warn, whole_number
 from npivkit.kernel.rule import Rule
 from npivkit.kernel.solver import Solver
 from npivkit.kernel.variable import Variable
-from npivkit.procedures.lepski import Lepski
 from npivkit.procedures.settings import Settings
 
 # From the least general to the most.

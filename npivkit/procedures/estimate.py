@@ -1,8 +1,11 @@
 """The whole fit: pose the problem, let the rule choose, and gather what reports need."""
 
+import math
+
 import attrs
 import numpy as np
 
+from npivkit.engine.columns import block_size
 from npivkit.engine.levels import FactoredLevel
 from npivkit.engine.sample import Sample
 from npivkit.engine.sandwich.variances import Vcov
@@ -51,7 +54,14 @@ class Estimate:
 
     def in_units(self, values: Array, target: Target) -> Array:
         """Values of a target, carried from the standardised Y back to Y."""
-        return values * self.sample.unit + self.sample.outcome.mean * target.has_level
+        origin = self.sample.outcome.mean if target.has_level else 0.0
+        return values * self.sample.unit + origin
+
+    def predict(self, x: Array, target: Target) -> Array:
+        """The target at each row of `x`, in the units of Y."""
+        chunks = np.array_split(x, max(1, math.ceil(len(x) / block_size(len(self.coef)))))
+        values = [self.curve.basis(chunk, target) @ self.coef for chunk in chunks if len(chunk)]
+        return self.in_units(np.concatenate([np.empty(0), *values]), target)
 
 
 def estimate(sample: Sample, settings: Settings, rng: np.random.Generator) -> Estimate:

@@ -11,8 +11,9 @@ import numpy as np
 from npivkit.fitting.run import Model
 from npivkit.kernel.errors import NpivError
 from npivkit.questions import comparisons
+from npivkit.questions.averages import average_effect
 from npivkit.questions.band import Band, make_band
-from npivkit.questions.intervals import Effect, average_effect, effect
+from npivkit.questions.intervals import Effect, effect
 from npivkit.questions.targets import curve_targets, slopes
 
 

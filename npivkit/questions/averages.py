@@ -1,51 +1,40 @@
-"""Functionals of the chosen curve, with delta-method standard errors."""
+"""The average of a derivative over the rows."""
 
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 
 import attrs
 import numpy as np
 
-from npivkit.engine.columns import Columns, block_size
+from npivkit.data.formulas.points import require_first_order
+from npivkit.engine.columns import block_size
 from npivkit.engine.products import cross
 from npivkit.engine.sample import Block
 from npivkit.engine.sandwich.stack import Score
 from npivkit.engine.spans import without_values
+from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import Sieve, values_at
+from npivkit.kernel.errors import NpivError
 from npivkit.kernel.matrix import BasisMatrix
 from npivkit.kernel.variable import Variable
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
-
-STEP = 1e-3  # of a coefficient's standard error, in a numerical derivative
-
-
-@attrs.frozen
-class Functional:
-    """In the units of Y. `centre` is the estimate without any constraint of the solver."""
-
-    estimate: float
-    centre: float
-    se: float
+from npivkit.questions.intervals import Effect, effect
 
 
-def functional(fit: Estimate, vector: Array) -> Functional:
-    """`vector` times the coefficients, for a functional that is zero on constants."""
-    curve, unit = fit.curve, fit.sample.unit
-    variance = vector @ fit.curves.covariance[curve.slot, curve.slot] @ vector
-    return Functional(
-        float(vector @ fit.coef * unit),
-        float(vector @ curve.coef * unit),
-        math.sqrt(max(variance, 0.0)) * unit,
-    )
-
-
-def predict(fit: Estimate, x: Array, target: Target) -> Array:
-    chunks = np.array_split(x, max(1, math.ceil(len(x) / block_size(len(fit.coef)))))
-    values = [fit.curve.basis(chunk, target) @ fit.coef for chunk in chunks if len(chunk)]
-    return fit.in_units(np.concatenate([np.empty(0), *values]), target)
+def average_effect(model: Model, target: Target, alpha: float, population: bool = False) -> Effect:
+    fit, deriv = model.fit, target.of_whole_curve(len(model.fit.sample.smooth)).deriv
+    moved = [axis for axis, order in enumerate(deriv) if order]
+    if not moved:
+        raise NpivError("`deriv` must be at least 1 for an average derivative.")
+    if all(axis in fit.sample.linear_slopes for axis in moved):
+        require_first_order(sum(deriv))
+        side = model.dataset.encoder.layout.regressors
+        codes = [side.linear, (side.smooth_code[moved[0]],)]
+        model.dataset.points.require_row_by_row(codes, "it has no derivative. Make it a column")
+    vector = _average_basis(fit, deriv)
+    return effect(fit, vector, alpha, _sampling_variance(fit, deriv, vector) if population else 0.0)
 
 
 @attrs.frozen(eq=False)
@@ -91,7 +80,7 @@ class _Derivative:
         return matrix[:, fit.curve.kept]
 
 
-def average_basis(fit: Estimate, deriv: tuple[int, ...]) -> Array:
+def _average_basis(fit: Estimate, deriv: tuple[int, ...]) -> Array:
     """The weighted sample mean of a derivative of psi^J. It costs one pass."""
     derivative = _Derivative.of(fit, deriv)
     size = block_size(fit.system.moments.prototype.columns.width)
@@ -100,7 +89,7 @@ def average_basis(fit: Estimate, deriv: tuple[int, ...]) -> Array:
     return mean
 
 
-def sampling_variance(fit: Estimate, deriv: tuple[int, ...], vector: Array) -> float:
+def _sampling_variance(fit: Estimate, deriv: tuple[int, ...], vector: Array) -> float:
     """What the sampling of X adds to the variance of the average `vector` @ coef: one pass.
 
     It is the variance of the mean of the rows' slopes, and twice its covariance with the error in
@@ -114,56 +103,3 @@ def sampling_variance(fit: Estimate, deriv: tuple[int, ...], vector: Array) -> f
     spread = Score(error.residual, 0 * error.loading, shift=shift)
     (joint,) = fit.system.covariances([[error, spread]])
     return float(joint[1, 1] + 2 * joint[0, 1]) * fit.sample.unit**2
-
-
-def jacobian(fit: Estimate, function: Callable[[Array], Array]) -> Array:
-    """The (entries, coefficients) derivative of a function of the coefficients, by differences."""
-    coef, slot = fit.curve.coef, fit.curve.slot
-    steps = STEP * np.sqrt(np.abs(fit.curves.covariance.diagonal()[slot]))
-    columns = []
-    for step, shift in zip(steps, np.diag(steps), strict=True):
-        above, below = function(coef + shift), function(coef - shift)
-        is_rounding = np.abs(above - below) <= 1e-15 * np.abs(above)
-        columns.append(np.where(is_rounding, 0.0, above - below) / (2 * step or 1.0))
-    return np.column_stack(columns)
-
-
-def to_stated_terms(fit: Estimate) -> Array:
-    """The matrix that carries the coefficients to those of the linear terms as they were stated."""
-    sieve, change, kept = fit.curve.sieve, fit.sample.linear_change, fit.curve.kept
-    matrix = np.eye(sieve.size)
-    if change:
-        matrix[-len(change.means) :, -len(change.means) :] = change.matrix
-    result: Array = matrix[np.ix_(kept, kept)]
-    return result
-
-
-def coefficients(fit: Estimate) -> tuple[Array, Array]:
-    """The coefficients in the units of Y, and their covariance."""
-    slot, unit = fit.curve.slot, fit.sample.unit
-    coef = fit.coef * unit + fit.sample.outcome.mean * fit.level.constant(fit.system.moments)
-    covariance = fit.curves.covariance[slot, slot] * unit**2
-    if fit.sample.linear_change is None:
-        return coef, covariance
-    stated = to_stated_terms(fit)
-    return stated @ coef, stated @ covariance @ stated.T
-
-
-def residual_sample(fit: Estimate, count: int) -> tuple[Array, Array]:
-    """The smooth regressors and residuals of about `count` evenly spaced rows, in one pass."""
-    moments = fit.system.moments
-    combination = moments.net_of_effects(fit.level.residual_combination(fit.coef, moments))
-    stride = math.ceil(fit.sample.nobs / count)
-    thin = partial(_thinned_residuals, moments.columns, combination, stride)
-    rows = np.vstack(fit.sample.rows.sum(thin, block_size(len(combination)), "residuals"))
-    return rows[:, : len(fit.sample.smooth)], rows[:, -1] * fit.sample.unit
-
-
-def _thinned_residuals(
-    columns: Columns, combination: Array, stride: int, block: Block
-) -> list[Array]:
-    block = attrs.evolve(block[slice(-block.first_row % stride, None, stride)], weights=None)
-    if not len(block):
-        return []
-    residuals = columns.evaluate(block).combine(combination)
-    return [np.column_stack([block.take(columns.regressors.variables), residuals])]

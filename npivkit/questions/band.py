@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
+from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError, suggest
 from npivkit.procedures import bands
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
+from npivkit.questions.points import STAY_INSIDE, require_supported
 from npivkit.questions.targets import axis_names, check_alpha, describe, term_names, title
 
 if TYPE_CHECKING:
@@ -63,7 +65,7 @@ class Band:
         """Draw the band, and return the axes. With two regressors it takes three axes."""
         from npivkit.drawing import plot_band
 
-        return plot_band(self, ax)
+        return plot_band(self, title(self.alpha, self.kind), ax)
 
     def admits(self, shape: str) -> bool:
         """Whether some function of this shape lies inside the band at its points.
@@ -109,6 +111,16 @@ def check_kind(kind: str, kinds: Sequence[str] = KINDS) -> str:
     if kind not in kinds:
         raise NpivError(f"There is no kind of band {kind!r} here. {suggest(str(kind), kinds)}")
     return kind
+
+
+def band_at(model: Model, at: Any, target: Target, alpha: float, kind: str) -> Band:
+    """The band at points as the user gave them, or on the grid if `at` is None."""
+    if at is not None:
+        reader = model.dataset.points
+        with_linear = target.component is None and reader.has_moving_terms(target.axes)
+        at = reader.grid("at", at, target.axes, with_linear=with_linear, deriv=target.deriv)
+        require_supported(model.fit, at, target, STAY_INSIDE)
+    return make_band(model.fit, at, target, alpha, kind)
 
 
 def make_band(fit: Estimate, at: Array | None, target: Target, alpha: float, kind: str) -> Band:

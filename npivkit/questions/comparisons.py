@@ -3,13 +3,13 @@
 import attrs
 import numpy as np
 
+from npivkit.fitting.lepski import Lepski
 from npivkit.fitting.options import wrapped
 from npivkit.fitting.run import Model, estimate_or_advise
 from npivkit.kernel import registry
 from npivkit.kernel.rule import Rule
 from npivkit.kernel.variable import Variable
 from npivkit.procedures.estimate import Estimate
-from npivkit.procedures.lepski import Lepski
 
 
 def linear_iv(model: Model) -> Estimate:

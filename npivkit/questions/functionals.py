@@ -6,19 +6,21 @@ from typing import Any
 
 import numpy as np
 
+from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.procedures import bands
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
-from npivkit.questions import averages as functionals
 from npivkit.questions.band import Band, check_kind, plain_band
+from npivkit.questions.points import basis_at
 from npivkit.questions.targets import check_alpha, target_of
+
+STEP = 1e-3  # of a coefficient's standard error, in a numerical derivative
 
 
 def functional_band(
-    fit: Estimate,
-    basis_at: Callable[[Any, Target], Array],
+    model: Model,
     function: Callable[..., Any],
     x: Any,
     alpha: float,
@@ -26,13 +28,14 @@ def functional_band(
 ) -> Band:
     if not callable(function):
         raise NpivError("A functional is a function of the curve, such as `lambda h: h([1, 2])`.")
+    fit = model.fit
     known: dict[tuple[bytes, Target], Array] = {}
 
     def at_coefficients(coef: Array) -> Array:
         def h(points: Any, deriv: Any = 0, term: str | int | None = None) -> Array:
             target = target_of(fit, deriv, term)
             if (key := (pickle.dumps(points), target)) not in known:
-                known[key] = basis_at(points, target)
+                known[key] = basis_at(model, points, target)
             return fit.in_units(known[key] @ coef, target)
 
         with np.errstate(all="ignore"):
@@ -42,7 +45,7 @@ def functional_band(
     places = np.arange(len(estimate), dtype=float) if x is None else np.asarray(x, float).ravel()
     if len(places) != len(estimate):
         raise NpivError(f"`x` has {len(places)} values for {len(estimate)} entries. Give one each.")
-    gradient = functionals.jacobian(fit, at_coefficients)
+    gradient = _jacobian(fit, at_coefficients)
     style = (check_alpha(alpha), check_kind(kind, ("uniform", "pointwise")))
     bounds = bands.delta_band(fit, places[:, None], estimate, centre, gradient, *style)
     name = getattr(function, "__name__", "<").partition("<")[0] or "functional"
@@ -65,3 +68,15 @@ def _numbers(returned: Any) -> Array:
             "for a division by zero or the log of a negative number, and leave those points out."
         )
     return values
+
+
+def _jacobian(fit: Estimate, function: Callable[[Array], Array]) -> Array:
+    """The (entries, coefficients) derivative of a function of the coefficients, by differences."""
+    coef, slot = fit.curve.coef, fit.curve.slot
+    steps = STEP * np.sqrt(np.abs(fit.curves.covariance.diagonal()[slot]))
+    columns = []
+    for step, shift in zip(steps, np.diag(steps), strict=True):
+        above, below = function(coef + shift), function(coef - shift)
+        is_rounding = np.abs(above - below) <= 1e-15 * np.abs(above)
+        columns.append(np.where(is_rounding, 0.0, above - below) / (2 * step or 1.0))
+    return np.column_stack(columns)

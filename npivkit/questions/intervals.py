@@ -1,28 +1,18 @@
-"""Single numbers with intervals: averaged effects, contrasts and linear coefficients."""
-
-from __future__ import annotations
+"""One number that is linear in the coefficients, with its interval."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import Any
 
 import attrs
 
-from npivkit.data.formulas.points import require_first_order
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
+from npivkit.kernel.errors import NpivError
 from npivkit.procedures import bands
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
-from npivkit.questions.averages import (
-    average_basis,
-    functional,
-    sampling_variance,
-    to_stated_terms,
-)
+from npivkit.questions.points import basis_at
 from npivkit.questions.targets import check_alpha
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 @attrs.frozen
@@ -37,45 +27,25 @@ class Effect:
 
 
 def effect(fit: Estimate, vector: Array, alpha: float, added_variance: float = 0.0) -> Effect:
-    value = functional(fit, vector)
-    if added_variance:
-        value = attrs.evolve(value, se=math.sqrt(max(value.se**2 + added_variance, 0.0)))
-    margin = bands.pointwise_quantile(fit, check_alpha(alpha)) * value.se
-    pvalue = bands.pvalue(fit, value.centre / value.se) if value.se else value.centre == 0
-    return Effect(
-        value.estimate, value.se, value.centre - margin, value.centre + margin, float(pvalue)
-    )
+    """`vector` times the coefficients, for a functional that is zero on constants.
+
+    The interval is centred on the estimate without any constraint of the solver.
+    `added_variance` is in the units of Y.
+    """
+    slot, unit = fit.curve.slot, fit.sample.unit
+    estimate, centre = float(vector @ fit.coef * unit), float(vector @ fit.curve.coef * unit)
+    variance = vector @ fit.curves.covariance[slot, slot] @ vector * unit**2
+    se = math.sqrt(max(variance + added_variance, 0.0))
+    margin = bands.pointwise_quantile(fit, check_alpha(alpha)) * se
+    pvalue = bands.pvalue(fit, centre / se) if se else float(centre == 0)
+    return Effect(estimate, se, centre - margin, centre + margin, pvalue)
 
 
-def average_effect(model: Model, target: Target, alpha: float, population: bool = False) -> Effect:
-    fit, deriv = model.fit, target.of_whole_curve(len(model.fit.sample.smooth)).deriv
-    moved = [axis for axis, order in enumerate(deriv) if order]
-    if all(axis in fit.sample.linear_slopes for axis in moved):
-        require_first_order(sum(deriv))
-        side = model.dataset.encoder.layout.regressors
-        codes = [side.linear, (side.smooth_code[moved[0]],)]
-        model.dataset.points.require_row_by_row(codes, "it has no derivative. Make it a column")
-    vector = average_basis(fit, deriv)
-    return effect(fit, vector, alpha, sampling_variance(fit, deriv, vector) if population else 0.0)
-
-
-def linear_effects(fit: Estimate, alpha: float = 0.05) -> dict[str, Effect]:
-    """The linear terms that have a coefficient, by name."""
-    terms, rows = fit.sample.linear, to_stated_terms(fit)
-    return {
-        term.name: effect(fit, rows[place], alpha)
-        for term, place in zip(terms, fit.level.linear_places(len(terms)), strict=True)
-        if place is not None
-    }
-
-
-def linear_frame(fit: Estimate) -> pd.DataFrame:
-    import pandas as pd
-
-    effects = linear_effects(fit)
-    return pd.DataFrame(
-        [attrs.astuple(value) for value in effects.values()],
-        index=pd.Index(list(effects), name="term"),
-        columns=list(attrs.fields_dict(Effect)),
-        dtype=float,
-    )
+def contrast(model: Model, a: Any, b: Any, target: Target, alpha: float) -> Effect:
+    """The target at the point `b`, less the target at the point `a`."""
+    start, end = basis_at(model, a, target), basis_at(model, b, target)
+    if len(start) != 1 or len(end) != 1:
+        raise NpivError(
+            f"`a` and `b` hold {len(start)} and {len(end)} points. Give one point each."
+        )
+    return effect(model.fit, end[0] - start[0], alpha)

@@ -1,1 +1,1 @@
-"""What users get back: results, bands, summaries and plots."""
+"""`Result` and `Groups`, and their summaries, tables and plots. It computes no statistics."""

@@ -5,21 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import attrs
-import numpy as np
-
 from npivkit.engine.runtime import one_blas_thread
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
-from npivkit.kernel.errors import NpivError
 from npivkit.kernel.rule import Rule
-from npivkit.procedures.curves import Target
-from npivkit.procedures.grid import require_inside
-from npivkit.questions import averages as functionals
-from npivkit.questions.band import Band, make_band
+from npivkit.questions import intervals, points
+from npivkit.questions.averages import average_effect
+from npivkit.questions.band import Band, band_at, make_band
+from npivkit.questions.coefficients import coefficients, linear_frame
 from npivkit.questions.functionals import functional_band
 from npivkit.questions.hypotheses import TestResult, run_test
-from npivkit.questions.intervals import Effect, average_effect, effect, linear_frame
+from npivkit.questions.intervals import Effect
 from npivkit.questions.targets import axis_of, check_alpha, main_targets, target_of, term_names
 from npivkit.questions.welfare import Welfare, welfare_of
 from npivkit.report.document import Document, Section
@@ -28,8 +24,6 @@ from npivkit.report.summary import summarise
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_STAY_INSIDE = "Use points inside it, or give the basis a wider `support`."
 
 
 class Result:
@@ -99,21 +93,19 @@ class Result:
     @property
     def coef(self) -> Array:
         """The coefficients on the columns of `basis_at`."""
-        return functionals.coefficients(self._fit)[0]
+        return coefficients(self._fit)[0]
 
     @property
     def cov(self) -> Array:
         """The sandwich covariance of `coef`."""
-        return functionals.coefficients(self._fit)[1]
+        return coefficients(self._fit)[1]
 
     def basis_at(
         self, at: Any, *, deriv: int | Sequence[int] = 0, term: str | int | None = None
     ) -> Array:
         """The matrix whose product with `coef` is `predict(at, deriv=deriv, term=term)`."""
         target = target_of(self._fit, deriv, term)
-        curve = self._fit.curve
-        stated = attrs.evolve(curve, linear_means=curve.stated_means, change=None)
-        return stated.basis(self._complete_points(at, target), target)
+        return points.basis_at(self._model, at, target, as_stated=True)
 
     @one_blas_thread()
     def band(
@@ -133,12 +125,7 @@ class Result:
             kind: "uniform", "pointwise", or "conservative" for the second critical value.
         """
         target = target_of(self._fit, deriv, term)
-        if at is not None:
-            reader = self._model.dataset.points
-            with_linear = target.component is None and reader.has_moving_terms(target.axes)
-            at = reader.grid("at", at, target.axes, with_linear=with_linear, deriv=target.deriv)
-            self._require_inside(at, target, _STAY_INSIDE)
-        return make_band(self._fit, at, target, alpha, kind)
+        return band_at(self._model, at, target, alpha, kind)
 
     @one_blas_thread()
     def bands(self, *, alpha: float = 0.05, kind: str = "uniform") -> list[Band]:
@@ -161,19 +148,7 @@ class Result:
         Args:
             outside: For points outside the support: "raise", "nan", or "clip" to its edge.
         """
-        if outside not in ("raise", "nan", "clip"):
-            raise NpivError(f'`outside` must be "raise", "nan" or "clip", not {outside!r}.')
-        target = target_of(self._fit, deriv, term)
-        points = self._points(at, target)
-        if outside == "raise":
-            self._require_inside(points, target, 'Pass `outside="nan"` or `outside="clip"`.')
-        smooth = points[:, : len(target.axes)]
-        clipped = np.clip(smooth, *self._fit.curve.sieve.support[list(target.axes)].T)
-        smooth[:] = clipped if outside == "clip" else np.where(clipped == smooth, smooth, np.nan)
-        usable = np.isfinite(points).all(axis=1)
-        values = np.full(len(points), np.nan)
-        values[usable] = functionals.predict(self._fit, points[usable], target)
-        return values
+        return points.predict(self._model, at, target_of(self._fit, deriv, term), outside)
 
     def average_derivative(
         self,
@@ -190,21 +165,13 @@ class Result:
                 the population. By default the sample's X is taken as given.
         """
         target = target_of(self._fit, deriv, term)
-        if not any(target.deriv):
-            raise NpivError("`deriv` must be at least 1 for an average derivative.")
         return average_effect(self._model, target, alpha, population)
 
     def contrast(
         self, a: Any, b: Any, *, term: str | int | None = None, alpha: float = 0.05
     ) -> Effect:
         """h(b) - h(a), for two single points."""
-        target = target_of(self._fit, 0, term)
-        start, end = (self._basis(at, target) for at in (a, b))
-        if len(start) != 1 or len(end) != 1:
-            raise NpivError(
-                f"`a` and `b` hold {len(start)} and {len(end)} points. Give one point each."
-            )
-        return effect(self._fit, end[0] - start[0], alpha)
+        return intervals.contrast(self._model, a, b, target_of(self._fit, 0, term), alpha)
 
     @one_blas_thread()
     def functional(
@@ -223,7 +190,7 @@ class Result:
             x: A number for each entry, as the band's `x`. By default 0, 1, 2, ...
             kind: "uniform", over the entries, or "pointwise".
         """
-        return functional_band(self._fit, self._basis, function, x, alpha, kind)
+        return functional_band(self._model, function, x, alpha, kind)
 
     @one_blas_thread()
     def welfare(
@@ -314,21 +281,3 @@ class Result:
             with one_blas_thread():
                 self._summaries[alpha] = summarise(self._model, self._table, alpha)
         return self._summaries[alpha]
-
-    def _basis(self, at: Any, target: Target) -> Array:
-        return self._fit.curve.basis(self._complete_points(at, target), target)
-
-    def _points(self, at: Any, target: Target) -> Array:
-        with_linear = target.component is None
-        return self._model.dataset.points.read(at, target.axes, with_linear, target.deriv)
-
-    def _complete_points(self, at: Any, target: Target) -> Array:
-        points = self._points(at, target)
-        if not np.isfinite(points).all():
-            raise NpivError("The points hold missing or infinite values. Remove them.")
-        self._require_inside(points, target, _STAY_INSIDE)
-        return points
-
-    def _require_inside(self, points: Array, target: Target, remedy: str) -> None:
-        variables = [self._fit.sample.smooth[axis] for axis in target.axes]
-        require_inside(points, self._fit.curve.sieve.support[list(target.axes)], variables, remedy)

@@ -6,13 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from npivkit.engine.sandwich.variances import Vcov
+from npivkit.fitting.lepski import Lepski
 from npivkit.fitting.run import Model
 from npivkit.kernel.variable import Variable
 from npivkit.procedures.estimate import Estimate
-from npivkit.procedures.lepski import Lepski
 from npivkit.questions.answers import answers, linear_slopes
 from npivkit.questions.band import make_band
-from npivkit.questions.intervals import Effect, linear_effects
+from npivkit.questions.coefficients import linear_effects
+from npivkit.questions.intervals import Effect
 from npivkit.questions.targets import coverage, main_targets
 from npivkit.report.document import Grid, Section
 from npivkit.report.selection import LadderTable

@@ -8,7 +8,8 @@ from npivkit.engine.runtime import one_blas_thread
 from npivkit.fitting.run import Model
 from npivkit.kernel.errors import NpivError
 from npivkit.questions.answers import answers
-from npivkit.questions.intervals import Effect, linear_effects
+from npivkit.questions.coefficients import linear_effects
+from npivkit.questions.intervals import Effect
 from npivkit.questions.targets import check_alpha, coverage
 from npivkit.report.result import Result
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from npivkit.api import fit
 from npivkit.engine.runtime import filtered
+from npivkit.fitting.lepski import Lepski
 from npivkit.kernel.errors import NpivError, NpivWarning
 from npivkit.procedures.grid import axis_grid
-from npivkit.procedures.lepski import Lepski
 from npivkit.questions.band import Band
 from npivkit.report.result import Result
 from npivkit.simulation.designs import Design

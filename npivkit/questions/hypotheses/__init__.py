@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
+from npivkit.fitting.lepski import Lepski
 from npivkit.fitting.options import wrapped
 from npivkit.kernel import registry
 from npivkit.kernel.basis import Sieve
 from npivkit.kernel.errors import NotIdentifiedError, NpivError, TooLargeError, suggest
 from npivkit.kernel.variable import Variable
 from npivkit.procedures.estimate import Estimate, estimate
-from npivkit.procedures.lepski import Lepski
 from npivkit.procedures.problem import SampleProblem
 from npivkit.questions.hypotheses import shapes, specification
 

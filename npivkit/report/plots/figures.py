@@ -23,9 +23,9 @@ from npivkit.kernel.arrays import Array, consecutive
 from npivkit.kernel.rule import Rule
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
-from npivkit.questions import averages as functionals
 from npivkit.questions import comparisons
 from npivkit.questions.band import Band, make_band
+from npivkit.questions.residuals import residual_sample
 from npivkit.questions.targets import describe, slopes, title
 from npivkit.report.plots.views import Line, View, views_of
 
@@ -53,7 +53,7 @@ def plot_result(model: Model, ax: Any, alpha: float, kind: str, overlays: Overla
         lines.append((name, ":", comparisons.linear_iv(model)))
     if overlays.regression:
         lines.append(("Regression, ignoring endogeneity", "--", comparisons.regression(model)))
-    scatter = functionals.residual_sample(fit, DATA_POINTS) if overlays.data else None
+    scatter = residual_sample(fit, DATA_POINTS) if overlays.data else None
 
     ax, panels = _panels(ax, fit, views)
     for panel, view, target in panels:
@@ -156,9 +156,9 @@ def _comparison(other: Estimate, fit: Estimate, view: View, target: Target) -> t
     points[:, target.axes] = line
     points = points[((points >= support[:, 0]) & (points <= support[:, 1])).all(axis=1)]
     if target.component is not None and other.curve.sieve.components == fit.curve.sieve.components:
-        return points[:, view.axis], functionals.predict(other, points[:, target.axes], target)
+        return points[:, view.axis], other.predict(points[:, target.axes], target)
     whole = target.of_whole_curve(points.shape[1])
-    values = functionals.predict(other, points, whole)
+    values = other.predict(points, whole)
     is_centred = whole.has_level and not target.has_level
     return points[:, view.axis], values - fit.sample.outcome.mean * is_centred
 
@@ -169,7 +169,7 @@ def _draw_data(panel: Any, fit: Estimate, view: View, x: Array, residuals: Array
     shown = (along >= line[0, view.position]) & (along <= line[-1, view.position])
     points = np.tile(line[0], (int(shown.sum()), 1))
     points[:, view.position] = along[shown]
-    values = functionals.predict(fit, points, view.target) + residuals[shown]
+    values = fit.predict(points, view.target) + residuals[shown]
     panel.scatter(
         along[shown], values, s=5, color="0.55", alpha=0.4, lw=0, zorder=0, rasterized=True
     )

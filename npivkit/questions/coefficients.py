@@ -1,0 +1,58 @@
+"""The coefficients of the chosen curve, and of the linear terms."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import attrs
+import numpy as np
+
+from npivkit.kernel.arrays import Array
+from npivkit.procedures.estimate import Estimate
+from npivkit.questions.intervals import Effect, effect
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def coefficients(fit: Estimate) -> tuple[Array, Array]:
+    """The coefficients in the units of Y, and their covariance."""
+    slot, unit = fit.curve.slot, fit.sample.unit
+    coef = fit.coef * unit + fit.sample.outcome.mean * fit.level.constant(fit.system.moments)
+    covariance = fit.curves.covariance[slot, slot] * unit**2
+    if fit.sample.linear_change is None:
+        return coef, covariance
+    stated = _to_stated_terms(fit)
+    return stated @ coef, stated @ covariance @ stated.T
+
+
+def linear_effects(fit: Estimate, alpha: float = 0.05) -> dict[str, Effect]:
+    """The linear terms that have a coefficient, by name."""
+    terms, rows = fit.sample.linear, _to_stated_terms(fit)
+    return {
+        term.name: effect(fit, rows[place], alpha)
+        for term, place in zip(terms, fit.level.linear_places(len(terms)), strict=True)
+        if place is not None
+    }
+
+
+def linear_frame(fit: Estimate) -> pd.DataFrame:
+    import pandas as pd
+
+    effects = linear_effects(fit)
+    return pd.DataFrame(
+        [attrs.astuple(value) for value in effects.values()],
+        index=pd.Index(list(effects), name="term"),
+        columns=list(attrs.fields_dict(Effect)),
+        dtype=float,
+    )
+
+
+def _to_stated_terms(fit: Estimate) -> Array:
+    """The matrix that carries the coefficients to those of the linear terms as they were stated."""
+    sieve, change, kept = fit.curve.sieve, fit.sample.linear_change, fit.curve.kept
+    matrix = np.eye(sieve.size)
+    if change:
+        matrix[-len(change.means) :, -len(change.means) :] = change.matrix
+    result: Array = matrix[np.ix_(kept, kept)]
+    return result

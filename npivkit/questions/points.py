@@ -1,0 +1,55 @@
+"""The curve at points that the user gives."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from npivkit.fitting.run import Model
+from npivkit.kernel.arrays import Array
+from npivkit.kernel.errors import NpivError
+from npivkit.procedures.curves import Target
+from npivkit.procedures.estimate import Estimate
+from npivkit.procedures.grid import require_inside
+
+STAY_INSIDE = "Use points inside it, or give the basis a wider `support`."
+
+
+def predict(model: Model, at: Any, target: Target, outside: str) -> Array:
+    """A value for each point, or NaN where the point has a missing value."""
+    if outside not in ("raise", "nan", "clip"):
+        raise NpivError(f'`outside` must be "raise", "nan" or "clip", not {outside!r}.')
+    fit, points = model.fit, _read(model, at, target)
+    if outside == "raise":
+        require_supported(fit, points, target, 'Pass `outside="nan"` or `outside="clip"`.')
+    smooth = points[:, : len(target.axes)]
+    clipped = np.clip(smooth, *fit.curve.sieve.support[list(target.axes)].T)
+    smooth[:] = clipped if outside == "clip" else np.where(clipped == smooth, smooth, np.nan)
+    usable = np.isfinite(points).all(axis=1)
+    values = np.full(len(points), np.nan)
+    values[usable] = fit.predict(points[usable], target)
+    return values
+
+
+def basis_at(model: Model, at: Any, target: Target, *, as_stated: bool = False) -> Array:
+    """The (points, coefficients) matrix that gives the target.
+
+    The coefficients are the engine's; or, `as_stated`, those of the linear terms as the user
+    wrote them. The two differ only where `data.conditioning` replaced a term.
+    """
+    curve, points = model.fit.curve, _read(model, at, target)
+    if not np.isfinite(points).all():
+        raise NpivError("The points hold missing or infinite values. Remove them.")
+    require_supported(model.fit, points, target, STAY_INSIDE)
+    if as_stated:
+        curve = attrs.evolve(curve, linear_means=curve.stated_means, change=None)
+    return curve.basis(points, target)
+
+
+def require_supported(fit: Estimate, points: Array, target: Target, remedy: str) -> None:
+    variables = [fit.sample.smooth[axis] for axis in target.axes]
+    require_inside(points, fit.curve.sieve.support[list(target.axes)], variables, remedy)
+
+
+def _read(model: Model, at: Any, target: Target) -> Array:
+    return model.dataset.points.read(at, target.axes, target.component is None, target.deriv)
