@@ -1,11 +1,8 @@
 """`fit`, `fit_arrays` and `fit_groups`."""
 
-import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
-
-import attrs
 
 from npivkit.data.dataset import Dataset
 from npivkit.data.progress import wanted
@@ -20,10 +17,8 @@ from npivkit.kernel.bootstrap import Bootstrap
 from npivkit.kernel.errors import (
     NpivError,
     NpivWarning,
-    UnknownOptionError,
     require_known_options,
     warn,
-    whole_number,
 )
 from npivkit.kernel.rule import Rule
 from npivkit.kernel.solver import Solver
@@ -79,7 +74,27 @@ def fit(
         progress: Show a bar on long work; by default in a terminal or a notebook.
         jobs: Threads for data in memory; by default every core allowed. No result depends on it.
     """
-    return _fit(fit, partial(from_formula, formula, controls, data, None), locals())
+    _require_known(fit, unknown)
+    options = Options(
+        basis=basis,
+        instrument_basis=instrument_basis,
+        solver=solver,
+        bootstrap=bootstrap,
+        dim=dim,
+        instrument_dim=instrument_dim,
+        selection=selection,
+        grid=grid,
+        draws=draws,
+        rng=rng,
+        weights=weights,
+        cluster=cluster,
+        absorb=absorb,
+        absorb_method=absorb_method,
+        vcov=vcov,
+        progress=progress,
+        jobs=jobs,
+    )
+    return _fit(partial(from_formula, formula, controls, data, None), options)
 
 
 def fit_arrays(
@@ -116,7 +131,27 @@ def fit_arrays(
         w: The instruments, likewise. None is regression.
         controls: Exogenous linear terms, (n,) or (n, p). A frame may hold categories.
     """
-    return _fit(fit_arrays, partial(from_arrays, y, x, w, controls), locals())
+    _require_known(fit_arrays, unknown)
+    options = Options(
+        basis=basis,
+        instrument_basis=instrument_basis,
+        solver=solver,
+        bootstrap=bootstrap,
+        dim=dim,
+        instrument_dim=instrument_dim,
+        selection=selection,
+        grid=grid,
+        draws=draws,
+        rng=rng,
+        weights=weights,
+        cluster=cluster,
+        absorb=absorb,
+        absorb_method=absorb_method,
+        vcov=vcov,
+        progress=progress,
+        jobs=jobs,
+    )
+    return _fit(partial(from_arrays, y, x, w, controls), options)
 
 
 def fit_groups(formula: str, data: Any, by: Any, **options: Any) -> Groups:
@@ -127,20 +162,19 @@ def fit_groups(formula: str, data: Any, by: Any, **options: Any) -> Groups:
     Args:
         by: A column name, or an array of labels.
     """
-    arguments = inspect.signature(fit).bind(formula, data, **options)
-    arguments.apply_defaults()
-    keywords = arguments.arguments
+    _require_known(fit, options)
+    keywords = {**(fit.__kwdefaults__ or {}), **options}
     if keywords["rng"] is None:
         keywords["rng"] = seeded(None)[1]
+    controls = keywords.pop("controls")
+    shared = Options(**keywords)
     name, groups = split(data, by)
     results, failures = {}, {}
     for label, table, rows in groups:
-        load = partial(from_formula, formula, keywords["controls"], table, rows)
+        load = partial(from_formula, formula, controls, table, rows)
         try:
             with filtered("ignore", NpivWarning):
-                results[label] = _fit(fit, load, dict(keywords))
-        except UnknownOptionError:
-            raise
+                results[label] = _fit(load, shared)
         except NpivError as error:
             failures[label] = str(error)
     if not results:
@@ -153,20 +187,13 @@ def fit_groups(formula: str, data: Any, by: Any, **options: Any) -> Groups:
     return Groups(name, results, failures)
 
 
-def _fit(
-    caller: Callable[..., Result],
-    load: Callable[[Grouping, bool, int | None], Dataset],
-    keywords: dict[str, Any],
-) -> Result:
-    if keywords["unknown"]:
-        known = [name for name in inspect.signature(caller).parameters if name != "unknown"]
-        require_known_options(caller.__name__, keywords["unknown"], known)
-    options = Options(**{name: keywords[name] for name in attrs.fields_dict(Options)})
-    keywords["vcov"] = options.vcov
-    grouping = Grouping(**{name: keywords[name] for name in attrs.fields_dict(Grouping)})
-    jobs = (
-        None if keywords["jobs"] in (None, -1) else whole_number("jobs", keywords["jobs"], 1, 4096)
-    )
-    rng, seed = seeded(keywords["rng"])
+def _require_known(function: Callable[..., Result], keywords: Iterable[str]) -> None:
+    require_known_options(function.__name__, keywords, function.__kwdefaults__ or {})
+
+
+def _fit(load: Callable[[Grouping, bool, int | None], Dataset], options: Options) -> Result:
+    grouping = Grouping(options.weights, options.cluster, options.absorb, options.vcov)
+    rng, seed = seeded(options.rng)
     with one_blas_thread():
-        return Result(run(load(grouping, wanted(keywords["progress"]), jobs), options, rng, seed))
+        dataset = load(grouping, wanted(options.progress), options.jobs)
+        return Result(run(dataset, options, rng, seed))

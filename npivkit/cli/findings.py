@@ -59,7 +59,7 @@ class Findings:
         return [self.welfare.surplus, self.welfare.deadweight_loss] if self.welfare else []
 
     def extras(self, prefix: str = "") -> list[Section]:
-        sections = [Section(f"{prefix}Tests", list(map(str, self.tests)))] * bool(self.tests)
+        sections = [Section(f"{prefix}Tests", list(map(str, self.tests)))] if self.tests else []
         return sections + [_band_section(prefix, band) for band in self.costs]
 
     def text(self) -> str:

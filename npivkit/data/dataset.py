@@ -55,7 +55,7 @@ def assemble(
     layout, notes = encoder.layout, list(encoder.layout.notes)
     if dropped:
         notes.append(
-            f"Dropped {dropped:,} row{'s' * (dropped > 1)} with missing values "
+            f"Dropped {dropped:,} row{'s' if dropped > 1 else ''} with missing values "
             f"({_listing(missing)})."
         )
 

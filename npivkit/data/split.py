@@ -33,7 +33,8 @@ def split(data: Any, by: Any) -> tuple[str, Iterator[tuple[Any, Any, Array | Non
             "column with few values, or pass this one as `absorb`."
         )
     if missing:
-        warn(f"Dropped {missing:,} row{'s' * (missing > 1)} with no value of `{column.name}`.")
+        rows = "rows" if missing > 1 else "row"
+        warn(f"Dropped {missing:,} {rows} with no value of `{column.name}`.")
     labels = in_order(counts, column.categories).index.tolist()
     if not is_partitioned(data):
         return column.name, ((label, data, _is_label(column, label)) for label in labels)

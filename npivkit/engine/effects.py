@@ -102,9 +102,9 @@ class Dummies:
         """R such that D R is an orthonormal basis for the other sets, net of those set apart."""
         gram, apart = sparse.csr_array(self.gram), np.repeat(self.set_apart, self.levels)
         rest = np.flatnonzero(~apart)
-        net = np.zeros((len(apart), len(rest) * self.has_root))
-        if not net.size:
-            return net
+        if not len(rest) or not self.has_root:
+            return np.zeros((len(apart), 0))
+        net = np.zeros((len(apart), len(rest)))
         net[rest] = np.eye(len(rest))
         if apart.any():
             levels = list(compress(self.levels, self.set_apart))

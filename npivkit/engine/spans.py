@@ -38,8 +38,13 @@ class Linear:
         return cls(numbers, dummies, sample.category_levels if dummies else ())
 
     @property
+    def first_number(self) -> int:
+        """The column of the first of `numbers`. Only categories need the constant before it."""
+        return 1 if self.dummies else 0
+
+    @property
     def dense_size(self) -> int:
-        return bool(self.dummies) + len(self.numbers)
+        return self.first_number + len(self.numbers)
 
     @property
     def size(self) -> int:
@@ -53,7 +58,7 @@ class Linear:
             if dummy := self.dummies.get(variable.column):
                 row[[0, starts[dummy.category] + dummy.level]] = -variable.mean, 1.0
             else:
-                row[bool(self.dummies) + columns.index(variable.column)] = 1.0
+                row[self.first_number + columns.index(variable.column)] = 1.0
         return rows
 
     def evaluate(self, block: Block) -> BasisMatrix:
@@ -61,7 +66,7 @@ class Linear:
             return BasisMatrix(())
         dense = np.empty((self.dense_size, len(block)))
         dense[0] = 1.0
-        for row, variable in zip(dense[bool(self.dummies) :], self.numbers, strict=True):
+        for row, variable in zip(dense[self.first_number :], self.numbers, strict=True):
             np.subtract(block.column(variable.column), variable.mean, out=row)
         pairs = zip(block.categories, self.category_levels, strict=False)
         return BasisMatrix.hstack([dense.T, *(BasisMatrix.local(dense[:1].T, *p) for p in pairs)])

@@ -28,7 +28,7 @@ def _rewritten(sample: Sample) -> str | None:
 
     def side(variables: Sequence[Variable]) -> str:
         smooth = [v for v in variables if not v.linear and v.distinct >= 4]
-        terms = [f"s({', '.join(v.name for v in smooth)})"] * bool(smooth)
+        terms = [f"s({', '.join(v.name for v in smooth)})"] if smooth else []
         return " + ".join(terms + [v.name for v in variables if v not in smooth])
 
     sides = " | ".join(

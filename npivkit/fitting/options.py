@@ -1,4 +1,4 @@
-"""The keywords of `fit` that concern the model, checked and turned into `Settings`."""
+"""The keywords of `fit` that `fit_arrays` shares, checked and turned into `Settings`."""
 
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -48,6 +48,10 @@ def _instrument_dim(value: Any) -> Size:
     return _size("instrument_dim", value, limits.INSTRUMENT_COLUMNS)
 
 
+def _jobs(value: Any) -> int | None:
+    return None if value in (None, -1) else whole_number("jobs", value, 1, 4096)
+
+
 def _vcov(value: Any) -> str | HAC | None:
     if value is None or isinstance(value, HAC):
         return value
@@ -74,6 +78,12 @@ class Options:
     grid: Any
     draws: int
     absorb_method: str
+    weights: Any
+    cluster: Any
+    absorb: Any
+    rng: Any
+    progress: bool | None
+    jobs: int | None = attrs.field(converter=_jobs)
 
     def __attrs_post_init__(self) -> None:
         whole_number("draws", self.draws, 2, limits.DRAWS)
@@ -101,7 +111,7 @@ class Options:
     def settings(self, dataset: Dataset) -> Settings:
         sample, grid = dataset.sample, None
         if self.grid is not None:
-            grid = dataset.points.grid("grid", self.grid, range(len(sample.smooth)))
+            grid = dataset.points.grid("grid", self.grid, range(len(sample.smooth))).values
         instrument_basis = self.instrument_basis or self.basis.smoother()
         return Settings(
             basis=wrapped(self.basis, sample.regressors),

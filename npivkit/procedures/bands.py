@@ -28,9 +28,12 @@ class Bounds:
 def band(fit: Estimate, at: Array | None, target: Target, alpha: float, kind: str) -> Bounds:
     """The band at `at`, or on the grid. It holds simultaneously over both."""
     grid = grid_for(fit, target)
-    has_linear = at is not None and at.shape[1] > grid.shape[1]
-    grid = grid if at is None else like(fit, grid, at, target)
-    x = grid if at is None else at if kind == "pointwise" else np.vstack([grid, at])
+    if at is None:
+        x = grid
+    elif kind == "pointwise":
+        x = at
+    else:
+        x = joined(fit, grid, at, target)
     centre, estimate, se = _estimates(fit, x, target)
 
     if kind == "pointwise":
@@ -50,7 +53,7 @@ def band(fit: Estimate, at: Array | None, target: Target, alpha: float, kind: st
         critical_value = np.divide(half_width, se, out=ratio, where=se > 0)
 
     lower, upper = centre - half_width, centre + half_width
-    if not has_linear:  # a solver's constraint is on the smooth part alone
+    if not target.has_linear:  # a solver's constraint is on the smooth part alone
         lower, upper = fit.settings.solver.tighten(x, lower, upper, target.axes, target.deriv)
     shown = slice(0 if at is None else len(grid), None)
     if isinstance(critical_value, np.ndarray):
@@ -60,12 +63,11 @@ def band(fit: Estimate, at: Array | None, target: Target, alpha: float, kind: st
     )
 
 
-def like(fit: Estimate, grid: Array, points: Array, target: Target) -> Array:
-    """The grid, with columns for linear terms at their means if the points have such columns."""
-    if points.shape[1] == grid.shape[1]:
-        return grid
-    held = fit.curve.stated_means * (not any(target.deriv))
-    return np.hstack([grid, np.tile(held, (len(grid), 1))])
+def joined(fit: Estimate, grid: Array, points: Array, target: Target) -> Array:
+    """The grid above the points. If they give the linear terms, it has those at their means."""
+    if target.has_linear:
+        grid = np.hstack([grid, np.tile(fit.curve.held(target), (len(grid), 1))])
+    return np.vstack([grid, points])
 
 
 def bias_allowance(fit: Estimate, target: Target) -> float:

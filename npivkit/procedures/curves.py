@@ -28,6 +28,7 @@ class Target:
     axes: tuple[int, ...]  # the smooth regressors that it depends on
     deriv: tuple[int, ...]  # an order for each of them
     component: int | None = None
+    has_linear: bool = False  # each point also gives the linear terms, after the smooth regressors
 
     @classmethod
     def curve(cls, regressors: int) -> Target:
@@ -57,9 +58,10 @@ class Curve:
     change: LinearChange | None = None
 
     def basis(self, x: Array, target: Target) -> Array:
-        """The (points, coefficients) matrix of the target. Linear terms not in `x` are at means.
+        """The (points, coefficients) matrix of the target.
 
-        For a derivative, any linear columns of `x` hold the terms' derivatives.
+        Linear terms are at their means, unless `target.has_linear`. For a derivative, their
+        columns of `x` then hold their derivatives.
         """
         count, smooth = len(self.linear_means), x[:, : len(target.axes)]
         if target.component is not None:
@@ -67,10 +69,14 @@ class Curve:
         else:
             at_means = np.hstack([smooth, np.tile(self.linear_means, (len(x), 1))]) if count else x
             values = values_at(self.sieve, at_means, target.deriv).toarray()
-            if x.shape[1] > smooth.shape[1]:
-                linear = x[:, smooth.shape[1] :] - self.stated_means * (not any(target.deriv))
-                values = np.hstack([values[:, :-count], self.changed(linear)])
+        if target.has_linear:
+            linear = x[:, len(target.axes) :] - self.held(target)
+            values = np.hstack([values[:, :-count], self.changed(linear)])
         return values if len(self.kept) == self.sieve.size else values[:, self.kept]
+
+    def held(self, target: Target) -> Array:
+        """The values of the linear terms, or of their derivatives, that add nothing to a target."""
+        return np.zeros(len(self.linear_means)) if any(target.deriv) else self.stated_means
 
     @property
     def stated_means(self) -> Array:

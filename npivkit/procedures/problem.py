@@ -39,11 +39,24 @@ class SampleProblem(Problem):
 
     @classmethod
     def of(cls, sample: Sample, settings: Settings, rng: np.random.Generator) -> SampleProblem:
-        facts = {
-            name: getattr(sample if hasattr(sample, name) else settings, name)
-            for name in attrs.fields_dict(cls).keys() - {"rng", "sample", "settings"}
-        }
-        return cls(sample=sample, settings=settings, rng=rng, **facts)
+        return cls(
+            nobs=sample.nobs,
+            units=sample.units,
+            effective_units=sample.effective_units,
+            outcome=sample.outcome,
+            regressors=sample.regressors,
+            instruments=sample.instruments,
+            basis=settings.basis,
+            instrument_basis=settings.instrument_basis,
+            solver=settings.solver,
+            bootstrap=settings.bootstrap,
+            dim=settings.dim,
+            instrument_dim=settings.instrument_dim,
+            draws=settings.draws,
+            rng=rng,
+            sample=sample,
+            settings=settings,
+        )
 
     def ladder(self, q: int = 2) -> Iterator[tuple[Sieve, Sieve]]:
         return rungs(self, q) if self.dim is None else iter([fixed_rung(self, q, self.dim)])

@@ -14,7 +14,7 @@ from npivkit.kernel.errors import NpivError, suggest
 from npivkit.procedures import bands
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
-from npivkit.questions.points import STAY_INSIDE, require_supported
+from npivkit.questions.points import STAY_INSIDE, band_points
 from npivkit.questions.targets import axis_names, check_alpha, describe, term_names, title
 
 if TYPE_CHECKING:
@@ -118,8 +118,7 @@ def band_at(model: Model, at: Any, target: Target, alpha: float, kind: str) -> B
     if at is not None:
         reader = model.dataset.points
         with_linear = target.component is None and reader.has_moving_terms(target.axes)
-        at = reader.grid("at", at, target.axes, with_linear=with_linear, deriv=target.deriv)
-        require_supported(model.fit, at, target, STAY_INSIDE)
+        at, target = band_points(model, at, target, with_linear, STAY_INSIDE)
     return make_band(model.fit, at, target, alpha, kind)
 
 

@@ -19,9 +19,10 @@ def predict(model: Model, at: Any, target: Target, outside: str) -> Array:
     """A value for each point, or NaN where the point has a missing value."""
     if outside not in ("raise", "nan", "clip"):
         raise NpivError(f'`outside` must be "raise", "nan" or "clip", not {outside!r}.')
-    fit, points = model.fit, _read(model, at, target)
+    fit = model.fit
+    points, target = _read(model, at, target)
     if outside == "raise":
-        require_supported(fit, points, target, 'Pass `outside="nan"` or `outside="clip"`.')
+        _require_supported(fit, points, target, 'Pass `outside="nan"` or `outside="clip"`.')
     smooth = points[:, : len(target.axes)]
     clipped = np.clip(smooth, *fit.curve.sieve.support[list(target.axes)].T)
     smooth[:] = clipped if outside == "clip" else np.where(clipped == smooth, smooth, np.nan)
@@ -37,19 +38,31 @@ def basis_at(model: Model, at: Any, target: Target, *, as_stated: bool = False) 
     The coefficients are the engine's; or, `as_stated`, those of the linear terms as the user
     wrote them. The two differ only where `data.conditioning` replaced a term.
     """
-    curve, points = model.fit.curve, _read(model, at, target)
+    curve = model.fit.curve
+    points, target = _read(model, at, target)
     if not np.isfinite(points).all():
         raise NpivError("The points hold missing or infinite values. Remove them.")
-    require_supported(model.fit, points, target, STAY_INSIDE)
+    _require_supported(model.fit, points, target, STAY_INSIDE)
     if as_stated:
         curve = attrs.evolve(curve, linear_means=curve.stated_means, change=None)
     return curve.basis(points, target)
 
 
-def require_supported(fit: Estimate, points: Array, target: Target, remedy: str) -> None:
+def band_points(
+    model: Model, at: Any, target: Target, with_linear: bool, remedy: str
+) -> tuple[Array, Target]:
+    """As `_read`, but checked to suit a band. `remedy` is for a point outside the support."""
+    points = model.dataset.points.grid("at", at, target.axes, with_linear, target.deriv)
+    _require_supported(model.fit, points.values, target, remedy)
+    return points.values, attrs.evolve(target, has_linear=points.has_linear)
+
+
+def _read(model: Model, at: Any, target: Target) -> tuple[Array, Target]:
+    """The points as the model's numbers, and a target that says if they give the linear terms."""
+    points = model.dataset.points.read(at, target.axes, target.component is None, target.deriv)
+    return points.values, attrs.evolve(target, has_linear=points.has_linear)
+
+
+def _require_supported(fit: Estimate, points: Array, target: Target, remedy: str) -> None:
     variables = [fit.sample.smooth[axis] for axis in target.axes]
     require_inside(points, fit.curve.sieve.support[list(target.axes)], variables, remedy)
-
-
-def _read(model: Model, at: Any, target: Target) -> Array:
-    return model.dataset.points.read(at, target.axes, target.component is None, target.deriv)

@@ -264,7 +264,7 @@ class Result:
         return plot_result(self._model, ax, alpha, kind, overlays)
 
     def __repr__(self) -> str:
-        form = ", a tensor product" * (self._fit.curve.sieve.arity > 1)
+        form = ", a tensor product" if self._fit.curve.sieve.arity > 1 else ""
         how = "fixed" if self._fit.settings.dim else "from the data"
         how = how if self._fit.choice.edf is None else f"{self.edf:.1f} effective"
         return (

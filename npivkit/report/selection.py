@@ -84,5 +84,5 @@ class Selection:
             return f"<Selection: {fit.edf:.1f} effective parameters of J = {fit.level.dim}>"
         return (
             f"<Selection: J = {fit.level.dim} from {self.candidates}, "
-            f"theta* = {self.theta:.3f}{', capped' * self.capped}>"
+            f"theta* = {self.theta:.3f}{', capped' if self.capped else ''}>"
         )

@@ -181,7 +181,9 @@ def _bands(fit: Estimate, alpha: float) -> Section:
 
 def _linear_terms(fit: Estimate, effects: dict[str, Effect]) -> Section:
     endogenous = {v.name for v in fit.sample.linear if not fit.sample.is_exogenous(v)}
-    rows = [_effect_row(k + " (endogenous)" * (k in endogenous), e) for k, e in effects.items()]
+    rows = [
+        _effect_row(f"{k} (endogenous)" if k in endogenous else k, e) for k, e in effects.items()
+    ]
     grid = Grid(rows, EFFECT_HEADER)
     note = "The curve is drawn at their means."
     places = sorted({j for terms in fit.sample.linear_slopes.values() for j in terms})

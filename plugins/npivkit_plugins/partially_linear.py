@@ -35,7 +35,8 @@ class PartiallyLinear(Wrapper):
             return smooth
         inherited = {field.name: getattr(smooth, field.name) for field in attrs.fields(nk.Sieve)}
         inherited["size"] += len(means)
-        inherited["description"] += f", plus {len(means)} linear term{'s' * (len(means) > 1)}"
+        terms = "terms" if len(means) > 1 else "term"
+        inherited["description"] += f", plus {len(means)} linear {terms}"
         return PartiallyLinearSieve(smooth=smooth, means=means, **inherited)
 
 

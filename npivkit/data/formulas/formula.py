@@ -29,8 +29,11 @@ def parse(formula: str, columns: Sequence[str], controls: Any = None) -> Layout:
     def name_of(code: str) -> str:
         return next(reference.name for reference, known in aliases.items() if known == code)
 
+    def first_alias(name: str, is_in_c: bool) -> str:
+        return alias_of(name, "category" if is_in_c else "")
+
     def substituted(text: str) -> str:
-        return substitute(text, columns, NAMES, lambda n, in_c: alias_of(n, "category" * in_c))
+        return substitute(text, columns, NAMES, first_alias)
 
     def typed(code: str) -> str:
         return placed(code, lambda known, place: alias_of(name_of(known), place))

@@ -1,7 +1,7 @@
 """Points at which a fit is asked for: `at`, `grid`, and the ends of a contrast."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -23,6 +23,11 @@ NO_NEW_POINTS = (
 )
 
 
+class Points(NamedTuple):
+    values: Array  # (points, smooth regressors), and then a column for each linear term, if any
+    has_linear: bool
+
+
 @attrs.frozen(eq=False)
 class PointReader:
     """Turns points into the model's numbers, as the fitted rows were."""
@@ -36,8 +41,8 @@ class PointReader:
 
     def read(
         self, at: Any, axes: Sequence[int], with_linear: bool, deriv: Sequence[int] = ()
-    ) -> Array:
-        """An array with a column for each of the smooth regressors `axes`, and NaN where missing.
+    ) -> Points:
+        """A column for each of the smooth regressors `axes`, and NaN where missing.
 
         A table holds the original columns, and goes through the formula's transforms. Plain
         numbers are already on the transformed scale. If allowed and given, the linear terms
@@ -54,20 +59,29 @@ class PointReader:
         moved = [axis for axis, order in zip(axes, deriv, strict=False) for _ in range(order)]
         keys = column_keys(at)
         if keys is not None and any(isinstance(key, str) for key in keys):
-            return self._from_table(at, axes, with_linear, moved)
+            points = self._from_table(at, axes, with_linear, moved)
+            return Points(points, has_linear=points.shape[1] > len(axes))
         points = _from_numbers(at, self.encoder, axes, with_linear)
-        if moved and points.shape[1] > len(axes):
+        has_linear = points.shape[1] > len(axes)
+        if moved and has_linear:
             if self.has_moving_terms(moved):
                 raise NpivError(
                     "A linear term holds this regressor, so its derivative needs the original "
                     "columns. Pass the points as a table."
                 )
             points[:, len(axes) :] *= 0.0
-        return points
+        return Points(points, has_linear)
 
-    def grid(self, keyword: str, at: Any, axes: Sequence[int], **options: Any) -> Array:
+    def grid(
+        self,
+        keyword: str,
+        at: Any,
+        axes: Sequence[int],
+        with_linear: bool = False,
+        deriv: Sequence[int] = (),
+    ) -> Points:
         """Points for a band: at least one, none missing, and not too many."""
-        points = self.read(at, axes, **{"with_linear": False, **options})
+        points, has_linear = self.read(at, axes, with_linear, deriv)
         if not 0 < len(points) <= limits.GRID_POINTS:
             raise NpivError(
                 f"`{keyword}` has {len(points):,} points, outside the limits. Use from 1 to "
@@ -75,7 +89,7 @@ class PointReader:
             )
         if not np.isfinite(points).all():
             raise NpivError(f"`{keyword}` holds missing or infinite values. Remove those points.")
-        return points
+        return Points(points, has_linear)
 
     def with_others_at(self, table: Mapping[str, Any], means: Array) -> Array:
         """Points from a dict of columns. Linear terms whose columns it lacks are at `means`."""
@@ -88,7 +102,7 @@ class PointReader:
         examples |= {alias: levels[0] for alias, levels in encoder.levels.items()}
         names = {alias: layout.label(alias) for alias in layout.aliases(list(side.linear))}
         filler = {name: examples.get(a, 1.0) for a, name in names.items() if name in lacking}
-        points = self.read({**filler, **table}, axes, with_linear=True)
+        points = self.read({**filler, **table}, axes, with_linear=True).values
         for j, output in enumerate(encoder.steps[side.linear].outputs if side.linear else ()):
             own = layout.columns_in([output])
             if own & lacking and not own <= lacking:

@@ -121,7 +121,8 @@ def _pairs(groups: Sequence[Sequence[Placed]]) -> list[tuple[Placed, Placed]]:
 def _cell_columns(group: Sequence[Placed]) -> Array:
     """The (cells, width) columns that are live in each cell."""
     cell = np.arange(_cell_count(group))[:, None]
-    return np.hstack([at.start + p.offsets + cell * (p.start is not None) for at, p in group])
+    first = [np.zeros_like(cell) if panel.start is None else cell for _, panel in group]
+    return np.hstack([at.start + p.offsets + f for (at, p), f in zip(group, first, strict=True)])
 
 
 def _scatter(places: Array, size: int) -> sparse.csc_array:

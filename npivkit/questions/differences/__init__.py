@@ -12,10 +12,11 @@ from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError, warn
 from npivkit.procedures import bands
 from npivkit.procedures.curves import Target
-from npivkit.procedures.grid import remoteness, require_inside
+from npivkit.procedures.grid import remoteness
 from npivkit.questions.band import Band, band_of_target
 from npivkit.questions.coefficients import linear_effects
 from npivkit.questions.differences.joint import difference, shared_covariance
+from npivkit.questions.points import band_points
 from npivkit.questions.targets import check_alpha
 
 
@@ -25,9 +26,9 @@ def difference_band(
     fits = [model.fit for model in models]
     _require_one_scale(models[0])
     grid = _overlap(models, target, labels)
-    points = [_with_grid(model, grid, at, target) for model in models]
-    bounds = difference(fits, points, target, _shared(models), check_alpha(alpha))
-    if target.has_level and points[0].shape[1] == grid.shape[1]:
+    points, targets = zip(*(_with_grid(model, grid, at, target) for model in models), strict=True)
+    bounds = difference(fits, points, targets, _shared(models), check_alpha(alpha))
+    if target.has_level and not targets[0].has_linear:
         _warn_of_composition(models, float(np.median(bounds.se)))
     if at is not None:
         arrays = attrs.asdict(bounds, recurse=False, filter=lambda _, v: np.ndim(v) > 0)
@@ -66,15 +67,12 @@ def _overlap(models: Sequence[Model], target: Target, labels: Sequence[Any]) -> 
     return np.asarray(points)
 
 
-def _with_grid(model: Model, grid: Array, at: Any, target: Target) -> Array:
+def _with_grid(model: Model, grid: Array, at: Any, target: Target) -> tuple[Array, Target]:
     if at is None:
-        return grid
-    fit, options = model.fit, {"with_linear": target.component is None, "deriv": target.deriv}
-    points = model.dataset.points.grid("at", at, target.axes, **options)
-    support = fit.curve.sieve.support[list(target.axes)]
-    variables = [fit.sample.smooth[axis] for axis in target.axes]
-    require_inside(points, support, variables, "Use points inside the support of both groups.")
-    return np.vstack([bands.like(fit, grid, points, target), points])
+        return grid, target
+    remedy = "Use points inside the support of both groups."
+    points, target = band_points(model, at, target, target.component is None, remedy)
+    return bands.joined(model.fit, grid, points, target), target
 
 
 def _shared(models: Sequence[Model]) -> Array | None:

@@ -43,14 +43,14 @@ def shared_covariance(
 def difference(
     fits: Sequence[Estimate],
     points: Sequence[Array],
-    target: Target,
+    targets: Sequence[Target],
     shared: Array | None,
     alpha: float,
 ) -> Bounds:
     """The second fit less the first, each at its own version of the points."""
     rows, own, draws, allowance = [], [], [], np.zeros(len(points[0]))
     estimate, centre = np.zeros((2, len(allowance)))
-    for sign, fit, x in zip((-1, 1), fits, points, strict=True):
+    for sign, fit, x, target in zip((-1, 1), fits, points, targets, strict=True):
         basis, slot = fit.curve.basis(x, target), fit.curve.slot
         estimate += sign * fit.in_units(basis @ fit.coef, target)
         centre += sign * fit.in_units(basis @ fit.curve.coef, target)

@@ -80,8 +80,9 @@ class Demand:
         slack = 1e-4 * np.ptp(support, axis=1)
         smooth = points[:, : len(support)]
         smooth[:] = np.clip(smooth, support[:, 0] - slack, support[:, 1] + slack)
-        basis = fit.curve.basis(points, fit.whole_curve)
-        values, gradient = fit.in_units(basis @ coef, fit.whole_curve), basis * fit.sample.unit
+        target = attrs.evolve(fit.whole_curve, has_linear=bool(fit.sample.linear))
+        basis = fit.curve.basis(points, target)
+        values, gradient = fit.in_units(basis @ coef, target), basis * fit.sample.unit
         if not self.log_scale:
             return values, gradient
         quantity = np.exp(self.log_scale * values)

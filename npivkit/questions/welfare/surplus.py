@@ -16,7 +16,7 @@ from npivkit.kernel.errors import NpivError
 
 NODES, MOST_ROUNDS = 2001, 100
 
-Demand: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+Quantities: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 """Given prices and losses of income, the quantities and their gradients in the coefficients."""
 
 
@@ -32,7 +32,7 @@ class Path:
     compensation: Array  # S at the nodes
 
 
-def solve(demand: Demand, prices: Array, new_price: float, income_step: float) -> Path:
+def solve(demand: Quantities, prices: Array, new_price: float, income_step: float) -> Path:
     """`income_step` is for the derivative in income. Zero means that there is no income effect."""
     low, high = min(prices.min(), new_price), max(prices.max(), new_price)
     nodes = np.linspace(low, high, NODES)

@@ -159,8 +159,9 @@ def _comparison(other: Estimate, fit: Estimate, view: View, target: Target) -> t
         return points[:, view.axis], other.predict(points[:, target.axes], target)
     whole = target.of_whole_curve(points.shape[1])
     values = other.predict(points, whole)
-    is_centred = whole.has_level and not target.has_level
-    return points[:, view.axis], values - fit.sample.outcome.mean * is_centred
+    if whole.has_level and not target.has_level:  # a component is centred
+        values -= fit.sample.outcome.mean
+    return points[:, view.axis], values
 
 
 def _draw_data(panel: Any, fit: Estimate, view: View, x: Array, residuals: Array) -> Array:

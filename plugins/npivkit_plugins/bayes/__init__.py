@@ -14,7 +14,7 @@ from scipy import linalg
 import npivkit as nk
 from npivkit_plugins.bayes import sieves
 from npivkit_plugins.bayes.coordinate import Array
-from npivkit_plugins.bayes.posterior import MIXTURES, Moments, Smoothness, weigh
+from npivkit_plugins.bayes.posterior import MIXTURES, Smoothness, SplitEquations, weigh
 from npivkit_plugins.bayes.prior import Prior, components
 
 LEAST_DIRECTIONS = 3
@@ -64,9 +64,9 @@ class Bayes(nk.Rule):
             pilot = fit.pilot(problem.nobs, self.power)
 
             # Step 7: the moments' variance at the pilot's residuals, then steps 5 and 6 again.
-            hat = np.hstack([fit.moments.free_basis, pilot.directions.u * np.sqrt(pilot.shares)])
+            hat = np.hstack([fit.split.free_basis, pilot.directions.u * np.sqrt(pilot.shares)])
             noise = fit.system.draw([nk.Solution(fit.estimate([pilot]), np.eye(len(hat)))], [hat])
-            posterior = weigh(fit.moments, noise.covariance, self.power, MIXTURES)
+            posterior = weigh(fit.split, noise.covariance, self.power, MIXTURES)
             coef, edf = fit.estimate(posterior), fit.edf(posterior)
 
             more = 0 if self.segments else sieves.doublings_needed(problem, pair[0], edf)
@@ -97,7 +97,7 @@ class _Fit:
     """One sieve's equations, in the prior's terms."""
 
     system: nk.System
-    moments: Moments
+    split: SplitEquations
     functions: Array  # the sieve's coefficients of the free functions, then of the rough ones
     free_count: int  # of the smooth part
 
@@ -112,22 +112,22 @@ class _Fit:
         rough = np.pad(prior.rough, ((0, linear), (0, 0)))
         _require_free_identified(equations, free)
         cross = equations.cross
-        moments = Moments.of(equations.outcome, cross @ free, cross @ rough, prior.owners)
+        split = SplitEquations.of(equations.outcome, cross @ free, cross @ rough, prior.owners)
         count = len(components(sieve))
-        for alone in map(moments.directions, np.eye(count)) if count > 1 else [moments.joint]:
+        for alone in map(split.directions, np.eye(count)) if count > 1 else [split.joint]:
             if (seen := len(alone.s)) < LEAST_DIRECTIONS:
                 raise nk.NpivError(
                     f"`bayes` needs to see {LEAST_DIRECTIONS} ways in which the curve could differ "
                     f"from a quadratic, and these data show {seen}: a regressor or the instruments "
                     f"take too few values. {WHAT_WORKS}"
                 )
-        return cls(system, moments, np.hstack([free, rough]), prior.free.shape[1])
+        return cls(system, split, np.hstack([free, rough]), prior.free.shape[1])
 
     def pilot(self, nobs: int, power: float) -> Smoothness:
         """The fit with equal variances, repeated until they are its residuals'. It reads no row."""
-        variance, identity = 1.0, np.eye(len(self.moments.outcome))
+        variance, identity = 1.0, np.eye(len(self.split.outcome))
         for _ in range(PILOT_ROUNDS):
-            (found,) = weigh(self.moments, variance * identity, power, 1)
+            (found,) = weigh(self.split, variance * identity, power, 1)
             (squares,) = self.system.squared_residuals([self.estimate([found])])
             variance, before = max(squares / nobs, 1e-14), variance
             if abs(math.log(variance / before)) < 0.1:
@@ -135,7 +135,7 @@ class _Fit:
         return found
 
     def coefficients(self, rough: Array) -> Array:
-        return (self.functions @ self.moments.with_free(rough[:, None]))[:, 0]
+        return (self.functions @ self.split.with_free(rough[:, None]))[:, 0]
 
     def estimate(self, posterior: Sequence[Smoothness]) -> Array:
         rough = [one.rough(one.weights @ one.gains) for one in posterior]
@@ -148,21 +148,19 @@ class _Fit:
         self, posterior: Sequence[Smoothness], noise: Array, rng: np.random.Generator
     ) -> Array:
         # A sign that follows Y's, so that -Y gives the mirror image of the band under one seed.
-        sign = math.copysign(1, self.moments.outcome @ self.moments.rough.sum(axis=1))
-        rough = sign * rng.standard_normal((len(self.moments.owners), noise.shape[1]))
+        sign = math.copysign(1, self.split.outcome @ self.split.rough.sum(axis=1))
+        rough = sign * rng.standard_normal((len(self.split.owners), noise.shape[1]))
         noise = sign * noise
         for index, one in enumerate(posterior[: noise.shape[1]]):
             own = slice(index, None, len(posterior))
             rough[:, own] = one.draw(rough[:, own], noise[:, own])
-        return self.functions @ self.moments.with_free(rough, noise)
+        return self.functions @ self.split.with_free(rough, noise)
 
     def response(self, posterior: Sequence[Smoothness]) -> Array:
         """The derivative of the estimate in the moments, with the weights on tau held fixed."""
         rough = np.mean([one.response for one in posterior], axis=0)
         identity = np.eye(rough.shape[1])
-        return self.functions @ self.moments.with_free(
-            rough, identity - self.moments.outcome[:, None]
-        )
+        return self.functions @ self.split.with_free(rough, identity - self.split.outcome[:, None])
 
     def evidence(self, found: Smoothness) -> nk.Evidence:
         first, smooth, rough, last = found.position(np.array([1e-4, 0.05, 0.95, 1 - 1e-4]))

@@ -18,7 +18,7 @@ ROUNDS = 4
 
 
 @attrs.frozen(eq=False)
-class Moments:
+class SplitEquations:
     """b = C_free beta + C_rough a + noise, and the same with the free part projected out."""
 
     outcome: Array  # b
@@ -29,7 +29,7 @@ class Moments:
     spare: Array  # an orthonormal basis for what F leaves
 
     @classmethod
-    def of(cls, outcome: Array, free: Array, rough: Array, owners: Indices) -> "Moments":
+    def of(cls, outcome: Array, free: Array, rough: Array, owners: Indices) -> "SplitEquations":
         q, r = np.linalg.qr(free, mode="complete")
         count = free.shape[1]
         inverse = linalg.solve_triangular(r[:count], q[:, :count].T)
@@ -125,28 +125,28 @@ class Smoothness:
         return d.scales[:, None] * (prior + d.v @ (self.gains[at].T * surprise))
 
 
-def weigh(moments: Moments, noise: Array, power: float, mixtures: int) -> list[Smoothness]:
+def weigh(split: SplitEquations, noise: Array, power: float, mixtures: int) -> list[Smoothness]:
     """The posterior, given the moments' variance: a mixture of these, with equal weights.
 
     One component needs one. With several, each holds the ratios of their taus fixed, at points
     spread over the ratios' posterior, and leaves the common tau to the data.
     """
-    count = int(moments.owners[-1]) + 1
-    found = [moments.joint]
+    count = int(split.owners[-1]) + 1
+    found = [split.joint]
     if count > 1:
         steps = [pow(LATTICE, j, MIXTURES) for j in range(count)]
         shares = (np.outer(steps, np.arange(mixtures)) % mixtures + 0.5) / mixtures
-        each = _each_component(moments, noise, power)
+        each = _each_component(split, noise, power)
         scales = np.column_stack([one.quantile(at) for one, at in zip(each, shares, strict=True)])
-        found = list(map(moments.directions, scales))
+        found = list(map(split.directions, scales))
     return [Smoothness.of(one, one.variances(noise), power * count) for one in found]
 
 
-def _each_component(moments: Moments, noise: Array, power: float) -> Sequence[Smoothness]:
+def _each_component(split: SplitEquations, noise: Array, power: float) -> Sequence[Smoothness]:
     """Each component's tau, with the others, at their medians, counted as noise."""
-    count = int(moments.owners[-1]) + 1
-    joint = moments.joint
-    parts = [joint.u.T @ moments.rough[:, moments.owners == j] for j in range(count)]
+    count = int(split.owners[-1]) + 1
+    joint = split.joint
+    parts = [joint.u.T @ split.rough[:, split.owners == j] for j in range(count)]
     root = np.diag(np.sqrt(joint.variances(noise)))
     taus, found = np.zeros(count), {}
     for j in list(range(count)) * ROUNDS:
