@@ -29,10 +29,10 @@ class Evaluated:
     instruments: BasisMatrix  # the B part of `columns`
     dummies: BasisMatrix  # of the fixed effects
 
-    @property
-    def with_dummies(self) -> BasisMatrix:
-        """[B | D]."""
-        return BasisMatrix.hstack([self.instruments, self.dummies])
+    def part(self, columns: slice, with_dummies: bool) -> BasisMatrix:
+        """Some whole panels of A, such as `Columns.b`; and, if asked, D beside them."""
+        panels = [p for at, p in self.columns.placed() if columns.start <= at.start < columns.stop]
+        return BasisMatrix((*panels, *self.dummies.panels) if with_dummies else tuple(panels))
 
     @cached_property
     def dummy_rows(self) -> Any:
@@ -104,6 +104,11 @@ class Columns:
     def b(self) -> slice:
         own = slice(self.regressors.size, self.psi.stop + self.instruments.size)
         return self.psi if self.is_regression else own
+
+    @property
+    def sieves(self) -> slice:
+        """Psi and B together."""
+        return slice(0, self.constant)
 
     @property
     def size(self) -> int:

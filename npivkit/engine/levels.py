@@ -1,5 +1,6 @@
 """From the wide matrix's moments to one rung's equations, and s_J."""
 
+from functools import partial
 from typing import Any
 
 import attrs
@@ -9,6 +10,8 @@ from npivkit.engine.linalg import TOLERANCE, Factor, independent_in_order
 from npivkit.engine.moments import Moments
 from npivkit.engine.rung import Rung
 from npivkit.engine.sample import Sample
+from npivkit.engine.sandwich.terms import Combination, Hat, Residual
+from npivkit.engine.sandwich.variances import Vcov
 from npivkit.engine.spans import Span
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NotIdentifiedError
@@ -76,6 +79,20 @@ class FactoredLevel(Level):
         result: Array = embedding.T @ self.instruments.lift(coef)
         return result
 
+    def on_instruments(self, coef: Array, moments: Moments) -> Combination:
+        """The functions Q `coef`, for an (r, functions) matrix, as a score's loading."""
+        return Combination(moments.columns.b, self.instrument_combination(coef, moments))
+
+    def hat(self, root: Array | None, moments: Moments) -> Hat:
+        """The hat matrix Q R R'Q' for an (r, k) `root`; by default two-stage least squares'."""
+        if root is None:
+            root = np.linalg.qr(self.equations.cross)[0]
+        return Hat(self.on_instruments(root, moments), float(np.sum(root**2)))
+
+    def residual(self, coef: Array, moments: Moments, root: Array | None = None) -> Residual:
+        """Y - Psi_J `coef`, from a fit whose hat matrix has this root."""
+        return Residual(self.residual_combination(coef, moments), partial(self.hat, root, moments))
+
     def instrument_products(self, columns: Any, moments: Moments) -> Array:
         """Q' times some columns of the wide matrix."""
         embedding = moments.columns.instruments.embeddings[self.index]
@@ -83,7 +100,7 @@ class FactoredLevel(Level):
 
 
 def identify(
-    rung: Rung, index: int, moments: Moments, sample: Sample, free: Array | None = None
+    rung: Rung, index: int, moments: Moments, sample: Sample, vcov: Vcov, free: Array | None
 ) -> FactoredLevel:
     """The level at a rung. If there is none, the error's text continues "J = ... ".
 
@@ -125,7 +142,7 @@ def identify(
         sieve=rung.sieve,
         instrument_sieve=rung.instruments,
         kept=kept,
-        equations=Equations(cross[:, kept], outcome, gram[kept][:, kept]),
+        equations=Equations(cross[:, kept], outcome, gram[kept][:, kept], units=vcov.units(sample)),
         strength=float(strength),
         column_means=moments.column_means(index),
         index=index,

@@ -64,3 +64,11 @@ def independent_in_order(gram: Array, norms: Array) -> list[int]:
             kept.append(j)
             remainder[j:, j:] -= np.outer(remainder[j:, j], remainder[j, j:] / remainder[j, j])
     return kept
+
+
+def symmetric_power(matrix: Array, power: float) -> Array:
+    """Of a symmetric matrix, on the eigenvalues that are clearly positive."""
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > 1e-12 * max(values[-1], 0.0)
+    result: Array = vectors[:, kept] * values[kept] ** power @ vectors[:, kept].T
+    return result

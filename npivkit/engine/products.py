@@ -44,12 +44,16 @@ def renumbered(codes: Array) -> tuple[Array, Array]:
     return codes.min() + np.flatnonzero(occurs), (np.cumsum(occurs) - 1)[shifted]
 
 
+def row_squares(rows: Array) -> Array:
+    """The squared norm of each row."""
+    norms: Array = np.einsum("ij,ij->i", rows, rows)
+    return norms
+
+
 def squared_norms(matrix: BasisMatrix, root: Array) -> Array:
     """The squared norm of each row of A `root`."""
     if root.shape[1] <= 2 * matrix.width:
-        rows = matrix @ root
-        norms: Array = np.einsum("ij,ij->i", rows, rows)
-        return norms
+        return row_squares(matrix @ root)
     middle, placed, norms = root @ root.T, matrix.placed(), np.zeros(matrix.shape[0])
     for i, (at_a, a) in enumerate(placed):
         for at_b, b in placed[i:]:

@@ -147,6 +147,11 @@ class Sample:
         return min(map(len, self.clusterings), default=self.nobs)
 
     @property
+    def has_independent_units(self) -> bool:
+        """Whether the variance is a sum over rows or clusters. HAC and two-way clusters are not."""
+        return self.periods is None and len(self.clusterings) < 2
+
+    @property
     def effective_units(self) -> float:
         """The number of equal clusters that these are worth."""
         if self.cluster_weights is None:

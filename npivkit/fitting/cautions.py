@@ -59,7 +59,7 @@ def _few_units(fit: Estimate) -> Iterator[str]:
 def _irrelevant(fit: Estimate) -> Iterator[str]:
     terms, places = fit.sample.linear, fit.level.linear_places(len(fit.sample.linear))
     omitted = {v.name for v, at in zip(terms, places, strict=True) if at is None}
-    for name, pvalue in fit.system.relevance.items():
+    for name, pvalue in fit.relevance.items():
         if name in omitted:
             continue
         if math.isnan(pvalue):

@@ -1,6 +1,6 @@
 """What a `Rule` may know of the data: equations for sieves, their variances, and draws.
 
-Throughout, Y is standardised, and weights, clusters and fixed effects are already allowed for.
+Throughout, Y is standardised, and weights, clusters, effects and `vcov` are already allowed for.
 """
 
 from __future__ import annotations
@@ -43,9 +43,11 @@ class Draws:
     covariance: Array  # (D, D)
     errors: Array  # (D, draws): the paper's M_J u*_J
     freedom: float = math.inf  # of the t quantiles in pointwise intervals
-    # If a rule makes its own errors from those of `System.draw`, for one level: how they move with
-    # those, on average. Groups that share clusters need it.
+    # A rule may make its own errors, for one level, from those that `System.draw` gave: `source`.
+    # They are then `response @ source.errors`, plus a part that is uncorrelated with the data's
+    # noise. Differences of groups that share clusters need this, as do population averages.
     response: Array | None = None
+    source: Draws | None = attrs.field(default=None, kw_only=True)  # by default, the last drawn
 
 
 class System(abc.ABC):

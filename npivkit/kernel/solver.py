@@ -1,6 +1,7 @@
 """The `Solver` interface: from each level's moments to its coefficients."""
 
 import abc
+import math
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
@@ -22,6 +23,8 @@ class Equations:
     cross: Array  # Q'Psi, (r, J)
     outcome: Array  # Q'Y, (r,)
     gram: Array  # Psi'Psi, (J, J)
+    # How many independent sums their variance rests on: rows, clusters, or stretches of time.
+    units: float = attrs.field(default=math.inf, kw_only=True)
 
 
 @attrs.frozen(eq=False)
@@ -30,10 +33,11 @@ class Solution:
 
     coef: Array  # (J,)
     influence: Array  # (J, r): the paper's M_J is `influence @ Q'`
+    warnings: Sequence[str] = attrs.field(default=(), kw_only=True)  # shown if the level is chosen
 
 
 Variances: TypeAlias = Callable[[Sequence[Array]], list[Array]]
-"""Given coefficients for each level, the (r, r) variance of Q'u at each. It costs one pass."""
+"""Given coefficients for each level, the (r, r) variance of Q'u by the fit's `vcov`: one pass."""
 
 BasisAt: TypeAlias = Callable[[Array, tuple[int, ...]], Array]
 """Given (m, d) points and a derivative, the (m, J) matrix that maps coefficients to the curve."""

@@ -98,8 +98,7 @@ def delta_band(
     kind: str,
 ) -> Bounds:
     """A band over the entries of any function of the coefficients, with the curve's allowance."""
-    slot, curves = fit.curve.slot, fit.curves
-    se, z = sup_quantile(gradient, curves.covariance[slot, slot], curves.draws[slot], alpha)
+    se, z = sup_quantile(gradient, fit.covariance, fit.errors, alpha)
     critical_value = z + fit.choice.multiplier * fit.choice.theta
     if kind == "pointwise":
         critical_value = z = pointwise_quantile(fit, alpha)
@@ -109,13 +108,13 @@ def delta_band(
 
 def pointwise_quantile(fit: Estimate, alpha: float) -> float:
     """Normal, or Student's under HC2 and HC3."""
-    freedom = fit.choice.draws.freedom
+    freedom = fit.freedom
     return float(ndtri(1 - alpha / 2) if math.isinf(freedom) else stdtrit(freedom, 1 - alpha / 2))
 
 
 def pvalue(fit: Estimate, ratio: float) -> float:
     """Two-sided, from the same law."""
-    freedom = fit.choice.draws.freedom
+    freedom = fit.freedom
     return 2 * float(ndtr(-abs(ratio)) if math.isinf(freedom) else stdtr(freedom, -abs(ratio)))
 
 

@@ -1,5 +1,7 @@
 """Tests of the instruments, built from scores so that clusters and weights carry through."""
 
+from functools import partial
+
 import attrs
 import numpy as np
 from scipy.special import chdtrc
@@ -7,7 +9,7 @@ from scipy.special import chdtrc
 from npivkit.engine.levels import FactoredLevel
 from npivkit.engine.linalg import TOLERANCE
 from npivkit.engine.moments import Moments
-from npivkit.engine.sandwich.stack import Score
+from npivkit.engine.sandwich.terms import Residual, Score
 from npivkit.kernel.arrays import Array
 
 
@@ -44,9 +46,8 @@ def rank_test(level: FactoredLevel, moments: Moments) -> ZeroMeanTest:
     cross[level.kept] = level.equations.cross.T
     functions, _, instruments = np.linalg.svd(level.regressors.whiten(cross))
     weakest = level.regressors.lift(functions[:, -1])[level.kept]
-    remaining = instruments[len(level.kept) - 1 :].T
-    score = Score(
-        level.regressor_combination(weakest, moments),
-        level.instrument_combination(remaining, moments),
-    )
+    taken, remaining = np.hsplit(instruments.T, [len(level.kept) - 1])
+    hat = partial(level.hat, taken, moments)
+    residual = Residual(level.regressor_combination(weakest, moments), hat)
+    score = Score.of(residual, level.on_instruments(remaining, moments))
     return ZeroMeanTest(score, level.equations.cross @ weakest @ remaining)

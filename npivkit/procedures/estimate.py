@@ -1,6 +1,7 @@
 """The whole fit: pose the problem, let the rule choose, and gather what reports need."""
 
 import math
+from collections.abc import Mapping, Sequence
 
 import attrs
 import numpy as np
@@ -8,11 +9,13 @@ import numpy as np
 from npivkit.engine.columns import block_size
 from npivkit.engine.levels import FactoredLevel
 from npivkit.engine.sample import Sample
+from npivkit.engine.sandwich.terms import Score
 from npivkit.engine.sandwich.variances import Vcov
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.rule import Choice
 from npivkit.procedures.curves import Curve, Curves, Target
+from npivkit.procedures.draws import SampleDraws, source_of
 from npivkit.procedures.problem import SampleProblem, SampleSystem
 from npivkit.procedures.settings import Settings
 
@@ -27,6 +30,8 @@ class Estimate:
     choice: Choice
     curves: Curves
     coef: Array  # of the chosen curve, under any constraint of the solver
+    source: SampleDraws | None  # the draws of `system` behind the rule's, if it used any
+    relevance: Mapping[str, float]  # by endogenous regressor, the p-value of its first stage
 
     @property
     def grid(self) -> Array:
@@ -45,12 +50,45 @@ class Estimate:
         return self.curves.candidates[self.chosen]
 
     @property
+    def covariance(self) -> Array:
+        """Of the chosen coefficients, for the standardised Y."""
+        return self.curves.covariance[self.curve.slot, self.curve.slot]
+
+    @property
+    def errors(self) -> Array:
+        """The (coefficients, draws) draws of their errors."""
+        return self.curves.draws[self.curve.slot]
+
+    @property
     def whole_curve(self) -> Target:
         return Target.curve(len(self.sample.smooth))
 
     @property
     def edf(self) -> float:
         return self.level.dim if self.choice.edf is None else self.choice.edf
+
+    @property
+    def freedom(self) -> float:
+        """Of the t quantiles in pointwise intervals: the chosen level's, unless the rule's own."""
+        stated, source = self.choice.draws.freedom, self.source
+        return source.freedoms[self.chosen] if source and source.freedom == stated else stated
+
+    @property
+    def solver_warnings(self) -> Sequence[str]:
+        return self.source.warnings[self.chosen] if self.source else ()
+
+    def score(self) -> Score:
+        """Each row's part in the error of the chosen coefficients."""
+        if self.source:
+            score, response = self.source.scores[self.chosen], self.choice.draws.response
+            if response is not None:
+                score = score.times(response.T)
+            if score.length == len(self.coef):
+                return score
+        raise NpivError(
+            "This needs each row's part in the estimate, and the rule gave no `Draws.response`. "
+            "Use another rule."
+        )
 
     def in_units(self, values: Array, target: Target) -> Array:
         """Values of a target, carried from the standardised Y back to Y."""
@@ -84,7 +122,14 @@ def estimate(sample: Sample, settings: Settings, rng: np.random.Generator) -> Es
         curve.sieve,
         lambda x, a: curve.basis(x, Target(axes, a)),
     )
-    return Estimate(sample, settings, system, choice, curves, coef)
+    source = source_of(choice.draws, system.levels, system.problem.drawn)
+    system.problem.drawn.clear()
+    if source:
+        relevance = source.relevance
+    else:
+        tests = system.first_stages()
+        relevance = tests.pvalues(system.sandwich.covariances(tests.groups))
+    return Estimate(sample, settings, system, choice, curves, coef, source, relevance)
 
 
 def _checked_system(choice: Choice, rule: str) -> SampleSystem:

@@ -7,6 +7,7 @@ parts, whose evidence the first would dilute. The smaller p-value is doubled.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import attrs
 import numpy as np
@@ -16,7 +17,7 @@ from npivkit.engine.levels import FactoredLevel
 from npivkit.engine.linalg import TOLERANCE
 from npivkit.engine.moments import Moments
 from npivkit.engine.sample import Sample
-from npivkit.engine.sandwich.stack import Score
+from npivkit.engine.sandwich.terms import Residual, Score
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import values_at
 from npivkit.procedures.diagnostics import ZeroMeanTest
@@ -50,7 +51,10 @@ class FirstStages:
         places = [columns.plain_place(v) for v in excluded(sample)[:MOST_DIRECTIONS]]
         lines = _net_of(controls, level.instrument_products(places, moments))
         functions = np.hstack([lines, functions])
-        loading = level.instrument_combination(functions, moments)
+        loading, hat = (
+            level.on_instruments(functions, moments),
+            partial(level.hat, controls, moments),
+        )
 
         tests: dict[str, ZeroMeanTest | None] = {}
         for variable in endogenous:
@@ -61,7 +65,8 @@ class FirstStages:
             residual[columns.b] -= level.instrument_combination(
                 controls @ (fitted @ controls), moments
             )
-            tests[variable.name] = ZeroMeanTest(Score(residual, loading), fitted @ functions)
+            score = Score.of(Residual(residual, hat), loading)
+            tests[variable.name] = ZeroMeanTest(score, fitted @ functions)
         return cls(tests, lines.shape[1])
 
     @property
@@ -71,7 +76,9 @@ class FirstStages:
     def pvalues(self, variances: Sequence[Array]) -> dict[str, float]:
         """By name. NaN stands for a regressor with no instrument to test."""
         found, remaining = dict.fromkeys(self.tests, np.nan), iter(variances)
-        parts = [slice(self.linear, None), *[slice(self.linear)] * (self.linear > 0)]
+        parts = [slice(self.linear, None)]
+        if self.linear:
+            parts.append(slice(self.linear))
         for name, test in self.tests.items():
             if test:
                 variance = next(remaining)

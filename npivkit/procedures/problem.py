@@ -14,8 +14,8 @@ from npivkit.engine.levels import FactoredLevel, identify, instrument_factor
 from npivkit.engine.moments import Moments, collect, narrow, subtract_reduced_form_effects
 from npivkit.engine.rung import Rung
 from npivkit.engine.sample import Sample
-from npivkit.engine.sandwich.scores import covariances, sum_over_units
-from npivkit.engine.sandwich.stack import Score
+from npivkit.engine.sandwich import Sandwich
+from npivkit.engine.sandwich.terms import Combination, Score
 from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import Sieve
@@ -24,6 +24,7 @@ from npivkit.kernel.errors import NotIdentifiedError, NpivError
 from npivkit.kernel.problem import Draws, Problem, System
 from npivkit.kernel.solver import Solution
 from npivkit.procedures.diagnostics import rank_test
+from npivkit.procedures.draws import SampleDraws
 from npivkit.procedures.first_stage import FirstStages
 from npivkit.procedures.grid import default_grid, require_inside
 from npivkit.procedures.ladder import fixed_rung, rungs
@@ -36,6 +37,8 @@ WORTH_NARROWING = 200  # columns
 class SampleProblem(Problem):
     sample: Sample
     settings: Settings
+    # What the rule has drawn. `estimate` reads it once, for a rule that names no `Draws.source`.
+    drawn: list[SampleDraws] = attrs.field(factory=list, init=False)
 
     @classmethod
     def of(cls, sample: Sample, settings: Settings, rng: np.random.Generator) -> SampleProblem:
@@ -70,7 +73,7 @@ class SampleProblem(Problem):
             require_inside(self.settings.grid, served[0].sieve.support, self.sample.smooth, remedy)
         joint = collect(served, self.sample)
         moments = joint.without_effects() if self.settings.two_step else joint
-        levels, failure = _identified(served, moments, self.sample, free)
+        levels, failure = _identified(served, moments, self, free)
         return SampleSystem(self, served, joint, moments, levels, failure or excess)._two_step()
 
 
@@ -79,24 +82,19 @@ class SampleSystem(System):
     problem: SampleProblem
     served: Sequence[Rung]  # all that the moments serve
     joint: Moments  # with any fixed effects taken out of every column
-    moments: Moments
+    moments: Moments  # the same; or, by the two-step method, with them out of Y alone
     levels: Sequence[FactoredLevel]
     stop: str
-    # The first-stage tests ride on the first pass that `draw` makes.
-    _pvalues: dict[str, float] = attrs.field(factory=dict, init=False)
-    _drawn: list[Score] = attrs.field(factory=list, init=False)  # the latest draws' scores
+
+    @property
+    def sandwich(self) -> Sandwich:
+        """The way to the variance of any score of these levels."""
+        return Sandwich(self.moments, self.problem.sample, self.problem.settings.vcov)
 
     @cached_property
     def grid(self) -> Array:
         given = self.problem.settings.grid
         return default_grid(self.problem.sample, self.levels[-1]) if given is None else given
-
-    @property
-    def relevance(self) -> dict[str, float]:
-        """The p-value of each endogenous regressor's first stage, by name."""
-        if not self._pvalues and self.problem.instruments is not None:
-            self._with_first_stages([])
-        return self._pvalues
 
     def keep(self, positions: Iterable[int]) -> SampleSystem:
         levels = [self.levels[position] for position in sorted(set(positions))]
@@ -124,100 +122,69 @@ class SampleSystem(System):
             [self.score(level, Solution(coef, np.eye(level.instruments.rank)))]
             for level, coef in zip(self.levels, coefs, strict=True)
         ]
-        return self.covariances(groups)
+        return self.sandwich.covariances(groups)
 
     def draw(self, solutions: Sequence[Solution], hats: Sequence[Array] | None = None) -> Draws:
-        problem, vcov = self.problem, self.problem.settings.vcov
+        problem, sandwich = self.problem, self.sandwich
         length = sum(len(solution.influence) for solution in solutions)
         if problem.draws * length > limits.ARRAY_ENTRIES:
             raise NpivError(
                 f"{problem.draws:,} draws of {length:,} coefficients are past the limit of "
                 f"{limits.ARRAY_ENTRIES:,} numbers. Use fewer `draws`."
             )
-        scores, parameters = self._corrected_scores(solutions, hats)
-        self._drawn[:] = scores
-        (joint,) = self._with_first_stages([scores])
-        offered = Scores(joint, partial(sum_over_units, scores, self.moments, problem.sample, vcov))
+        roots: Sequence[Array | None] = hats or [None] * len(self.levels)
+        scores = [self.score(*one) for one in zip(self.levels, solutions, roots, strict=True)]
+        tests = self.first_stages()
+        joint, *of_tests = sandwich.covariances([scores, *tests.groups])
+
+        offered = Scores(joint, partial(sandwich.sum_over_units, scores))
         errors = problem.bootstrap.draw(offered, problem.draws, problem.rng)
-        freedom = vcov.freedom(problem.sample, parameters)
-        if math.isfinite(freedom):
+        freedoms = [sandwich.freedom(score) for score in scores]
+        if math.isfinite(freedom := min(freedoms)):
             # By quantiles, so that a change of rounding in `freedom` cannot change the draws.
             errors = errors * np.sqrt(freedom / chdtri(freedom, problem.rng.random(problem.draws)))
-        return Draws([solution.coef for solution in solutions], joint, errors, freedom)
+        draws = SampleDraws(
+            coefs=[solution.coef for solution in solutions],
+            covariance=joint,
+            errors=errors,
+            freedom=freedom,
+            levels=self.levels,
+            scores=scores,
+            freedoms=freedoms,
+            warnings=[solution.warnings for solution in solutions],
+            relevance=tests.pvalues(of_tests),
+        )
+        problem.drawn.append(draws)
+        return draws
 
     def covariances_under(self, solutions: Sequence[Solution], nulls: Sequence[int]) -> list[Array]:
-        scores, _ = self._corrected_scores(solutions, None)
-        groups = [
-            [attrs.evolve(scores[j], loading=np.hstack([score.loading for score in scores[j:]]))]
-            for j in nulls
-        ]
-        return self.covariances(groups)
+        moments, pairs = self.moments, list(zip(self.levels, solutions, strict=True))
+        loadings = [level.on_instruments(one.influence.T, moments).coef for level, one in pairs]
+        groups = []
+        for j in nulls:
+            residual = self.levels[j].residual(solutions[j].coef, moments)
+            above = Combination(moments.columns.b, np.hstack(loadings[j:]))
+            groups.append([Score.of(residual, above)])
+        return self.sandwich.covariances(groups)
 
-    def score_behind(self, draws: Draws, position: int) -> Score:
-        """Each row's part in the error of one level's coefficients."""
-        if len(self._drawn) == len(self.levels):
-            score = self._drawn[position]
-            loading = score.loading if draws.response is None else score.loading @ draws.response.T
-            if loading.shape[1] == len(draws.coefs[position]):
-                return attrs.evolve(score, loading=loading)
-        raise NpivError(
-            "This needs each row's part in the estimate, and the rule gave no `Draws.response`. "
-            "Use another rule."
-        )
-
-    def covariances(self, groups: Sequence[Sequence[Score]]) -> list[Array]:
-        """Of any scores, by the fit's clusters and `vcov`: one pass."""
-        return covariances(groups, self.moments, self.problem.sample, self.problem.settings.vcov)
+    def first_stages(self) -> FirstStages:
+        return FirstStages.of(self.levels[0], self.moments, self.problem.sample)
 
     @cached_property
     def rank_pvalues(self) -> list[float]:
         """For each level, the p-value of the null that s_J is zero. It costs one pass."""
         tests = [rank_test(level, self.moments) for level in self.levels]
-        variances = self.covariances([[test.score] for test in tests])
+        variances = self.sandwich.covariances([[test.score] for test in tests])
         return [test.pvalue(variance) for test, variance in zip(tests, variances, strict=True)]
 
-    def score(self, level: FactoredLevel, solution: Solution) -> Score:
-        """Row i's term of `influence` Q'u, where u = Y - Psi `coef`."""
-        residual = level.residual_combination(solution.coef, self.moments)
-        return Score(residual, level.instrument_combination(solution.influence.T, self.moments))
-
-    def _corrected_scores(
-        self, solutions: Sequence[Solution], hats: Sequence[Array] | None
-    ) -> tuple[list[Score], float]:
-        """Scores with what HC1 to HC3 need, and the most parameters that any level has."""
-        sample, vcov, dummies = (
-            self.problem.sample,
-            self.problem.settings.vcov,
-            self.moments.dummies,
-        )
-        scores = [self.score(*pair) for pair in zip(self.levels, solutions, strict=True)]
-        if vcov.kind in ("HC0", "HAC"):
-            return scores, 0
-        if vcov.power and dummies and not dummies.has_root and vcov.is_required:
-            raise NpivError(
-                f'`vcov="{vcov.kind}"` needs the leverage of the fixed effects, and they have too '
-                "many levels that cut across the clusters, or across the largest set. Use "
-                '`vcov="HC1"`, or cluster on a variable in which the large sets are nested.'
-            )
-        hats = hats or [np.linalg.qr(level.cross)[0] for level in self.equations]
-        counts = [np.sum(hat**2) + (dummies.rank - 1 if dummies else 0) for hat in hats]
-        corrected = [
-            Score(
-                score.residual * vcov.factor(sample, count),
-                score.loading,
-                level.instrument_combination(hat, self.moments),
-            )
-            for score, level, hat, count in zip(scores, self.levels, hats, counts, strict=True)
-        ]
-        return corrected, float(max(counts))
-
-    def _with_first_stages(self, groups: list[list[Score]]) -> list[Array]:
-        if self._pvalues:
-            return self.covariances(groups)
-        tests = FirstStages.of(self.levels[0], self.moments, self.problem.sample)
-        variances = self.covariances([*groups, *tests.groups])
-        self._pvalues.update(tests.pvalues(variances[len(groups) :]))
-        return variances[: len(groups)]
+    def score(self, level: FactoredLevel, solution: Solution, hat: Array | None = None) -> Score:
+        """Row i's term of `influence` Q'u, where u = Y - Psi `coef`. `hat` is as in `draw`."""
+        residual = level.residual(solution.coef, self.moments, hat)
+        score = Score.of(residual, level.on_instruments(solution.influence.T, self.moments))
+        if level.free is not None or score.length != len(level.kept):
+            return score  # it is not of the level's coefficients
+        smooth = level.sieve.size - len(self.problem.sample.linear)
+        return attrs.evolve(score, linear=int(np.sum(level.kept >= smooth)))
 
     def _two_step(self) -> SampleSystem:
         """Under the two-step method, effects come from the reduced form at the largest level."""
@@ -228,7 +195,8 @@ class SampleSystem(System):
         fitted = absorbed.instrument_products(joint.columns.outcome, joint)
         reduced_form = absorbed.instrument_combination(fitted, joint)
         moments = subtract_reduced_form_effects(joint, reduced_form)
-        levels = [identify(v.rung, v.index, moments, sample, v.free) for v in self.levels]
+        vcov = self.problem.settings.vcov
+        levels = [identify(v.rung, v.index, moments, sample, vcov, v.free) for v in self.levels]
         return attrs.evolve(self, moments=moments, levels=levels)
 
 
@@ -244,14 +212,14 @@ def _within_limits(pairs: Iterable[tuple[Sieve, Sieve]]) -> tuple[list[Rung], st
 
 
 def _identified(
-    served: Sequence[Rung], moments: Moments, sample: Sample, free: Array | None
+    served: Sequence[Rung], moments: Moments, problem: SampleProblem, free: Array | None
 ) -> tuple[list[FactoredLevel], str]:
     """The levels below the first that fails, and its failure."""
     levels: list[FactoredLevel] = []
     for index, rung in enumerate(served):
         name = f"J = {rung.sieve.dim}"
         try:
-            level = identify(rung, index, moments, sample, free)
+            level = identify(rung, index, moments, problem.sample, problem.settings.vcov, free)
         except NotIdentifiedError as error:
             if not levels:
                 raise NotIdentifiedError(f"The sieve with {name} {error}.") from None

@@ -10,7 +10,7 @@ from npivkit.data.formulas.points import require_first_order
 from npivkit.engine.columns import block_size
 from npivkit.engine.products import cross
 from npivkit.engine.sample import Block
-from npivkit.engine.sandwich.stack import Score
+from npivkit.engine.sandwich.terms import RowValues, Score
 from npivkit.engine.spans import without_values
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
@@ -69,7 +69,8 @@ class _Derivative:
         return cross(self.values(block), BasisMatrix.of(self.weights(block)[:, None]))[:, 0]
 
     def deviations(self, coef: Array, mean: float, block: Block) -> Array:
-        return self.weights(block) * (self.values(block) @ coef - mean)
+        """(rows, 1): each row's weighted distance from the mean derivative."""
+        return (self.weights(block) * (self.values(block) @ coef - mean))[:, None]
 
     def to_coefficients(self, fit: Estimate) -> Array:
         """The matrix from the columns of `values` to those that have a coefficient."""
@@ -97,9 +98,8 @@ def _sampling_variance(fit: Estimate, deriv: tuple[int, ...], vector: Array) -> 
     """
     derivative, n = _Derivative.of(fit, deriv), fit.sample.nobs
     coef = derivative.to_coefficients(fit) @ fit.curve.coef
-    shift = partial(derivative.deviations, coef / n, vector @ fit.curve.coef / n)
-    behind = fit.system.score_behind(fit.choice.draws, fit.chosen)
-    error = Score(behind.residual, behind.loading @ vector[:, None])
-    spread = Score(error.residual, 0 * error.loading, shift=shift)
-    (joint,) = fit.system.covariances([[error, spread]])
-    return float(joint[1, 1] + 2 * joint[0, 1]) * fit.sample.unit**2
+    deviations = partial(derivative.deviations, coef, float(vector @ fit.curve.coef))
+    error = fit.score().times(vector[:, None])
+    spread = Score((RowValues(deviations, np.array([[1 / n]])),))
+    both, alone = fit.system.sandwich.covariances([[error + spread], [error]], definite=False)
+    return float(both[0, 0] - alone[0, 0]) * fit.sample.unit**2

@@ -17,9 +17,9 @@ if TYPE_CHECKING:
 
 def coefficients(fit: Estimate) -> tuple[Array, Array]:
     """The coefficients in the units of Y, and their covariance."""
-    slot, unit = fit.curve.slot, fit.sample.unit
+    unit = fit.sample.unit
     coef = fit.coef * unit + fit.sample.outcome.mean * fit.level.constant(fit.system.moments)
-    covariance = fit.curves.covariance[slot, slot] * unit**2
+    covariance = fit.covariance * unit**2
     if fit.sample.linear_change is None:
         return coef, covariance
     stated = _to_stated_terms(fit)

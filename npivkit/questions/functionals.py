@@ -72,8 +72,8 @@ def _numbers(returned: Any) -> Array:
 
 def _jacobian(fit: Estimate, function: Callable[[Array], Array]) -> Array:
     """The (entries, coefficients) derivative of a function of the coefficients, by differences."""
-    coef, slot = fit.curve.coef, fit.curve.slot
-    steps = STEP * np.sqrt(np.abs(fit.curves.covariance.diagonal()[slot]))
+    coef = fit.curve.coef
+    steps = STEP * np.sqrt(np.abs(fit.covariance.diagonal()))
     columns = []
     for step, shift in zip(steps, np.diag(steps), strict=True):
         above, below = function(coef + shift), function(coef - shift)

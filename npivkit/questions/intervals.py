@@ -32,9 +32,9 @@ def effect(fit: Estimate, vector: Array, alpha: float, added_variance: float = 0
     The interval is centred on the estimate without any constraint of the solver.
     `added_variance` is in the units of Y.
     """
-    slot, unit = fit.curve.slot, fit.sample.unit
+    unit = fit.sample.unit
     estimate, centre = float(vector @ fit.coef * unit), float(vector @ fit.curve.coef * unit)
-    variance = vector @ fit.curves.covariance[slot, slot] @ vector * unit**2
+    variance = vector @ fit.covariance @ vector * unit**2
     se = math.sqrt(max(variance + added_variance, 0.0))
     margin = bands.pointwise_quantile(fit, check_alpha(alpha)) * se
     pvalue = bands.pvalue(fit, centre / se) if se else float(centre == 0)

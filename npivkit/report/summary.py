@@ -93,7 +93,7 @@ def _variance(model: Model) -> str:
     sample, vcov, dummies = fit.sample, fit.settings.vcov, fit.system.moments.dummies
     if layout.time:
         return f"HAC, {vcov.lags} lags of {layout.label(layout.time)} ({sample.units:,} periods)"
-    text, freedom = vcov.kind, fit.choice.draws.freedom
+    text, freedom = vcov.kind, fit.freedom
     if math.isfinite(freedom):
         text += f", with Student's t on {freedom:,.0f} degrees of freedom"
     if vcov.power and dummies and not dummies.has_root:
@@ -136,7 +136,7 @@ def _effect_row(name: str, e: Effect) -> list[str]:
 
 def _dimension(fit: Estimate, table: LadderTable) -> Section:
     parts: list[Grid | str] = [*fit.choice.reasons]
-    tested = [(name, p) for name, p in fit.system.relevance.items() if not math.isnan(p)]
+    tested = [(name, p) for name, p in fit.relevance.items() if not math.isnan(p)]
     remarks = [f"First stage for {name}: p = {p:.3f}." for name, p in tested]
     if "s_hat" in table.columns:
         parts.insert(0, _candidates(fit, table))

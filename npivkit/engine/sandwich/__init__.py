@@ -1,1 +1,122 @@
-"""The second pass: the variance of sums of scores."""
+"""The second pass, and the one way to a variance: describe a `Score`, and ask a `Sandwich`.
+
+Nothing outside this package corrects a residual, sums within clusters or weighs a lag.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+import attrs
+import numpy as np
+
+from npivkit.engine.moments import Moments
+from npivkit.engine.sample import Sample
+from npivkit.engine.sandwich import scores as passes
+from npivkit.engine.sandwich.stack import Stack, parameters
+from npivkit.engine.sandwich.terms import Score
+from npivkit.engine.sandwich.two_way import nearest_definite
+from npivkit.engine.sandwich.variances import Vcov, bartlett, over_ways
+from npivkit.kernel.arrays import Array, consecutive
+from npivkit.kernel.errors import NpivError
+
+
+@attrs.frozen(eq=False)
+class Sandwich:
+    """Variances of sums of scores, under a sample's weights, clusters and effects, and a `vcov`."""
+
+    moments: Moments
+    sample: Sample
+    vcov: Vcov
+
+    def covariances(
+        self, groups: Sequence[Sequence[Score]], *, definite: bool = True
+    ) -> list[Array]:
+        """For each group of scores, the (D, D) variance of their sum over the rows: one pass.
+
+        D is the total length of the group's scores. The block of any one score does not depend
+        on the others.
+
+        Args:
+            definite: Remove the negative eigenvalues that two-way clusters can give. A test that
+                inverts nothing is better off without, since the removal adds variance.
+        """
+        stacks = [self._stack(scores) for scores in groups]
+        sample, moments = self.sample, self.moments
+        if sample.periods is not None:
+            by_period = passes.cluster_sums(stacks, moments, sample)
+            return [bartlett(sums, sample.periods, self.vcov.lags) for (sums,) in by_period]
+        found = []
+        by_way = passes.outer_products(stacks, moments, sample)
+        for scores, parts in zip(groups, by_way, strict=True):
+            if len(parts) > 1 and definite:
+                found.append(nearest_definite(parts, scores))
+            else:
+                found.append(over_ways(parts))
+        return found
+
+    def sum_over_units(
+        self, scores: Sequence[Score], function: Callable[[Array, Array], Array]
+    ) -> Array:
+        """Add up `function(units, their (m, D) scores)`: one pass. A unit is a row or a cluster."""
+        if not self.sample.has_independent_units:
+            raise NpivError(
+                "Two-way clusters and HAC give a covariance, but no independent units to give "
+                'multipliers to. Use `bootstrap="gaussian"`, the default.'
+            )
+        return passes.sum_over_units(self._stack(scores), self.moments, self.sample, function)
+
+    def freedom(self, score: Score) -> float:
+        """The degrees of freedom of Student's t for this score. Only HC2 and HC3 have any."""
+        if not self.vcov.power:
+            return math.inf
+        return self.vcov.freedom(self.sample, self._parameters(score))
+
+    def ceiling(self, score: Score) -> float:
+        """About the largest Wald statistic that the score can give, however false its null.
+
+        The variance is not centred, so it grows with the square of the score's mean.
+        """
+        fitted = self._parameters(score) if self.vcov.needs_hat else 0.0
+        return self.vcov.units(self.sample) / self.vcov.factor(self.sample, fitted) ** 2
+
+    def _parameters(self, score: Score) -> float:
+        return max((parameters(u, self.moments) for u in score.residuals), default=1.0)
+
+    def _stack(self, scores: Sequence[Score]) -> Stack:
+        return Stack.of(scores, self.moments, self.sample, self.vcov)
+
+
+def joint_covariance(
+    sandwiches: Sequence[Sandwich],
+    scores: Sequence[Score],
+    places: Sequence[Sequence[Array]],
+    periods: Array | None,
+) -> Array:
+    """The (D, D) variance of scores from samples that share clusters: a pass over each sample.
+
+    Under HAC, the longest of the samples' lags serves throughout. Under two-way clusters the
+    result may have negative eigenvalues.
+
+    Args:
+        sandwiches, scores: One for each sample.
+        places: For each sample and each of its clusterings, where its clusters stand among those
+            of all the samples.
+        periods: Under HAC, the number of each of all the samples' periods.
+    """
+    sums = [
+        passes.cluster_sums([one._stack([score])], one.moments, one.sample)[0]
+        for one, score in zip(sandwiches, scores, strict=True)
+    ]
+    slots, parts = consecutive(score.length for score in scores), []
+    for way in range(len(sums[0])):
+        count = 1 + max(own[way].max() for own in places)
+        side_by_side = np.zeros((count, slots[-1].stop))
+        for own_places, own_sums, slot in zip(places, sums, slots, strict=True):
+            side_by_side[own_places[way], slot] = own_sums[way]
+        if periods is None:
+            parts.append(side_by_side.T @ side_by_side)
+        else:
+            parts.append(bartlett(side_by_side, periods, max(s.vcov.lags for s in sandwiches)))
+    return over_ways(parts)

@@ -27,7 +27,7 @@ TABLE_COST = 300  # of a row's entries in one pair's tables, in dense multiply-a
 def pays(stack: Stack, sample: Sample) -> bool:
     """Whether this beats forming each row's scores."""
     levels, count = sum(sample.effect_levels), len(stack.slots)
-    size, sets = len(stack.scores[0].loading), len(sample.effect_levels)
+    size, sets = len(stack.loadings[0].coef), len(sample.effect_levels)
     smaller = sum((count - j) * (slot.stop - slot.start) for j, slot in enumerate(stack.slots))
     blocks = 1 + sample.nobs // 2**16
     met = levels + (blocks - 1) * (levels - max(sample.effect_levels))
@@ -47,14 +47,14 @@ def part(stack: Stack, matrices: Evaluated, residuals: Array) -> tuple[Array | N
         met.append(at.start + present)
         panels.append(group_matrix(panel.values[:, 0], codes, len(present)))
     dummies, by_score = BasisMatrix.hstack(panels), residuals.T.copy()
-    effects = -stack.effects[np.concatenate(met)]
-    on_dummies = [effects @ score.loading for score in stack.scores]
+    effects = -stack.effects[np.concatenate(met), stack.loadings[0].columns]
+    on_dummies = [effects @ loading.coef for loading in stack.loadings]
 
     found: list[Array | None] = []
     for j, k in combinations_with_replacement(range(len(stack.slots)), 2):
         weighted = dummies.scale_rows(by_score[j] * by_score[k])
         z, n = cross(weighted, instruments), _between_dummies(weighted, dummies)
-        right = z @ stack.scores[j].loading + (n / (1 + (j == k))) @ on_dummies[j]
+        right = z @ stack.loadings[j].coef + (n / 2 if j == k else n) @ on_dummies[j]
         found += [None if j == k else z.T @ on_dummies[j], on_dummies[k].T @ right]
     return tuple(found)
 
@@ -78,10 +78,11 @@ def _between_dummies(left: BasisMatrix, right: BasisMatrix) -> Any:
 
 
 def finish(stack: Stack, totals: tuple[Any, ...]) -> Array:
+    """The (D, D) matrix of the terms that hold d, from `part` summed over all blocks."""
     result, slots = np.empty((stack.length,) * 2), stack.slots
     pairs = combinations_with_replacement(range(len(slots)), 2)
     for (j, k), first, second in zip(pairs, totals[::2], totals[1::2], strict=True):
-        other = second.T if j == k else stack.scores[k].loading.T @ first
+        other = second.T if j == k else stack.loadings[k].coef.T @ first
         result[slots[k], slots[j]] = other + second
         result[slots[j], slots[k]] = result[slots[k], slots[j]].T
     return result

@@ -1,112 +1,125 @@
 """HC2 and HC3: residuals scaled up by what the fit took out of them.
 
-The hat matrix is Z Z', with Z = [B | D] `root`. A cluster's residuals become (I - Z_g Z_g')^-p u_g.
-Leverage of one leaves a residual of zero, which stays zero: the inverse is a generalised one.
+With the hat matrix Z Z', a cluster's residuals become (I - Z_g Z_g')^-p u_g. A row is a cluster of
+one. Leverage of one leaves a residual of zero, which stays zero: the inverse is a generalised one.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 
 from npivkit.engine.columns import Evaluated
 from npivkit.engine.moments import Moments
-from npivkit.engine.products import squared_norms
+from npivkit.engine.products import row_squares, squared_norms
 from npivkit.engine.sandwich.clusters import ClusterSums
+from npivkit.engine.sandwich.terms import Combination
+from npivkit.engine.sandwich.variances import Vcov
 from npivkit.kernel.arrays import Array, consecutive
+from npivkit.kernel.errors import NpivError
 
 FULL = 1 - 1e-8  # a leverage above this is one
 
 
+class Factors(NamedTuple):
+    """One term in a block. A cluster's score is T_g' (I - Z_g Z_g')^-p u_g."""
+
+    z: Array  # (rows, rank of the hat matrix)
+    t: Array  # (rows, length of the term)
+    u: Array  # (rows,)
+
+
 @attrs.frozen(eq=False)
 class Leverage:
-    """The hat matrices of several scores, which share any fixed effects."""
+    """The hat matrices of several residuals, which share any fixed effects D."""
 
-    roots: Sequence[Array]  # on B; or on [B | D], centred, if there are effects
+    roots: Sequence[Combination]  # with effects, each has a further row for each column of D
     power: float
-    effect_root: Array | None = None  # on D
+    effect_root: Array | None = None  # (columns of D, rank); see `Dummies.root`
     group_shares: Array | None = None  # on D squared: the largest set's leverage, for rows
 
     @classmethod
-    def of(cls, hats: Sequence[Array], power: float, moments: Moments) -> Leverage:
-        dummies, columns = moments.dummies, moments.columns
+    def of(cls, hats: Sequence[Combination], vcov: Vcov, moments: Moments) -> Leverage:
+        dummies = moments.dummies
         if dummies is None or moments.effects is None:
-            return cls(hats, power)
-        # The dummies span the constant, so it must leave the sieve's part.
-        effects = moments.effects[:, columns.b].copy()
-        sums = moments.raw[columns.constant]
-        effects[: dummies.levels[0]] += sums[columns.b] / sums[columns.constant]
+            return cls(hats, vcov.power)
+        if vcov.is_required and not dummies.has_root:
+            raise NpivError(
+                f'`vcov="{vcov.kind}"` needs the leverage of the fixed effects, and they have too '
+                "many levels that cut across the clusters, or across the largest set. Use "
+                '`vcov="HC1"`, or cluster on a variable in which the large sets are nested.'
+            )
+        sums = moments.raw[moments.columns.constant]
+        means, roots = sums / sums[moments.columns.constant], []
+        for hat in hats:
+            effects = moments.effects[:, hat.columns] @ hat.coef
+            # The dummies span the constant, so it must leave the sieve's part.
+            effects[: dummies.levels[0]] += means[hat.columns] @ hat.coef
+            roots.append(Combination(hat.columns, np.vstack([hat.coef, -effects])))
         shares = np.repeat(dummies.set_apart, dummies.levels) / dummies.gram.diagonal()
-        roots = [np.vstack([hat, -effects @ hat]) for hat in hats]
-        return cls(roots, power, dummies.root, shares)
+        return cls(roots, vcov.power, dummies.root, shares)
 
     @property
-    def ranks(self) -> list[int]:
-        """The number of columns of each Z."""
+    def widest(self) -> int:
+        """The most columns that any Z has."""
         shared = 0 if self.effect_root is None else self.effect_root.shape[1]
-        return [root.shape[1] + shared for root in self.roots]
+        return shared + max(int(root.coef.shape[1]) for root in self.roots)
 
     def of_rows(self, matrices: Evaluated) -> Array:
-        """The (rows, scores) factors that multiply the residuals."""
+        """The (rows, residuals) factors that multiply the residuals."""
         if self.effect_root is None or self.group_shares is None:
-            leverage = np.column_stack([squared_norms(matrices.instruments, r) for r in self.roots])
-        else:
-            both = matrices.with_dummies
-            leverage = np.column_stack([_squares(both @ root) for root in self.roots])
-            shared = _squares(matrices.dummies @ self.effect_root)
-            leverage += (shared + matrices.dummy_rows**2 @ self.group_shares)[:, None]
-        return _inflation(leverage, self.power)
+            own = [squared_norms(matrices.part(r.columns, False), r.coef) for r in self.roots]
+            return _inflation(np.column_stack(own), self.power)
+        own = [row_squares(matrices.part(r.columns, True) @ r.coef) for r in self.roots]
+        shared = row_squares(matrices.dummies @ self.effect_root)
+        shared += matrices.dummy_rows**2 @ self.group_shares
+        return _inflation(np.column_stack(own) + shared[:, None], self.power)
 
-    def of_clusters(
-        self,
-        function: Callable[[Array, Array], Array],
-        matrices: Evaluated,
-        residuals: Array,
-        loadings: Sequence[Array],
-        codes: Array,
-        sizes: Array,
-    ) -> ClusterSums:
-        """`function` of each cluster's corrected scores. The rows are in the order of `codes`.
-
-        A cluster that is whole in this block is corrected at once. Any other leaves its
-        cross-products, which are all that the correction needs.
-        """
-        present, first, counts = np.unique(codes, return_index=True, return_counts=True)
-        is_whole = counts == sizes[present]
-        parts = [slice(a, a + k) for a, k in zip(first[~is_whole], counts[~is_whole], strict=True)]
-        instruments, shared = matrices.instruments, []
-        if self.effect_root is not None:
-            instruments, shared = matrices.with_dummies, [matrices.dummies @ self.effect_root]
-
-        scores, products = [], []
-        for root, u, loading in zip(self.roots, residuals.T, loadings, strict=True):
-            z = np.hstack([instruments @ root, *shared])
-            t, corrected = instruments @ loading, u.copy()
-            for size in np.unique(counts[is_whole]):
-                rows = first[is_whole & (counts == size), None] + np.arange(size)
-                corrected[rows] = _corrected(z[rows], u[rows], self.power)
-            scores.append(np.add.reduceat(t * corrected[:, None], first)[is_whole])
-            products.append([_cross_products(z[rows], t[rows], u[rows]) for rows in parts])
-
-        shapes = [
-            (r + loading.shape[1], r + 1) for r, loading in zip(self.ranks, loadings, strict=True)
-        ]
-        sums = np.array([np.concatenate(one) for one in zip(*products, strict=True)])
-        return ClusterSums(
-            partial(_from_cross_products, function, shapes, self.power),
-            function(present[is_whole], np.hstack(scores)) if is_whole.any() else None,
-            present[~is_whole],
-            np.column_stack([counts, sizes[present]])[~is_whole],
-            sums.reshape(len(parts), sum(a * b for a, b in shapes)),
-        )
+    def cluster_roots(self, matrices: Evaluated) -> Iterator[Array]:
+        """Each (rows, rank) Z, without the effects that are nested in the clusters."""
+        shared = [] if self.effect_root is None else [matrices.dummies @ self.effect_root]
+        for root in self.roots:
+            own = matrices.part(root.columns, self.effect_root is not None) @ root.coef
+            yield np.hstack([own, *shared])
 
 
-def _squares(rows: Array) -> Array:
-    norms: Array = np.einsum("ij,ij->i", rows, rows)
-    return norms
+def corrected_sums(
+    function: Callable[[Array, Array], Array],
+    terms: Iterable[Factors],
+    power: float,
+    codes: Array,
+    sizes: Array,
+) -> ClusterSums:
+    """`function` of each cluster's corrected terms, side by side. The rows are sorted by `codes`.
+
+    A cluster that is whole in this block, by its entry of `sizes`, is corrected at once. Any
+    other leaves its cross-products, which are all that the correction needs.
+    """
+    present, first, counts = np.unique(codes, return_index=True, return_counts=True)
+    is_whole = counts == sizes[present]
+    parts = [slice(a, a + k) for a, k in zip(first[~is_whole], counts[~is_whole], strict=True)]
+    scores, products, shapes = [], [], []
+    for z, t, u in terms:
+        corrected = u.copy()
+        for size in np.unique(counts[is_whole]):
+            rows = first[is_whole & (counts == size), None] + np.arange(size)
+            corrected[rows] = _corrected(z[rows], u[rows], power)
+        scores.append(np.add.reduceat(t * corrected[:, None], first)[is_whole])
+        products.append([_cross_products(z[rows], t[rows], u[rows]) for rows in parts])
+        shapes.append((z.shape[1] + t.shape[1], z.shape[1] + 1))
+
+    sums = np.array([np.concatenate(one) for one in zip(*products, strict=True)])
+    return ClusterSums(
+        partial(_from_cross_products, function, shapes, power),
+        function(present[is_whole], np.hstack(scores)) if is_whole.any() else None,
+        present[~is_whole],
+        np.column_stack([counts, sizes[present]])[~is_whole],
+        sums.reshape(len(parts), sum(a * b for a, b in shapes)),
+    )
 
 
 def _inflation(leverage: Array, power: float) -> Array:

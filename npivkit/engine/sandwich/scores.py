@@ -1,4 +1,4 @@
-"""The second pass: sums over rows of the scores, residual times instruments."""
+"""Passes over the rows that add up the scores of some stacks, each by the cheapest way."""
 
 from __future__ import annotations
 
@@ -15,59 +15,33 @@ from npivkit.engine.products import renumbered
 from npivkit.engine.sample import Block, Sample
 from npivkit.engine.sandwich import cells, demeaning
 from npivkit.engine.sandwich.clusters import ClusterSums
-from npivkit.engine.sandwich.stack import Score, Stack
-from npivkit.engine.sandwich.variances import Vcov, bartlett, two_way
+from npivkit.engine.sandwich.leverage import corrected_sums
+from npivkit.engine.sandwich.stack import Stack
 from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array, consecutive
 from npivkit.kernel.errors import NpivError
 
+OfUnits = Callable[[Array, Array], Any]
+"""Given m rows or clusters, by number, and their (m, D) scores: something that can be added up."""
 
-def covariances(
-    groups: Sequence[Sequence[Score]], moments: Moments, sample: Sample, vcov: Vcov
-) -> list[Array]:
-    """For each group, the variance of the sum of s over the rows, where s stacks its scores.
 
-    This is the sandwich. All the groups share one pass.
-    """
-    stacks = [Stack.of(scores, moments, vcov) for scores in groups]
-    if sample.periods is not None:
-        by_period = _run([_kept(stack, sample, 0) for stack in stacks], moments, sample)
-        return [bartlett(sums, sample.periods, vcov.lags) for sums in by_period]
+def outer_products(stacks: Sequence[Stack], moments: Moments, sample: Sample) -> list[list[Array]]:
+    """For each stack and clustering, the (D, D) sum of s s' over the clusters, or else the rows."""
     ways = range(len(sample.clusterings) or 1)
-    sums = [
-        _by_cells(stack, moments, sample, way) or _by_units(stack, _outer_products, sample, way)
-        for stack in stacks
-        for way in ways
-    ]
+    sums = [_cheapest(stack, moments, sample, way) for stack in stacks for way in ways]
     totals = _run(sums, moments, sample)
-    if len(ways) == 1:
-        return totals
-    return [two_way(totals[own]) for own in consecutive([len(ways)] * len(stacks))]
+    return [totals[own] for own in consecutive([len(ways)] * len(stacks))]
 
 
-def sum_over_units(
-    scores: Sequence[Score],
-    moments: Moments,
-    sample: Sample,
-    vcov: Vcov,
-    function: Callable[[Array, Array], Array],
-) -> Array:
-    """Add up `function(units, their stacked scores)`. A unit is a row, or a whole cluster."""
-    if sample.periods is not None or len(sample.clusterings) > 1:
-        raise NpivError(
-            "Two-way clusters and HAC give a covariance, but no independent units to give "
-            'multipliers to. Use `bootstrap="gaussian"`, the default.'
-        )
-    by_units = _by_units(Stack.of(scores, moments, vcov), function, sample, 0)
-    return _run([by_units], moments, sample, "multipliers")[0]
+def cluster_sums(stacks: Sequence[Stack], moments: Moments, sample: Sample) -> list[list[Array]]:
+    """For each stack and clustering, the (clusters, D) sums of its scores."""
+    ways = range(len(sample.clusterings))
+    totals = _run([_kept(stack, sample, way) for stack in stacks for way in ways], moments, sample)
+    return [totals[own] for own in consecutive([len(ways)] * len(stacks))]
 
 
-def unit_sums(score: Score, moments: Moments, sample: Sample, vcov: Vcov) -> list[Array]:
-    """For each clustering, the (clusters, length) sums of a score."""
-    stack = Stack.of([score], moments, vcov)
-    return _run(
-        [_kept(stack, sample, way) for way in range(len(sample.clusterings))], moments, sample
-    )
+def sum_over_units(stack: Stack, moments: Moments, sample: Sample, function: OfUnits) -> Array:
+    return _run([_by_units(stack, function, sample, 0)], moments, sample, "multipliers")[0]
 
 
 @attrs.frozen(eq=False)
@@ -98,35 +72,60 @@ def _parts(
     return tuple(function(block, matrices) for function in functions)
 
 
-def _by_units(
-    stack: Stack, function: Callable[[Array, Array], Any], sample: Sample, way: int
-) -> _Sum:
-    """The general way: form each row's scores in full. `way` picks a clustering, if any."""
-    sizes = sample.clusterings[way] if sample.clusterings else None
-    _ = stack.loadings if sizes is None else stack.by_slot  # once, and not on every thread
-
-    def part(block: Block, matrices: Evaluated) -> Any:
-        if sizes is None:
-            return function(block.numbers, stack.row_scores(block, matrices))
-        codes = block.clusters[way]
-        if stack.leverage is None:
-            present, local = renumbered(codes)
-            sums = stack.cluster_scores(block, matrices, local, len(present))
-            return ClusterSums.of(function, present, np.bincount(local), sizes, sums)
-        residuals = matrices.combine(stack.residuals)
-        return stack.leverage.of_clusters(
-            function, matrices, residuals, stack.by_slot, codes, sizes
-        )
-
-    length = width = max([stack.length, *(stack.leverage.ranks if stack.leverage else ())])
-    if sizes is not None and stack.is_plain and not stack.leverage and way == 0:
-        width = len(stack.slots) + length * len(sizes) // sample.nobs  # a block has few clusters
-    return _Sum(part, lambda total: total if sizes is None else total.total, width, length**2)
+def _cheapest(stack: Stack, moments: Moments, sample: Sample, way: int) -> _Sum:
+    """The sum of outer products. Tables serve plain scores of local instruments, in lone rows."""
+    layout = moments.prototype.instruments
+    is_clustered = bool(sample.clusterings) and len(sample.clusterings[way]) < sample.nobs
+    may_tabulate = stack.is_plain and not is_clustered
+    if may_tabulate and cells.pay(layout, len(stack.slots), stack.length, sample.nobs):
+        if stack.effects is None:
+            return _by_cells(stack, moments)
+        if demeaning.pays(stack, sample):
+            return _by_cells_and_effects(stack, moments)
+    return _by_units(stack, _outer_products, sample, way)
 
 
 def _outer_products(_: Array, scores: Array) -> Array:
     products: Array = scores.T @ scores
     return products
+
+
+def _by_units(stack: Stack, function: OfUnits, sample: Sample, way: int) -> _Sum:
+    """The general way: form each unit's scores in full. `way` picks a clustering, if any."""
+    net, length = stack.net_loadings(), stack.length
+    width = max(length, stack.leverage.widest if stack.leverage else 0)
+
+    def of_rows(block: Block, matrices: Evaluated) -> Any:
+        return function(block.numbers, stack.row_scores(block, matrices, net))
+
+    if not sample.clusterings:
+        return _Sum(of_rows, lambda total: total, width, width**2)
+    sizes = sample.clusterings[way]
+
+    def of_clusters(block: Block, matrices: Evaluated) -> ClusterSums:
+        codes = block.clusters[way]
+        if stack.leverage:
+            of_terms = partial(_of_terms, function, stack.slots, length)
+            factors = stack.factors(block, matrices, net)
+            return corrected_sums(of_terms, factors, stack.leverage.power, codes, sizes)
+        present, local = renumbered(codes)
+        sums = stack.cluster_scores(block, matrices, net, local, len(present))
+        return ClusterSums.of(function, present, np.bincount(local), sizes, sums)
+
+    entries = width**2
+    if stack.is_plain and not stack.leverage and way == 0:
+        width = len(stack.slots) + length * len(sizes) // sample.nobs  # a block has few clusters
+    return _Sum(of_clusters, lambda sums: sums.total, width, entries)
+
+
+def _of_terms(
+    function: OfUnits, slots: Sequence[slice], length: int, units: Array, terms: Array
+) -> Any:
+    """`function` of the scores, given their terms side by side."""
+    scores = np.zeros((len(units), length))
+    for slot, own in zip(slots, consecutive(s.stop - s.start for s in slots), strict=True):
+        scores[:, slot] += terms[:, own]
+    return function(units, scores)
 
 
 def _kept(stack: Stack, sample: Sample, way: int) -> _Sum:
@@ -149,33 +148,25 @@ def _listed(codes: Array, scores: Array) -> list[tuple[Array, Array]]:
     return [(codes, scores)]
 
 
-def _by_cells(stack: Stack, moments: Moments, sample: Sample, way: int) -> _Sum | None:
-    """The way for local instruments and independent rows, where it applies and costs less."""
-    is_clustered = sample.clusterings and len(sample.clusterings[way]) < sample.nobs
-    if is_clustered or not stack.is_plain:
-        return None
+def _by_cells(stack: Stack, moments: Moments) -> _Sum:
     layout, count = moments.prototype.instruments, len(stack.slots)
-    if not cells.pay(layout, count, stack.length, sample.nobs):
-        return None
-    loadings = [score.loading for score in stack.scores]
-    width, entries = count * layout.width, cells.table_entries(layout, count)
-    if not stack.demeans_instruments:
-        return _Sum(
-            lambda _, matrices: cells.tabulate(matrices.instruments, stack.row_residuals(matrices)),
-            partial(cells.covariance, layout, loadings),
-            width,
-            entries,
-        )
-    if not demeaning.pays(stack, sample):
-        return None
+    return _Sum(
+        lambda _, matrices: cells.tabulate(matrices.instruments, stack.row_residuals(matrices)),
+        partial(cells.covariance, layout, [loading.coef for loading in stack.loadings]),
+        count * layout.width,
+        cells.table_entries(layout, count),
+    )
+
+
+def _by_cells_and_effects(stack: Stack, moments: Moments) -> _Sum:
+    without = _by_cells(stack, moments)
 
     def part(_: Block, matrices: Evaluated) -> tuple[Any, ...]:
         residuals = stack.row_residuals(matrices)
-        return cells.tabulate(matrices.instruments, residuals), demeaning.part(
-            stack, matrices, residuals
-        )
+        tables = cells.tabulate(matrices.instruments, residuals)
+        return tables, demeaning.part(stack, matrices, residuals)
 
     def finish(total: tuple[Any, ...]) -> Array:
-        return cells.covariance(layout, loadings, total[0]) + demeaning.finish(stack, total[1])
+        return without.finish(total[0]) + demeaning.finish(stack, total[1])
 
-    return _Sum(part, finish, width, entries + stack.length**2)
+    return _Sum(part, finish, without.width, without.entries + stack.length**2)

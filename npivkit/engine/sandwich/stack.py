@@ -1,9 +1,11 @@
-"""Scores: each row's residual times its instruments."""
+"""Several scores side by side, with a `vcov`'s corrections, in the form that a pass needs.
+
+Shapes use D for the scores' total length, and L for the number of fixed effects.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Iterator, Sequence
 
 import attrs
 import numpy as np
@@ -11,105 +13,136 @@ import numpy as np
 from npivkit.engine.columns import Evaluated
 from npivkit.engine.moments import Moments
 from npivkit.engine.products import cross, group_matrix
-from npivkit.engine.sample import Block
+from npivkit.engine.sample import Block, Sample
 from npivkit.engine.sandwich.cells import SPARSE_COST
-from npivkit.engine.sandwich.leverage import Leverage
+from npivkit.engine.sandwich.leverage import Factors, Leverage
+from npivkit.engine.sandwich.terms import Combination, Product, Residual, RowValues, Score
 from npivkit.engine.sandwich.variances import Vcov
 from npivkit.kernel.arrays import Array, consecutive
-from npivkit.kernel.matrix import BasisMatrix
-
-
-@attrs.frozen(eq=False)
-class Score:
-    """A vector for each row i: (A_i `residual`) (B_i `loading`), with A the wide matrix."""
-
-    residual: Array  # (columns of A,)
-    loading: Array  # (columns of B, length of the vector)
-    hat: Array | None = None  # R, where B R R'B' is the hat matrix. Without it, no HC2 or HC3
-    on_all: bool = False  # `loading` is on all the columns of A. A group's scores agree in this
-    shift: Callable[[Block], Array] | None = None  # one more number for each row, added on
 
 
 @attrs.frozen(eq=False)
 class Stack:
-    """Scores side by side. Fixed effects add rows, for the dummies, to residuals and loadings."""
+    """The terms of some scores: first every `Product`, then every `RowValues`.
 
-    scores: Sequence[Score]
-    residuals: Array
-    slots: list[slice]
-    effects: Array | None  # those of the loaded columns, if they are out of every column
-    leverage: Leverage | None
+    Workers receive it, so it holds no rows.
+    """
+
+    residuals: Array  # (columns of A + L, products), times HC1's factor
+    loadings: Sequence[Combination]  # one for each product
+    row_terms: Sequence[RowValues]
+    slots: Sequence[slice]  # for each term, its score's place among the D entries
+    effects: Array | None  # (L, columns of A), if they are out of every column
+    leverage: Leverage | None  # under HC2 and HC3
+    is_plain: bool  # each score is one residual times instruments, so the shortcuts apply
 
     @classmethod
-    def of(cls, scores: Sequence[Score], moments: Moments, vcov: Vcov) -> Stack:
-        residuals = moments.net_of_effects(np.column_stack([score.residual for score in scores]))
-        effects = None
-        if moments.effects is not None and moments.dummies:
-            effects = moments.effects[:, slice(None) if scores[0].on_all else moments.columns.b]
-        slots = consecutive(score.loading.shape[1] for score in scores)
-        hats = [score.hat for score in scores if score.hat is not None]
-        leverage = Leverage.of(hats, vcov.power, moments) if hats and vcov.power else None
-        return cls(scores, residuals, slots, effects, leverage)
+    def of(cls, scores: Sequence[Score], moments: Moments, sample: Sample, vcov: Vcov) -> Stack:
+        products: list[Product] = []
+        row_terms: list[RowValues] = []
+        product_slots, row_slots = [], []
+        for score, slot in zip(scores, consecutive(s.length for s in scores), strict=True):
+            for term in score.terms:
+                if isinstance(term, Product):
+                    products.append(term)
+                    product_slots.append(slot)
+                else:
+                    row_terms.append(RowValues(term.values, term.loading * vcov.factor(sample, 1)))
+                    row_slots.append(slot)
 
-    @cached_property
-    def loadings(self) -> Array:
-        loadings = np.ascontiguousarray(np.hstack([score.loading for score in self.scores]))
-        return loadings if self.effects is None else np.vstack([loadings, -self.effects @ loadings])
-
-    @property
-    def demeans_instruments(self) -> bool:
-        return self.effects is not None
+        residuals = np.zeros((moments.columns.size, len(products)))
+        for j, term in enumerate(products):
+            fitted = parameters(term.residual, moments) if vcov.needs_hat else 0.0
+            residuals[:, j] = term.residual.coef * vcov.factor(sample, fitted)
+        leverage = None
+        if vcov.power and products:
+            leverage = Leverage.of([term.residual.hat.root for term in products], vcov, moments)
+        loadings = [term.loading for term in products]
+        on_instruments = all(loading.columns == moments.columns.b for loading in loadings)
+        return cls(
+            residuals=moments.net_of_effects(residuals),
+            loadings=loadings,
+            row_terms=row_terms,
+            slots=product_slots + row_slots,
+            effects=moments.effects if moments.dummies else None,
+            leverage=leverage,
+            is_plain=on_instruments and not row_terms and len(products) == len(scores),
+        )
 
     @property
     def length(self) -> int:
-        return int(self.slots[-1].stop)
+        """D."""
+        return max(int(slot.stop) for slot in self.slots)
 
-    @property
-    def is_plain(self) -> bool:
-        """Whether each score is a residual times instruments, and no more."""
-        return not any(score.on_all or score.shift for score in self.scores)
+    def net_loadings(self) -> list[Array]:
+        """Each product's loading, above L more rows that take the effects out of its functions.
+
+        These can be large, so a pass works them out once and hands them to the methods below.
+        """
+        if self.effects is None:
+            return [np.ascontiguousarray(loading.coef) for loading in self.loadings]
+        return [
+            np.vstack([loading.coef, -self.effects[:, loading.columns] @ loading.coef])
+            for loading in self.loadings
+        ]
 
     def row_residuals(self, matrices: Evaluated) -> Array:
+        """(rows, products), each corrected for its own row's leverage."""
         residuals = matrices.combine(self.residuals)
         return residuals * self.leverage.of_rows(matrices) if self.leverage else residuals
 
-    def row_scores(self, block: Block, matrices: Evaluated) -> Array:
-        residuals = self.row_residuals(matrices)
-        loaded = matrices.columns if self.scores[0].on_all else matrices.instruments
-        if self.demeans_instruments:
-            loaded = BasisMatrix.hstack([loaded, matrices.dummies])
-        values = loaded @ self.loadings
-        for index, (slot, score) in enumerate(zip(self.slots, self.scores, strict=True)):
-            values[:, slot] *= residuals[:, index, None]
-            if score.shift:
-                values[:, slot] += score.shift(block)[:, None]
-        return values
+    def row_scores(self, block: Block, matrices: Evaluated, net: Sequence[Array]) -> Array:
+        """(rows, D)."""
+        scores = np.zeros((len(block), self.length))
+        terms = self._terms(block, matrices, net, self.row_residuals(matrices))
+        for slot, (functions, residuals) in zip(self.slots, terms, strict=True):
+            functions *= residuals[:, None]
+            scores[:, slot] += functions
+        return scores
 
-    def cluster_scores(self, block: Block, matrices: Evaluated, codes: Array, count: int) -> Array:
-        """The (count, length) sums of `row_scores` within the clusters `codes`.
+    def cluster_scores(
+        self, block: Block, matrices: Evaluated, net: Sequence[Array], codes: Array, count: int
+    ) -> Array:
+        """The (count, D) sums of `row_scores` within the clusters `codes`.
 
         Where it costs less, each cluster's residuals times instruments are summed first, and the
         loadings then meet a row for each cluster in place of one for each row.
         """
         instruments = matrices.instruments
-        if (
-            not self.is_plain
-            or count * instruments.shape[1] > SPARSE_COST * len(block) * instruments.width
-        ):
+        size = instruments.shape[1]
+        if not self.is_plain or count * size > SPARSE_COST * len(block) * instruments.width:
             members = group_matrix(np.ones(len(block)), codes, count).tocsr().T
-            summed: Array = members @ self.row_scores(block, matrices)
+            summed: Array = members @ self.row_scores(block, matrices, net)
             return summed
-        sums, size = np.empty((count, self.length)), instruments.shape[1]
+        sums = np.empty((count, self.length))
         for residuals, slot, loading in zip(
-            self.row_residuals(matrices).T, self.slots, self.by_slot, strict=True
+            self.row_residuals(matrices).T, self.slots, net, strict=True
         ):
             members = group_matrix(residuals, codes, count)
             sums[:, slot] = cross(members, instruments) @ loading[:size]
-            if self.demeans_instruments:
+            if self.effects is not None:
                 sums[:, slot] += (members.tocsr().T.tocsr() @ matrices.dummy_rows) @ loading[size:]
         return sums
 
-    @cached_property
-    def by_slot(self) -> list[Array]:
-        """Each score's own loading."""
-        return [np.ascontiguousarray(self.loadings[:, slot]) for slot in self.slots]
+    def factors(self, block: Block, matrices: Evaluated, net: Sequence[Array]) -> Iterator[Factors]:
+        """Each term with the root of its hat matrix, for the correction of whole clusters."""
+        assert self.leverage is not None
+        roots = self.leverage.cluster_roots(matrices)
+        no_hat = np.empty((len(block), 0))
+        terms = self._terms(block, matrices, net, matrices.combine(self.residuals))
+        for functions, residuals in terms:
+            yield Factors(next(roots, no_hat), functions, residuals)
+
+    def _terms(
+        self, block: Block, matrices: Evaluated, net: Sequence[Array], residuals: Array
+    ) -> Iterator[tuple[Array, Array]]:
+        """For each term, its (rows, length) functions and the (rows,) numbers that scale them."""
+        for loading, coef, own in zip(self.loadings, net, residuals.T, strict=True):
+            yield matrices.part(loading.columns, self.effects is not None) @ coef, own
+        for term in self.row_terms:
+            yield term.values(block) @ term.loading, np.ones(len(block))
+
+
+def parameters(residual: Residual, moments: Moments) -> float:
+    """Of the fit that left a residual. The effects and its hat matrix share the constant."""
+    return residual.hat.parameters + (moments.dummies.rank - 1 if moments.dummies else 0)

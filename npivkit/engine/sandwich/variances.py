@@ -22,35 +22,38 @@ class Vcov:
     lags: int = 0  # of "HAC"
     is_default: bool = False  # the rule may choose it
     is_required: bool = False  # the user named it, so nothing may be left out of its leverage
+    inflation: float = 1.0  # multiplies every variance; see `shortfall`
 
     @property
     def power(self) -> float:
         return POWERS[self.kind]
 
+    @property
+    def needs_hat(self) -> bool:
+        """Whether it corrects for the parameters that were fitted."""
+        return self.kind in ("HC1", "HC2", "HC3")
+
     def factor(self, sample: Sample, parameters: float) -> float:
-        """What multiplies the scores. Only HC1 has one."""
-        if self.kind != "HC1":
-            return 1.0
-        n, units = sample.nobs, sample.units
-        return math.sqrt(units / (units - 1) * (n - 1) / max(n - parameters, 1))
+        """What multiplies the scores of a fit with this many parameters."""
+        squared = self.inflation
+        if self.kind == "HC1":
+            n, units = sample.nobs, sample.units
+            squared *= units / (units - 1) * (n - 1) / max(n - parameters, 1)
+        return math.sqrt(squared)
 
     def freedom(self, sample: Sample, parameters: float) -> float:
         """The degrees of freedom of the Student scaling, which HC2 and HC3 have."""
-        if not self.power:
-            return math.inf
         spent = 1 if sample.clusterings else parameters
         return max(sample.effective_units - spent, LEAST_FREEDOM)
 
+    def units(self, sample: Sample) -> float:
+        """How many equal, independent sums a variance rests on. Under HAC, each spans the lags."""
+        return sample.effective_units / (self.lags + 1)
 
-def two_way(parts: Sequence[Array]) -> Array:
-    """V1 + V2 - V12, less its negative eigenvalues. Scaling first keeps units out of it."""
-    first, second, both = parts
-    variances = (first + second).diagonal()
-    scale = np.sqrt(np.where(variances > 0, variances, 1.0))
-    values, vectors = np.linalg.eigh((first + second - both) / scale / scale[:, None])
-    root = scale[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
-    result: Array = root @ root.T
-    return result
+
+def over_ways(parts: Sequence[Array]) -> Array:
+    """From a sum for each of `Sample.clusterings`: the only one, or V1 + V2 - V12."""
+    return parts[0] if len(parts) == 1 else parts[0] + parts[1] - parts[2]
 
 
 def bartlett(sums: Array, periods: Array, lags: int) -> Array:

@@ -3,19 +3,18 @@
 from collections.abc import Sequence
 from typing import Any
 
-import attrs
 import numpy as np
 
-from npivkit.data.time import period_numbers
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError, warn
 from npivkit.procedures import bands
 from npivkit.procedures.curves import Target
+from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.grid import remoteness
 from npivkit.questions.band import Band, band_of_target
 from npivkit.questions.coefficients import linear_effects
-from npivkit.questions.differences.joint import difference, shared_covariance
+from npivkit.questions.differences.joint import joint_law
 from npivkit.questions.points import band_points
 from npivkit.questions.targets import check_alpha
 
@@ -23,17 +22,45 @@ from npivkit.questions.targets import check_alpha
 def difference_band(
     models: Sequence[Model], labels: Sequence[Any], at: Any, target: Target, alpha: float
 ) -> Band:
-    fits = [model.fit for model in models]
+    """The second model's target less the first's, where their regions overlap and at `at`."""
+    fits, alpha = [model.fit for model in models], check_alpha(alpha)
     _require_one_scale(models[0])
     grid = _overlap(models, target, labels)
     points, targets = zip(*(_with_grid(model, grid, at, target) for model in models), strict=True)
-    bounds = difference(fits, points, targets, _shared(models), check_alpha(alpha))
+    shown = slice(0 if at is None else len(grid), None)
+
+    rows = []
+    estimate, centre, allowance = np.zeros((3, len(points[0])))
+    for sign, fit, x, own in zip((-1, 1), fits, points, targets, strict=True):
+        basis = fit.curve.basis(x, own)
+        estimate += sign * fit.in_units(basis @ fit.coef, target)
+        centre += sign * fit.in_units(basis @ fit.curve.coef, target)
+        rows.append(sign * fit.sample.unit * basis)
+        allowance += _allowance(fit, rows[-1], target)
+    se, z = bands.sup_quantile(np.hstack(rows), *joint_law(models), alpha)
     if target.has_level and not targets[0].has_linear:
-        _warn_of_composition(models, float(np.median(bounds.se)))
-    if at is not None:
-        arrays = attrs.asdict(bounds, recurse=False, filter=lambda _, v: np.ndim(v) > 0)
-        bounds = attrs.evolve(bounds, **{k: v[len(grid) :] for k, v in arrays.items()})
+        _warn_of_composition(models, float(np.median(se)))
+
+    half_width = z * se + allowance
+    ratio = np.divide(half_width, se, out=np.full(len(se), z), where=se > 0)
+    bounds = bands.Bounds(
+        x=points[0][shown],
+        estimate=estimate[shown],
+        se=se[shown],
+        lower=(centre - half_width)[shown],
+        upper=(centre + half_width)[shown],
+        z=z,
+        critical_value=ratio[shown] if allowance.any() else z,
+    )
     return band_of_target(bounds, fits[0], target, alpha, "uniform")
+
+
+def _allowance(fit: Estimate, rows: Array, target: Target) -> Array:
+    """What a group's own band adds for bias, at the points that `rows` give."""
+    se = np.sqrt(np.maximum(np.einsum("ij,ij->i", rows @ fit.covariance, rows), 0.0))
+    least = bands.bias_allowance(fit, target) if fit.choice.capped else 0.0
+    allowance: Array = np.maximum(fit.choice.multiplier * fit.choice.theta * se, least)
+    return allowance
 
 
 def _require_one_scale(model: Model) -> None:
@@ -73,24 +100,6 @@ def _with_grid(model: Model, grid: Array, at: Any, target: Target) -> tuple[Arra
     remedy = "Use points inside the support of both groups."
     points, target = band_points(model, at, target, target.component is None, remedy)
     return bands.joined(model.fit, grid, points, target), target
-
-
-def _shared(models: Sequence[Model]) -> Array | None:
-    """The covariance that comes from clusters, or periods, with rows in both groups."""
-    first, second = (model.dataset.encoder for model in models)
-    keys, time = first.layout.clusterings, first.layout.time
-    both = [first.levels[key].append(second.levels[key]).unique() for key in keys]
-    if not time and all(
-        len(u) == len(first.levels[k]) + len(second.levels[k])
-        for u, k in zip(both, keys, strict=True)
-    ):
-        return None
-    places = [
-        [labels.get_indexer(encoder.levels[key]) for labels, key in zip(both, keys, strict=True)]
-        for encoder in (first, second)
-    ]
-    periods = period_numbers(both[0], first.layout.label(time)) if time else None
-    return shared_covariance([model.fit for model in models], places, periods)
 
 
 def _warn_of_composition(models: Sequence[Model], se: float) -> None:

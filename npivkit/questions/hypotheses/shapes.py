@@ -1,19 +1,21 @@
-"""Tests of a form or a shape, after Breunig and Chen (2024). Their size is measured, not proved."""
+"""Tests of a form or a shape, after Breunig and Chen (2024). docs/method.md has the formulas."""
 
-import itertools
 import math
-from collections.abc import Iterator
+from typing import NamedTuple
 
-import attrs
 import numpy as np
 from scipy import linalg
 from scipy.special import chdtrc
 
+from npivkit.engine.rung import Rung
 from npivkit.kernel.arrays import Array
-from npivkit.kernel.basis import Sieve, values_at
 from npivkit.kernel.errors import NotIdentifiedError, TooLargeError
 from npivkit.kernel.solver import Solution
-from npivkit.procedures.problem import SampleProblem, SampleSystem
+from npivkit.procedures.estimate import Estimate
+from npivkit.procedures.settings import Settings
+from npivkit.questions.hypotheses.outcome import TestResult
+from npivkit.questions.hypotheses.problems import require_variance
+from npivkit.questions.hypotheses.sieves import Sieves
 
 # The order of the derivative that each null restricts, and its sign. Zero is an equality.
 NULLS = {
@@ -25,143 +27,116 @@ NULLS = {
     "convex": (2, 1),
     "concave": (2, -1),
 }
-INSTRUMENTS_PER_FUNCTION = 4
-FINE = 24  # segments
 
 
-def shape_test(problem: SampleProblem, null: str, axis: int) -> tuple[float, float, list[int]]:
-    """The p-value, the statistic behind it, and the dimensions tried, each at two passes.
+class _Step(NamedTuple):
+    """The test on one sieve."""
 
-    The problem's bases are quadratic splines.
-    """
-    found: dict[int, tuple[float, float]] = {}
-    n, (order, sign) = problem.nobs, NULLS[null]
-    for sieve, instruments in _pairs(problem):
-        constraints = _constraints(problem, sieve, axis, order)
-        if not len(constraints):
+    pvalue: float
+    statistic: float  # T_J
+    dim: int
+    strength: float  # s_J
+
+
+def shape_test(fit: Estimate, settings: Settings, null: str, axis: int) -> TestResult:
+    """The least p-value over several sieves, times their number. Each costs two passes."""
+    *finer, as_fitted = Sieves.options(fit, settings, axis)
+    try:
+        steps = _steps(finer[0] if finer else as_fitted, null)
+    except (NotIdentifiedError, TooLargeError):
+        if not finer:
+            raise
+        steps = _steps(as_fitted, null)
+
+    subject = f"`{fit.sample.outcome.name}` is {null} in `{fit.sample.smooth[axis].name}`"
+    sizes = f"{steps[0].dim} to {steps[-1].dim}" if len(steps) > 1 else f"{steps[0].dim}"
+    how = f"over the whole range of the data, on quadratic splines with J = {sizes}"
+    text = f"Tested that the curve of {subject}, {how}, after Breunig and Chen (2024)."
+    if len(fit.sample.smooth) > 1:
+        text += " The other regressors were held at least as finely as in the fit."
+    best = min(steps)
+    return TestResult(null, min(1.0, len(steps) * best.pvalue), best.statistic, text)
+
+
+def _steps(sieves: Sieves, null: str) -> list[_Step]:
+    """Ever finer sieves, until the instruments or the rows give out."""
+    steps: list[_Step] = []
+    n, (order, sign) = sieves.problem.nobs, NULLS[null]
+    for segments in sieves.segments():
+        if not len(sieves.constraints(sieves.sieve(segments), order)):
             continue  # every function of this sieve meets the null
-        finer = _finer(problem, sieve, axis) if sign else None
         try:
-            system = problem.system(
-                [(sieve, instruments), *([(finer, instruments)] if finer else [])]
-            )
+            step = _step(sieves, segments, order, sign)
         except (NotIdentifiedError, TooLargeError):
-            if not found:
+            if not steps:
                 raise
             break
-        dim = _smooth_size(sieve, len(problem.sample.linear))
-        cone = _constraints(problem, finer, axis, order) if finer else constraints
-        found[dim] = _statistic(system, cone, sign)
-        if 1.5 * dim * math.sqrt(math.log(dim) / n) >= system.levels[0].strength or dim >= n ** (
-            1 / 3
-        ):
+        steps.append(step)
+        is_weak = 1.5 * step.dim * math.sqrt(math.log(step.dim) / n) >= step.strength
+        if is_weak or step.dim >= n ** (1 / 3):
             break
-    if not found:
+    if not steps:
         raise NotIdentifiedError(
             f"Every curve on these data is {null}, so there is nothing to test."
         )
-    pvalue, statistic = min(found.values())
-    return min(1.0, len(found) * pvalue), statistic, list(found)
+    return steps
 
 
-def _smooth_size(sieve: Sieve, linear: int) -> int:
-    return sieve.size - sieve.redundant - linear
-
-
-def _pairs(problem: SampleProblem) -> Iterator[tuple[Sieve, Sieve]]:
-    """J = 3, 4, 5, ..., with K = 4 J. Past ten segments, the steps grow with them."""
-    resolution, size = 1, 0
-    while resolution < 1000:
-        sieve = instruments = problem.basis.sieve(problem.regressors, resolution)
-        wanted = INSTRUMENTS_PER_FUNCTION * _smooth_size(sieve, len(problem.sample.linear))
-        if problem.instruments:
-            linear = sum(variable.linear for variable in problem.instruments)
-            for finer in range(1, wanted + 1):
-                instruments = problem.instrument_basis.sieve(problem.instruments, finer)
-                if _smooth_size(instruments, linear) >= wanted:
-                    break
-        if sieve.size > size:
-            yield sieve, instruments
-        size = max(size, sieve.size)
-        resolution += max(1, (resolution - 2) // 4)
-
-
-def _finer(problem: SampleProblem, sieve: Sieve, axis: int) -> Sieve | None:
-    """A sieve that holds this one, whose cone stands for all curves of the shape.
-
-    A coarse fit to a rising curve need not rise, so its own cone would reject true shapes once the
-    data are precise. A tensor product keeps its own, as its constraints are not independent.
-    """
-    if len(next((axes for axes in sieve.components if axis in axes), sieve.breaks)) > 1:
-        return None
-    resolution = sieve.resolution * max(2, FINE // sieve.resolution)
-    variables = [
-        attrs.evolve(variable, resolution=resolution if j == axis else sieve.resolution)
-        for j, variable in enumerate(problem.regressors)
-    ]
-    return problem.basis.sieve(variables, resolution)
-
-
-def _constraints(problem: SampleProblem, sieve: Sieve, axis: int, order: int) -> Array:
-    """Rows that give h' at the knots, h'' in the cells, or the changes of h'' between them."""
-    component = next((axes for axes in sieve.components if axis in axes), range(len(sieve.breaks)))
-    places = [np.array([variable.mean]) for variable in problem.regressors]
-    for j in component:
-        edges = sieve.breaks[j]
-        middles = (edges[1:] + edges[:-1]) / 2
-        places[j] = np.union1d(edges, middles) if j != axis else edges if order == 1 else middles
-    points = np.array(list(itertools.product(*places)))
-    deriv = tuple(min(order, 2) * (j == axis) for j in range(len(sieve.breaks)))
-    rows = values_at(sieve, points, deriv).toarray().reshape(*map(len, places), -1)
-    rows = (np.diff(rows, axis=axis) if order == 3 else rows).reshape(-1, sieve.size)
-    return np.asarray(rows / np.linalg.norm(rows, axis=1, keepdims=True))
-
-
-def _statistic(system: SampleSystem, constraints: Array, sign: int) -> tuple[float, float]:
-    """One dimension's p-value, and T_J."""
-    level, sample = system.levels[0], system.problem.sample
+def _step(sieves: Sieves, segments: int, order: int, sign: int) -> _Step:
+    rungs, sample = [sieves.rung(segments)], sieves.problem.sample
+    if sign:
+        rungs.append(Rung(sieves.finer(segments), rungs[0].instruments).within_limits())
+    system = sieves.problem.system(rungs)
+    level = system.levels[0]
     equations = level.equations
-    smooth = int(np.sum(level.kept < level.sieve.size - len(sample.linear)))
-    # R'R is the Gram matrix. Its rows for the smooth part measure that net of the linear terms.
+
+    # Work with orthonormal functions, of which the first are the smooth ones, net of the rest.
     root = linalg.cholesky(equations.gram[::-1, ::-1])[::-1, ::-1]
     orthonormal = linalg.solve_triangular(root, np.eye(len(root)), lower=True)
     cross = equations.cross @ orthonormal
     influence = np.linalg.pinv(cross)
     free = influence @ equations.outcome
+    constraints = sieves.constraints(level.sieve, order)[:, level.kept] @ orthonormal
 
-    if len(system.served) > 1:
+    # The directions in which the distance from the null is measured.
+    if len(sample.smooth) == 1:
+        smooth = int(np.sum(level.kept < level.sieve.size - len(sample.linear)))
+        measured, strength = np.eye(smooth, len(free)), level.strength
+    else:  # only those that the null restricts, or the others' noise would swamp them
+        measured = linalg.orth(constraints.T, rcond=1e-10).T
+        strength = 1 / float(np.linalg.norm(measured @ influence, 2))
+
+    # The fit under the null.
+    if sign:
         # What this sieve would estimate, without noise, for each function of the finer one.
         columns = system.moments.columns
         products = level.instrument_products(columns.psi, system.moments)
         images = influence @ (columns.regressors.embeddings[1] @ products.T).T
-        restricted, freedom = _onto_image(free, images, sign * constraints)
-    elif sign:
-        restricted, freedom = _onto_cone(free, sign * constraints[:, level.kept] @ orthonormal)
+        cone = sign * sieves.constraints(rungs[1].sieve, order)
+        restricted, freedom = _onto_cone(free, images, cone)
     else:
-        span = linalg.null_space(constraints[:, level.kept] @ orthonormal, rcond=1e-10)
-        restricted, freedom = span @ np.linalg.pinv(cross @ span) @ equations.outcome, smooth
+        span = linalg.null_space(constraints, rcond=1e-10)
+        restricted, freedom = span @ np.linalg.pinv(cross @ span) @ equations.outcome, len(measured)
 
+    # The squared distance, less its mean under the null, over its standard deviation.
     scores = [
-        system.score(level, Solution(orthonormal @ c, influence[:smooth]))
-        for c in (restricted, free)
+        system.score(level, Solution(orthonormal @ coef, measured @ influence))
+        for coef in (restricted, free)
     ]
-    under_null, usual = system.covariances([[score] for score in scores])
-    excess = np.sum((free - restricted)[:smooth] ** 2) - np.trace(under_null)
+    under_null, usual = system.sandwich.covariances([[s] for s in scores], definite=False)
+    require_variance(np.trace(under_null))
+    excess = np.sum((measured @ (free - restricted)) ** 2) - np.trace(under_null)
     # In an exact fit both are rounding, and the floor keeps their ratio near zero.
     statistic = sample.units / (sample.units - 1) * excess / max(np.linalg.norm(usual), 1e-16)
-    return float(chdtrc(freedom, max(freedom + math.sqrt(freedom) * statistic, 0))), float(
-        statistic
-    )
+    pvalue = chdtrc(freedom, max(freedom + math.sqrt(freedom) * statistic, 0))
+    return _Step(float(pvalue), float(statistic), sieves.dim(level.sieve), strength)
 
 
-def _onto_cone(point: Array, normals: Array) -> tuple[Array, int]:
-    """The nearest c with `normals` c >= 0, and the rank of the binding constraints, at least 1."""
-    multipliers = _non_negative(normals.T, -point)
-    return point + normals.T @ multipliers, max(_rank(normals.T[:, multipliers > 0]), 1)
+def _onto_cone(point: Array, images: Array, constraints: Array) -> tuple[Array, int]:
+    """The nearest `images` c with `constraints` c >= 0, and how many directions bind, at least 1.
 
-
-def _onto_image(point: Array, images: Array, constraints: Array) -> tuple[Array, int]:
-    """The same for the cone of `images` c with `constraints` c >= 0, whose rows are independent."""
+    The rows of `constraints` are independent.
+    """
     across = linalg.null_space((images @ linalg.null_space(constraints)).T, rcond=1e-9)
     rays = across.T @ images @ np.linalg.pinv(constraints)
     weights = _non_negative(rays, across.T @ point)

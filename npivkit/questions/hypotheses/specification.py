@@ -1,24 +1,59 @@
-"""Tests of exogeneity and of overidentification. Their size is measured, not proved."""
+"""Tests of exogeneity and of overidentification."""
 
+import attrs
 import numpy as np
 from scipy import linalg
-from scipy.special import chdtrc
+from scipy.special import chdtrc, chdtri
 
-from npivkit.engine.levels import FactoredLevel
 from npivkit.engine.linalg import Factor
-from npivkit.engine.sandwich.stack import Score
+from npivkit.engine.rung import Rung
+from npivkit.engine.sandwich import Sandwich
+from npivkit.engine.sandwich.terms import Combination, Hat, Residual, Score
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.solver import Solution
 from npivkit.procedures.diagnostics import ZeroMeanTest
-from npivkit.procedures.problem import SampleSystem
+from npivkit.procedures.estimate import Estimate, estimate
+from npivkit.procedures.problem import SampleProblem, SampleSystem
+from npivkit.procedures.settings import Settings
+from npivkit.questions.hypotheses.outcome import TestResult
+from npivkit.questions.hypotheses.problems import on_bases, require_variance, splines
+
+EXACT_FIT = 1e-20  # a variance of the standardised Y that is only rounding
 
 
-def exogeneity(system: SampleSystem) -> tuple[float, float]:
-    """After Blundell and Horowitz (2007): the p-value and the statistic.
+def exogeneity(fit: Estimate, settings: Settings) -> TestResult:
+    """After Blundell and Horowitz (2007).
 
     If X is exogenous, the regression's residuals are uncorrelated with what the instruments
     predict of Psi, net of Psi itself.
     """
+    problem = on_bases(fit, settings, splines(3), splines(4))
+    rung = _fine_enough(fit, problem)
+    constant = np.ones((rung.sieve.size - len(fit.sample.linear), 1))
+    system = problem.system([rung], free=constant)
+    pvalue, statistic = _sum_of_squares(_regression_moments(system), system.sandwich)
+    endogenous = [v for v in fit.sample.regressors if not fit.sample.is_exogenous(v)]
+    names = ", ".join(f"`{variable.name}`" for variable in endogenous)
+    text = (
+        f"Tested that the regression would give the same curve, as it would with {names} "
+        f"exogenous, at J = {rung.sieve.dim}, after Blundell and Horowitz (2007)."
+    )
+    return TestResult("exogeneity", pvalue, statistic, text)
+
+
+def _fine_enough(fit: Estimate, problem: SampleProblem) -> Rung:
+    """Too small a J leaves bias in the regression's residuals, which the test would find."""
+    regression = attrs.evolve(problem.sample, instruments=None)
+    sieve = estimate(regression, problem.settings, problem.rng).level.sieve
+    least = 4 if sieve.arity == 1 else 1
+    own = fit.level.sieve.resolution if fit.level.free is None else 1
+    for pair in problem.ladder():
+        if pair[0].resolution >= max(sieve.resolution, own, least):
+            break
+    return Rung(*pair)
+
+
+def _regression_moments(system: SampleSystem) -> ZeroMeanTest:
     (level,), moments = system.levels, system.moments
     columns, equations = moments.columns, level.equations
     factor = Factor.of(equations.gram, np.sqrt(equations.gram.diagonal()))
@@ -28,28 +63,66 @@ def exogeneity(system: SampleSystem) -> tuple[float, float]:
 
     residual = -psi @ (psi.T @ moments.gram[:, columns.outcome])
     residual[columns.outcome] = 1.0
+    hat = Hat(Combination(columns.psi, psi[columns.psi]), factor.rank)
     loading = -psi @ (cross.T @ cross)
     loading[columns.b] += level.instrument_combination(cross, moments)
-    test = ZeroMeanTest(Score(residual, loading, on_all=True), residual @ moments.gram @ loading)
-    (variance,) = system.covariances([[test.score]])
-    if np.trace(variance) < 1e-20:
-        return 1.0, 0.0  # an exact fit
-    return test.pvalue(variance), float(test.total @ test.total / np.trace(variance))
+    functions = Combination(columns.sieves, loading[columns.sieves])
+    score = Score.of(Residual(residual, lambda: hat), functions)
+    return ZeroMeanTest(score, residual @ moments.gram @ loading)
 
 
-def overidentification(system: SampleSystem, level: FactoredLevel) -> tuple[float, float, int]:
-    """A Wald test of the K - J moments that the fit leaves: its p-value, statistic and freedom."""
-    equations, units = level.equations, system.problem.units
+def overidentification(fit: Estimate, settings: Settings) -> TestResult:
+    """A test of the K - J moments that two-stage least squares leaves."""
+    if fit.level.free is None:
+        problem, rung = (
+            SampleProblem.of(fit.sample, settings, np.random.default_rng(0)),
+            fit.level.rung,
+        )
+    else:  # a penalised sieve leaves no instruments over
+        problem = on_bases(fit, settings, splines(3), splines(4))
+        rung = estimate(problem.sample, problem.settings, problem.rng).level.rung
+    system = problem.system([rung])
+    (level,), sandwich = system.levels, system.sandwich
+    equations = level.equations
     spare = linalg.null_space(equations.cross.T)
     count = spare.shape[1]
-    if not 0 < count < units:
-        remedy = "Raise `instrument_dim`." if not count else "Lower `instrument_dim`, or `dim`."
+    if not count:
         raise NpivError(
-            f"The fit has {count} more instruments than functions, and the test needs from 1 to "
-            f"{units - 1:,}, fewer than the rows or clusters. {remedy}"
+            "The fit has no more instruments than functions, so none are left over to test. "
+            "Raise `instrument_dim`."
         )
     coef = np.linalg.lstsq(equations.cross, equations.outcome, rcond=None)[0]
-    (variance,) = system.covariances([[system.score(level, Solution(coef, spare.T))]])
-    gap = spare.T @ equations.outcome
-    statistic = float(gap @ np.linalg.pinv(variance + 1e-20 * np.eye(count), hermitian=True) @ gap)
-    return float(chdtrc(count, statistic)), statistic, count
+    moments = ZeroMeanTest(
+        system.score(level, Solution(coef, spare.T)), spare.T @ equations.outcome
+    )
+
+    text = (
+        f"Tested that a curve with J = {level.dim} meets the {count} instrument conditions "
+        "that are left over. The test is conservative with weak instruments, and cannot see a "
+        "smooth direct effect of an instrument."
+    )
+    # Wald's statistic needs room to reject, and the inverse of a two-way variance is too noisy.
+    has_room = sandwich.ceiling(moments.score) >= 2 * chdtri(count, 0.05)
+    if has_room and len(fit.sample.clusterings) < 2:
+        pvalue, statistic = _wald(moments, sandwich)
+    else:
+        pvalue, statistic = _sum_of_squares(moments, sandwich)
+        text += " Their variance is too noisy to invert, so the statistic is their sum of squares."
+    return TestResult("overidentification", pvalue, statistic, text)
+
+
+def _wald(test: ZeroMeanTest, sandwich: Sandwich) -> tuple[float, float]:
+    (variance,), count = sandwich.covariances([[test.score]]), len(test.total)
+    inverse = np.linalg.pinv(variance + EXACT_FIT * np.eye(count), hermitian=True)
+    statistic = float(test.total @ inverse @ test.total)
+    return float(chdtrc(count, statistic)), statistic
+
+
+def _sum_of_squares(test: ZeroMeanTest, sandwich: Sandwich) -> tuple[float, float]:
+    """The p-value, and the sum of squares over its mean under the null."""
+    (variance,) = sandwich.covariances([[test.score]], definite=False)
+    trace = float(np.trace(variance))
+    require_variance(trace)
+    if trace < EXACT_FIT:
+        return 1.0, 0.0
+    return test.pvalue(variance), float(test.total @ test.total / trace)

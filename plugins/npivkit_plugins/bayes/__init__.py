@@ -75,11 +75,13 @@ class Bayes(nk.Rule):
             doublings += more
 
         # Steps 8 and 9.
+        noise = attrs.evolve(noise, errors=fit.sign * noise.errors)
         errors = fit.draw(posterior, noise.errors, problem.rng) - coef[:, None]
+        covariance = errors @ errors.T / problem.draws
         return nk.Choice(
             system=fit.system,
             draws=nk.Draws(
-                [coef], errors @ errors.T / problem.draws, errors, response=fit.response(posterior)
+                [coef], covariance, errors, response=fit.response(posterior), source=noise
             ),
             edf=edf,
             source="the bayes rule",
@@ -123,6 +125,11 @@ class _Fit:
                 )
         return cls(system, split, np.hstack([free, rough]), prior.free.shape[1])
 
+    @property
+    def sign(self) -> float:
+        """It follows Y's, so that under one seed -Y gives the mirror image of the band."""
+        return math.copysign(1, self.split.outcome @ self.split.rough.sum(axis=1))
+
     def pilot(self, nobs: int, power: float) -> Smoothness:
         """The fit with equal variances, repeated until they are its residuals'. It reads no row."""
         variance, identity = 1.0, np.eye(len(self.split.outcome))
@@ -147,10 +154,7 @@ class _Fit:
     def draw(
         self, posterior: Sequence[Smoothness], noise: Array, rng: np.random.Generator
     ) -> Array:
-        # A sign that follows Y's, so that -Y gives the mirror image of the band under one seed.
-        sign = math.copysign(1, self.split.outcome @ self.split.rough.sum(axis=1))
-        rough = sign * rng.standard_normal((len(self.split.owners), noise.shape[1]))
-        noise = sign * noise
+        rough = self.sign * rng.standard_normal((len(self.split.owners), noise.shape[1]))
         for index, one in enumerate(posterior[: noise.shape[1]]):
             own = slice(index, None, len(posterior))
             rough[:, own] = one.draw(rough[:, own], noise[:, own])

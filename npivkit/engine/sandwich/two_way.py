@@ -1,0 +1,58 @@
+"""V1 + V2 - V12 made positive semi-definite, with no part's variance left to depend on another.
+
+Removing the negative eigenvalues of a whole matrix adds to every variance in it. A curve's standard
+error would then grow with each candidate or control beside it. So each part is first treated
+alone, and the whole matrix gives only the correlations between parts.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from npivkit.engine.linalg import symmetric_power
+from npivkit.engine.sandwich.terms import Score
+from npivkit.engine.sandwich.variances import over_ways
+from npivkit.kernel.arrays import Array, consecutive
+
+
+def nearest_definite(parts: Sequence[Array], scores: Sequence[Score]) -> Array:
+    """From the (D, D) matrices V1, V2 and V12 of these scores, side by side."""
+    # Scaling first keeps the units of the coefficients out of it.
+    variances = (parts[0] + parts[1]).diagonal()
+    scale = np.sqrt(np.where(variances > 0, variances, 1.0))
+    matrix = over_ways(parts) / scale / scale[:, None]
+    slots = consecutive(score.length for score in scores)
+    own = [_of_one(matrix[at, at], score.linear) for at, score in zip(slots, scores, strict=True)]
+    whole = own[0] if len(own) == 1 else _with_blocks(_clipped(matrix), own)
+    result: Array = whole * scale * scale[:, None]
+    return result
+
+
+def _of_one(matrix: Array, linear: int) -> Array:
+    """One score's matrix. Its parts are the smooth coefficients, and each linear term."""
+    clipped, smooth = _clipped(matrix), len(matrix) - linear
+    if not linear:
+        return clipped
+    # A term with a negative variance of its own keeps what the whole matrix gives it.
+    variances = np.where(matrix.diagonal() > 0, matrix.diagonal(), clipped.diagonal())
+    terms = [np.array([[variance]]) for variance in variances[smooth:]]
+    return _with_blocks(clipped, [_clipped(matrix[:smooth, :smooth]), *terms])
+
+
+def _clipped(matrix: Array) -> Array:
+    """With its negative eigenvalues set to zero."""
+    values, vectors = np.linalg.eigh(matrix)
+    root = vectors * np.sqrt(np.maximum(values, 0.0))
+    result: Array = root @ root.T
+    return result
+
+
+def _with_blocks(matrix: Array, blocks: Sequence[Array]) -> Array:
+    """A positive semi-definite matrix, rescaled part by part to have these diagonal blocks."""
+    result = matrix.copy()
+    for at, block in zip(consecutive(map(len, blocks)), blocks, strict=True):
+        change = symmetric_power(block, 0.5) @ symmetric_power(matrix[at, at], -0.5)
+        result[at] = change @ result[at]
+        result[:, at] = result[:, at] @ change.T
+        result[at, at] = block  # where the old block lacks rank, rescaling falls short of it
+    return result

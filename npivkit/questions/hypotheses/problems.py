@@ -1,0 +1,84 @@
+"""The problems that tests solve: the fit's sample and `vcov`, on sieves of their own."""
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from npivkit.engine.sandwich.shortfall import shortfall
+from npivkit.fitting.lepski import Lepski
+from npivkit.fitting.options import wrapped
+from npivkit.kernel import registry
+from npivkit.kernel.basis import Basis, Sieve
+from npivkit.kernel.errors import NpivError
+from npivkit.kernel.variable import Variable
+from npivkit.procedures.estimate import Estimate
+from npivkit.procedures.problem import SampleProblem
+from npivkit.procedures.settings import Settings
+
+# A variance that is not centred caps a chi-square statistic near the number of its units.
+LEAST_UNITS = 6
+
+
+def settings_for_tests(fit: Estimate) -> Settings:
+    """The fit's, less what would make a test invalid.
+
+    The two-step method leaves the effects in X and in the instruments, and their estimation error
+    out of the variance. And a variance that is known to fall short is scaled up.
+    """
+    sample, vcov = fit.sample, fit.settings.vcov
+    if (units := vcov.units(sample)) < LEAST_UNITS:
+        if sample.periods is not None:
+            cause = f"{sample.units:,} periods with {vcov.lags:,} lags are worth about {units:.1f}"
+            remedy = "Use fewer `lags`, or a longer sample."
+        else:
+            kind = "clusters" if sample.clusterings else "rows"
+            cause = f"these {sample.units:,} {kind} are worth about {units:.1f}"
+            remedy = "Use finer clusters if the design allows, or more data."
+        raise NpivError(
+            f"A test needs {LEAST_UNITS} independent units of equal size, and {cause}. With so few "
+            f"it either cannot reject, or rejects far too often. {remedy}"
+        )
+    vcov = attrs.evolve(vcov, inflation=1 / (1 - shortfall(sample, vcov)))
+    return attrs.evolve(fit.settings, vcov=vcov, two_step=False, grid=None)
+
+
+def on_bases(
+    fit: Estimate, settings: Settings, basis: Basis, instrument_basis: Basis
+) -> SampleProblem:
+    """The same model under the paper's rule, with these bases for each variable."""
+    regressors = _grouped(fit.sample.regressors, fit.level.sieve)
+    instruments = fit.sample.instruments
+    instruments = instruments and _grouped(instruments, fit.level.instrument_sieve)
+    settings = attrs.evolve(
+        settings,
+        basis=wrapped(basis, regressors),
+        instrument_basis=wrapped(instrument_basis, instruments or regressors),
+        solver=registry.solver("tsls"),
+        bootstrap=registry.bootstrap("gaussian"),
+        rule=Lepski(),
+        dim=None,
+        instrument_dim=None,
+        draws=1000,
+    )
+    sample = attrs.evolve(fit.sample, regressors=regressors, instruments=instruments)
+    return SampleProblem.of(sample, settings, np.random.default_rng(0))
+
+
+def splines(degree: int) -> Basis:
+    return registry.basis("bspline", degree=degree)
+
+
+def require_variance(trace: float) -> None:
+    """Two-way clusters subtract one variance from two others."""
+    if trace < -1e-20:
+        raise NpivError(
+            "The two-way clustered variance of this test is negative, as it can be with few "
+            "clusters. Cluster one way, on the variable whose rows share more of their error."
+        )
+
+
+def _grouped(variables: Sequence[Variable], sieve: Sieve) -> tuple[Variable, ...]:
+    """The variables, in terms that are the sieve's additive components."""
+    terms = {axis: term for term, axes in enumerate(sieve.components) for axis in axes}
+    return tuple(attrs.evolve(v, term=terms.get(j)) for j, v in enumerate(variables))

@@ -1,0 +1,177 @@
+"""The sieves on which a form or a shape in one regressor is tested.
+
+That regressor gets quadratic splines with 1, 2, 3, ... segments. The others are held on cubic
+splines, at least as fine as the fit's: what those missed would be blamed on the tested one.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+import attrs
+import numpy as np
+
+from npivkit.engine.rung import Rung
+from npivkit.kernel.arrays import Array
+from npivkit.kernel.basis import Basis, Sieve, values_at
+from npivkit.kernel.variable import Variable
+from npivkit.procedures.estimate import Estimate
+from npivkit.procedures.problem import SampleProblem
+from npivkit.procedures.safeguards import ROWS_PER_INSTRUMENT
+from npivkit.procedures.settings import Settings
+from npivkit.questions.hypotheses.problems import on_bases, splines
+
+INSTRUMENTS_PER_FUNCTION = 4
+FINE = 24  # segments, of the sieve whose cone stands for all curves of a shape
+MOST_FINE_FUNCTIONS = 800
+LEAST_HELD = 4  # segments
+
+
+@attrs.frozen(eq=False)
+class _Splines(Basis):
+    """Quadratic splines at the resolution asked for, except for the variables that are held."""
+
+    held: Mapping[int, tuple[int, int]]  # by column: the degree, and the segments
+
+    def sieve(self, variables: Sequence[Variable], resolution: int) -> Sieve:
+        degree, segments = self.held.get(variables[0].column, (2, resolution))
+        return splines(degree).sieve(variables, segments)
+
+
+@attrs.frozen(eq=False)
+class Sieves:
+    problem: SampleProblem
+    axis: int  # the tested regressor
+    held: Mapping[int, tuple[int, int]]  # as in `_Splines`
+
+    @classmethod
+    def options(cls, fit: Estimate, settings: Settings, axis: int) -> list[Sieves]:
+        """The ways to hold the other regressors, best first.
+
+        A rule stops where bias is about as large as noise, which a test would notice. So the
+        first has twice the fit's segments, if the rows allow. The last has the fit's.
+        """
+        others = [j for j in range(len(fit.sample.smooth)) if j != axis]
+        own = {j: _fitted_segments(fit, j) for j in others}
+        doubled = {j: max(2 * segments, LEAST_HELD) for j, segments in own.items()}
+        finer, as_fitted = (cls._holding(fit, settings, axis, s) for s in (doubled, own))
+        if others and ROWS_PER_INSTRUMENT * finer._instruments_needed() <= fit.sample.nobs:
+            return [finer, as_fitted]
+        return [as_fitted]
+
+    @classmethod
+    def _holding(
+        cls, fit: Estimate, settings: Settings, axis: int, segments: Mapping[int, int]
+    ) -> Sieves:
+        held = {}
+        for j, count in segments.items():
+            variable = fit.sample.smooth[j]
+            degree = min(3, variable.distinct - 1)
+            held[variable.column] = degree, min(count, variable.distinct - degree)
+        return cls(on_bases(fit, settings, _Splines(held), _Splines(held)), axis, held)
+
+    def _instruments_needed(self) -> int:
+        return _smooth_size(
+            self.rung(1).instruments, self.problem.instruments or self.problem.regressors
+        )
+
+    def segments(self) -> Iterator[int]:
+        """1, 2, 3, ..., less those that ties repeat. Past ten, the steps grow with them."""
+        count, size = 1, 0
+        while count < 1000:
+            if (found := self.sieve(count).size) > size:
+                yield count
+                size = found
+            count += max(1, (count - 2) // 4)
+
+    def sieve(self, segments: int) -> Sieve:
+        return self.problem.basis.sieve(self.problem.regressors, segments)
+
+    def rung(self, segments: int) -> Rung:
+        """With K = 4 J. A held regressor that is exogenous is its own instrument."""
+        problem, sieve = self.problem, self.sieve(segments)
+        if problem.instruments is None:
+            return Rung(sieve, sieve)
+        exogenous = 0
+        for axes in sieve.components:
+            variables = [problem.regressors[j] for j in axes]
+            if self.axis not in axes and all(map(problem.sample.is_exogenous, variables)):
+                exogenous += math.prod(self._size(sieve, j) for j in axes) - 1
+        size = _smooth_size(sieve, problem.regressors)
+        wanted = exogenous + INSTRUMENTS_PER_FUNCTION * (size - exogenous)
+        for finer in range(1, wanted + 1):
+            instruments = problem.instrument_basis.sieve(problem.instruments, finer)
+            if _smooth_size(instruments, problem.instruments) >= wanted:
+                break
+        return Rung(sieve, instruments)
+
+    def finer(self, segments: int) -> Sieve:
+        """A sieve that holds this one, whose cone stands for all curves of a shape.
+
+        A coarse fit to a rising curve need not rise, so its own cone would reject true shapes
+        once the data are precise.
+        """
+        sieve = self.sieve(segments)
+        across = math.prod(self._size(sieve, j) for j in self._partners(sieve))
+        fine = min(FINE, MOST_FINE_FUNCTIONS // across)
+        return self.sieve(segments * max(2, fine // segments))
+
+    def dim(self, sieve: Sieve) -> int:
+        """J: the size of the tested smooth, if all its variables were as fine as the tested one."""
+        return int(self._size(sieve, self.axis) ** (1 + len(self._partners(sieve))))
+
+    def constraints(self, sieve: Sieve, order: int) -> Array:
+        """Independent rows, (constraints, sieve size), that give a derivative of this order.
+
+        They give h' at the knots, h'' in the cells, or the changes of h'' between cells. In a joint
+        smooth they do so at one point for each function of its other variables.
+        """
+        edges, partners = sieve.breaks[self.axis], self._partners(sieve)
+        along = edges if order == 1 else (edges[1:] + edges[:-1]) / 2
+        across = [_greville(sieve.breaks[j], self._degree(j)) for j in partners]
+        varying = np.array(list(itertools.product(along, *across)))
+        points = np.tile([variable.mean for variable in self.problem.regressors], (len(varying), 1))
+        points[:, [self.axis, *partners]] = varying
+        deriv = tuple(min(order, 2) if j == self.axis else 0 for j in range(len(sieve.breaks)))
+        values = values_at(sieve, points, deriv).toarray().reshape(len(along), -1, sieve.size)
+        rows = (np.diff(values, axis=0) if order == 3 else values).reshape(-1, sieve.size)
+        return np.asarray(rows / np.linalg.norm(rows, axis=1, keepdims=True))
+
+    def _partners(self, sieve: Sieve) -> list[int]:
+        """The regressors that share a smooth with the tested one."""
+        groups = sieve.components or [tuple(range(len(sieve.breaks)))]
+        return [j for axes in groups if self.axis in axes for j in axes if j != self.axis]
+
+    def _degree(self, axis: int) -> int:
+        return 2 if axis == self.axis else self.held[self.problem.regressors[axis].column][0]
+
+    def _size(self, sieve: Sieve, axis: int) -> int:
+        return len(sieve.breaks[axis]) - 1 + self._degree(axis)
+
+
+def _fitted_segments(fit: Estimate, axis: int) -> int:
+    """Segments that give a cubic spline as many functions as the fit has, and all its cells.
+
+    A penalised sieve is far finer than its curve, so only its effective size counts.
+    """
+    sieve = fit.level.sieve
+    least = math.ceil(fit.edf ** (1 / sieve.arity) - 1e-9) - 3
+    if fit.level.free is not None:
+        return max(least, 1)
+    segments = len(sieve.breaks[axis]) - 1
+    while segments < least:
+        segments *= 2
+    return segments
+
+
+def _smooth_size(sieve: Sieve, variables: Sequence[Variable]) -> int:
+    return sieve.size - sieve.redundant - sum(variable.linear for variable in variables)
+
+
+def _greville(edges: Array, degree: int) -> Array:
+    """A point for each B-spline, where it is near its peak. Values there determine a spline."""
+    knots = np.concatenate([[edges[0]] * (degree - 1), edges, [edges[-1]] * (degree - 1)])
+    means: Array = np.convolve(knots, np.ones(degree) / degree, "valid")
+    return means.clip(edges[0], edges[-1])
