@@ -9,14 +9,13 @@ from npivkit.data.progress import wanted
 from npivkit.data.sources import Grouping, from_arrays, from_formula
 from npivkit.data.split import split
 from npivkit.data.time import HAC
-from npivkit.engine.runtime import filtered, one_blas_thread
+from npivkit.engine.runtime import one_blas_thread
 from npivkit.fitting.options import Options
 from npivkit.fitting.run import run, seeded
 from npivkit.kernel.basis import Basis
 from npivkit.kernel.bootstrap import Bootstrap
 from npivkit.kernel.errors import (
     NpivError,
-    NpivWarning,
     require_known_options,
     warn,
 )
@@ -173,17 +172,13 @@ def fit_groups(formula: str, data: Any, by: Any, **options: Any) -> Groups:
     for label, table, rows in groups:
         load = partial(from_formula, formula, controls, table, rows)
         try:
-            with filtered("ignore", NpivWarning):
-                results[label] = _fit(load, shared)
+            results[label] = _fit(load, shared, f"Group {name} = {label}: ")
         except NpivError as error:
             failures[label] = str(error)
     if not results:
         raise NpivError(f"No group of `{name}` could be fitted. {next(iter(failures.values()))}")
     for label, cause in failures.items():
         warn(f"The group {name} = {label} was not fitted. {cause}")
-    for label, result in results.items():
-        for note in result.notes:
-            warn(f"Group {name} = {label}: {note}")
     return Groups(name, results, failures)
 
 
@@ -191,9 +186,11 @@ def _require_known(function: Callable[..., Result], keywords: Iterable[str]) -> 
     require_known_options(function.__name__, keywords, function.__kwdefaults__ or {})
 
 
-def _fit(load: Callable[[Grouping, bool, int | None], Dataset], options: Options) -> Result:
+def _fit(
+    load: Callable[[Grouping, bool, int | None], Dataset], options: Options, prefix: str = ""
+) -> Result:
     grouping = Grouping(options.weights, options.cluster, options.absorb, options.vcov)
     rng, seed = seeded(options.rng)
     with one_blas_thread():
         dataset = load(grouping, wanted(options.progress), options.jobs)
-        return Result(run(dataset, options, rng, seed))
+        return Result(run(dataset, options, rng, seed, prefix))

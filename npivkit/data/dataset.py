@@ -13,6 +13,7 @@ from npivkit.data.formulas.points import PointReader
 from npivkit.data.formulas.slopes import slope_columns
 from npivkit.data.formulas.witnesses import Witnesses
 from npivkit.data.labels import doubts
+from npivkit.data.originals import Originals
 from npivkit.data.tables.column import Column
 from npivkit.data.time import period_numbers
 from npivkit.engine.sample import Rows, Sample
@@ -30,6 +31,7 @@ class Dataset:
     points: PointReader
     dropped: int
     notes: tuple[str, ...]
+    originals: Originals | None = None  # in memory, only a group of `fit_groups` keeps them
 
 
 def require_rows(rows: int, missing: Mapping[str, int]) -> None:

@@ -14,6 +14,7 @@ from npivkit.data.formulas.layout import Layout, uses
 from npivkit.data.formulas.slopes import with_slopes
 from npivkit.data.formulas.witnesses import Witnesses
 from npivkit.data.labels import groupings, new_encoder
+from npivkit.data.originals import KeptOriginals
 from npivkit.data.progress import track
 from npivkit.data.tables.cleaning import clean, count_labels, in_order
 from npivkit.data.tables.column import Column
@@ -64,7 +65,11 @@ class MemoryRows(Rows):
 
 
 def load(
-    layout: Layout, columns: Mapping[str, Column], progress: bool, jobs: int | None
+    layout: Layout,
+    columns: Mapping[str, Column],
+    progress: bool,
+    jobs: int | None,
+    keep_originals: bool = False,
 ) -> Dataset:
     """Copy the columns that the model uses, so that later changes to them cannot reach a result."""
     kinds = uses(layout, columns)
@@ -85,4 +90,8 @@ def load(
     in_turn = threaded(lambda j: (np.sort(block.column(j)), None), smooth, threads)
     ordered = dict(zip(smooth, in_turn, strict=True))
     facts = (counts, data.missing, data.dropped, columns, witnesses)
-    return assemble(encoder, rows, rows.describe(encoder), ordered, *facts)
+    dataset = assemble(encoder, rows, rows.describe(encoder), ordered, *facts)
+    if not keep_originals or not layout.regressors.linear:
+        return dataset
+    aliases = layout.aliases([*layout.regressors.linear, layout.weights or ""])
+    return attrs.evolve(dataset, originals=KeptOriginals(data.take(np.arange(len(data)), aliases)))

@@ -38,7 +38,7 @@ def from_formula(
     progress: bool,
     jobs: int | None,
 ) -> Dataset:
-    """`rows` picks some of the rows of data in memory."""
+    """`rows` picks one group's rows, of data in memory."""
     from npivkit.data.formulas.formula import parse
 
     table = Table.of(data)
@@ -54,7 +54,7 @@ def from_formula(
     if rows is not None:
         require_aligned([*columns.values(), Column("by", rows)])
         columns = {alias: column.take(rows) for alias, column in columns.items()}
-    return memory.load(layout, columns, progress, jobs)
+    return memory.load(layout, columns, progress, jobs, keep_originals=rows is not None)
 
 
 def from_arrays(

@@ -5,10 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from npivkit.engine.sandwich.shortfall import shortfall
 from npivkit.procedures.estimate import Estimate
 
 LEVEL = 0.05  # of the first-stage and rank tests
 FEW_CLUSTERS = {False: 50, True: 20}  # without HC2 or HC3, and with
+SERIOUS_SHORTFALL = 0.24  # of a variance, as with effects of four rows. A 5% test then rejects 9%
+TWO_STEP_SHARE = 0.12  # effects for each row
 FAR_OUTSIDE = 0.25  # of the range of Y
 FEW_VALUES = 200
 ROWS_PER_VALUE = {False: 50, True: 10}  # if the curve is plain, and if it wiggles
@@ -19,8 +22,18 @@ COARSE = 30  # values; with no more, ties decide the interquartile range
 
 
 def cautions(fit: Estimate) -> list[str]:
-    checks = (_omitted, _few_units, _irrelevant, _rank, _wild, _shared_values, _long_tails)
-    return [*fit.choice.warnings, *(note for check in checks for note in check(fit))]
+    checks = (
+        _omitted,
+        _few_units,
+        _few_residuals,
+        _irrelevant,
+        _rank,
+        _wild,
+        _shared_values,
+        _long_tails,
+    )
+    found = [note for check in checks for note in check(fit)]
+    return [*fit.choice.warnings, *fit.solver_warnings, *found]
 
 
 def _omitted(fit: Estimate) -> Iterator[str]:
@@ -53,6 +66,28 @@ def _few_units(fit: Estimate) -> Iterator[str]:
         yield (
             f"There are only {sample.units} clusters. With so few, standard errors "
             f"are too small and bands cover less often than stated. {remedy}"
+        )
+
+
+def _few_residuals(fit: Estimate) -> Iterator[str]:
+    sample, vcov = fit.sample, fit.settings.vcov
+    if fit.settings.two_step and sample.effect_levels:
+        if sum(sample.effect_levels) > TWO_STEP_SHARE * sample.nobs:
+            yield (
+                f'`absorb_method="two_step"` takes the {sum(sample.effect_levels):,} fixed effects '
+                f"as known, though they rest on {sample.nobs:,} rows. Its standard errors are not "
+                'valid with such small groups. Use `absorb_method="joint"`.'
+            )
+    elif missed := shortfall(sample, vcov, fit.system.joint.dummies, SERIOUS_SHORTFALL):
+        remedy = 'Use `vcov="HC1"`, or cluster on the effects\' groups.'
+        if sample.periods is not None:
+            remedy = (
+                "If those groups span periods far apart, cluster two ways: on them, and on time."
+            )
+        yield (
+            f"The fixed effects and controls leave few rows for each parameter, and {vcov.kind} "
+            f"does not allow for that. Variances may be {missed:.0%} too small, and bands then "
+            f"cover less often than stated. {remedy}"
         )
 
 

@@ -41,14 +41,17 @@ def seeded(rng: Any) -> tuple[np.random.Generator, int | None]:
         ) from None
 
 
-def run(dataset: Dataset, options: Options, rng: np.random.Generator, seed: int | None) -> Model:
+def run(
+    dataset: Dataset, options: Options, rng: np.random.Generator, seed: int | None, prefix: str
+) -> Model:
+    """Fit, and warn of whatever needs attention. `prefix` begins each warning."""
     for note in dataset.notes:
-        warn(note)
+        warn(prefix + note)
     dataset = attrs.evolve(dataset, sample=options.sample(dataset.sample))
     fit = estimate_or_advise(dataset.sample, options.settings(dataset), rng)
     notes = cautions(fit)
     for note in notes:
-        warn(note)
+        warn(prefix + note)
     return Model(dataset, fit, seed, (*dataset.notes, *notes))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
-from npivkit.kernel.errors import NpivError, suggest
+from npivkit.kernel.errors import NpivError, suggest, warn
 from npivkit.procedures import bands
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
@@ -113,12 +113,33 @@ def check_kind(kind: str, kinds: Sequence[str] = KINDS) -> str:
     return kind
 
 
-def band_at(model: Model, at: Any, target: Target, alpha: float, kind: str) -> Band:
+def band_at(
+    model: Model, at: Any, target: Target, alpha: float, kind: str, controls: str | None
+) -> Band:
     """The band at points as the user gave them, or on the grid if `at` is None."""
+    if controls not in (None, "given", "means"):
+        raise NpivError(f'`controls` must be "given" or "means", not {controls!r}.')
+    reader, is_whole = model.dataset.points, target.component is None
+    with_linear = controls == "given"
+    if controls is None:
+        with_linear = reader.has_moving_terms(target.axes)
+    given = reader.linear_columns_of(at)
     if at is not None:
-        reader = model.dataset.points
-        with_linear = target.component is None and reader.has_moving_terms(target.axes)
-        at, target = band_points(model, at, target, with_linear, STAY_INSIDE)
+        at, target = band_points(model, at, target, with_linear and is_whole, STAY_INSIDE)
+
+    # The linear terms move the level of the whole curve, and nothing else.
+    if target.has_level and model.fit.sample.linear and not target.has_linear:
+        if controls == "given":
+            raise NpivError(
+                '`controls="given"` needs the linear terms\' columns in `at`. Pass a table that '
+                "has them."
+            )
+        if controls is None and given:
+            warn(
+                f"The band holds the linear terms at their means, though `at` gives `{given[0]}` "
+                'and `predict` would use it. Pass `controls="given"` to use it, or '
+                '`controls="means"` to keep this band.'
+            )
     return make_band(model.fit, at, target, alpha, kind)
 
 

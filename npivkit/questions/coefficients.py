@@ -26,6 +26,13 @@ def coefficients(fit: Estimate) -> tuple[Array, Array]:
     return stated @ coef, stated @ covariance @ stated.T
 
 
+def linear_coefficients(fit: Estimate) -> Array:
+    """One for each linear term, in the units of Y. A term that was left out has zero."""
+    coef = _to_stated_terms(fit) @ fit.coef * fit.sample.unit
+    places = fit.level.linear_places(len(fit.sample.linear))
+    return np.array([0.0 if place is None else coef[place] for place in places])
+
+
 def linear_effects(fit: Estimate, alpha: float = 0.05) -> dict[str, Effect]:
     """The linear terms that have a coefficient, by name."""
     terms, rows = fit.sample.linear, _to_stated_terms(fit)

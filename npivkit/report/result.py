@@ -116,6 +116,7 @@ class Result:
         term: str | int | None = None,
         alpha: float = 0.05,
         kind: str = "uniform",
+        controls: str | None = None,
     ) -> Band:
         """A confidence band for the curve or a derivative (Procedures 2 and 2').
 
@@ -123,9 +124,12 @@ class Result:
             at: Where to report it; by default the fit's grid. A uniform band holds
                 simultaneously over the grid together with these points.
             kind: "uniform", "pointwise", or "conservative" for the second critical value.
+            controls: Hold the linear terms at their "means", or at the values "given" in `at`, as
+                `predict` does. By default they are at their means, with a warning if `at` gives
+                them; but if one of them holds a smooth regressor, they are as given.
         """
         target = target_of(self._fit, deriv, term)
-        return band_at(self._model, at, target, alpha, kind)
+        return band_at(self._model, at, target, alpha, kind, controls)
 
     @one_blas_thread()
     def bands(self, *, alpha: float = 0.05, kind: str = "uniform") -> list[Band]:

@@ -75,8 +75,9 @@ def _model(model: Model) -> Section:
     seed = "from the generator passed as rng" if model.seed is None else f"seed {model.seed}"
     ranges = zip(sample.smooth, fit.grid.min(axis=0), fit.grid.max(axis=0), strict=True)
     region = ", ".join(f"{v.name} from {low:.4g} to {high:.4g}" for v, low, high in ranges)
+    solver = _about(fit.settings.solver)
     facts += [
-        ("Solver", _about(fit.settings.solver)),
+        ("Solver", f"{solver}; but see the warnings" if fit.solver_warnings else solver),
         (
             "Bootstrap",
             f"{type(fit.settings.bootstrap).__name__}, {fit.settings.draws:,} draws, {seed}",

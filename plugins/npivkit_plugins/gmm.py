@@ -1,17 +1,19 @@
 """Two-step efficient GMM."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 from numpy.typing import NDArray
+from scipy import linalg
 
 import npivkit as nk
-from npivkit_plugins.tsls import TwoStage, left_inverse, solution
+from npivkit_plugins.tsls import TwoStage, solution
 
 SINGULAR = 1e-12
+# With k spare conditions and G units, the true variance is about 1 + 2 k / G times the stated one.
+UNITS_PER_CONDITION = 15
 
 
 @attrs.frozen
@@ -22,35 +24,66 @@ class Gmm(nk.Solver):
     """
 
     def solve(self, levels: Sequence[nk.Equations], variances: nk.Variances) -> list[nk.Solution]:
-        solutions = TwoStage().solve(levels, variances)
+        first_step = TwoStage().solve(levels, variances)
         # With as many equations as coefficients, every weight gives the same answer.
-        spare = [i for i, level in enumerate(levels) if len(level.outcome) > len(level.gram)]
-        if not spare:
-            return solutions
-        first_step, singular = variances([first.coef for first in solutions]), []
-        for i in spare:
-            root = _inverse_root(first_step[i])
-            if root is None:
-                singular.append(str(len(levels[i].outcome)))
-            else:
-                solutions[i] = solution(levels[i], left_inverse(root @ levels[i].cross) @ root)
-        if singular:
-            warnings.warn(
-                f"The GMM weight does not exist with {', '.join(singular)} instruments, because "
-                "the moments' variance is singular (too few clusters or rows, or an exact fit). "
-                "Those levels keep two-stage least squares. Fewer instruments would avoid this.",
-                nk.NpivWarning,
-                stacklevel=2,
-            )
+        if all(len(level.outcome) == len(level.gram) for level in levels):
+            return first_step
+        found = variances([first.coef for first in first_step])
+        efficient = list(map(_efficient, levels, first_step, found))
+        singular = [len(v.outcome) for v, one in zip(levels, efficient, strict=True) if not one]
+
+        solutions = []
+        for level, first, one in zip(levels, first_step, efficient, strict=True):
+            warnings = _of_estimated_weight(level) if one else []
+            if singular:
+                warnings.append(_of_no_weight(singular, is_kept=one is None))
+            solutions.append(attrs.evolve(one or first, warnings=warnings))
         return solutions
 
 
-def _inverse_root(variance: NDArray[Any]) -> NDArray[Any] | None:
-    values, vectors = np.linalg.eigh(variance)
-    if values[0] <= SINGULAR * values[-1]:
+def _efficient(
+    level: nk.Equations, first: nk.Solution, variance: NDArray[Any]
+) -> nk.Solution | None:
+    """TSLS, less the part of its error that the spare conditions predict; or None.
+
+    That is GMM with the weight `variance`^-1, but it inverts only the variance of those conditions.
+    The whole is singular if effects are nested in the clusters, as residuals sum to zero in each.
+    """
+    spare = linalg.null_space(level.cross.T)
+    if not spare.size:
+        return first
+    own = spare.T @ variance @ spare
+    lacks_units = 2 * len(own) > level.units and _is_singular(variance)
+    if lacks_units or _is_singular(own):
         return None
-    root: NDArray[Any] = (vectors / np.sqrt(values)).T
-    return root
+    predicted = first.influence @ variance @ spare @ np.linalg.solve(own, spare.T)
+    return solution(level, first.influence - predicted)
+
+
+def _is_singular(variance: NDArray[Any]) -> bool:
+    values = np.linalg.eigvalsh(variance)
+    return bool(values[0] <= SINGULAR * values[-1])
+
+
+def _of_estimated_weight(level: nk.Equations) -> list[str]:
+    count = len(level.outcome) - len(level.gram)
+    if UNITS_PER_CONDITION * count <= level.units:
+        return []
+    return [
+        f"GMM estimates the weights of {count} spare instrument conditions from the equivalent of "
+        f"{level.units:,.0f} independent units, and takes them as known. Its standard errors are "
+        'too small, and bands cover less often than stated. Use `solver="tsls"`, or a smaller '
+        "`instrument_dim`."
+    ]
+
+
+def _of_no_weight(counts: Sequence[int], is_kept: bool) -> str:
+    who = "This fit is" if is_kept else "Those candidates, though not this fit, are"
+    return (
+        f"The GMM weight does not exist with {', '.join(map(str, counts))} instruments, because "
+        f"the moments' variance is singular (too few clusters or rows, or an exact fit). {who} "
+        "two-stage least squares. Fewer instruments would avoid this."
+    )
 
 
 @nk.hookimpl

@@ -39,6 +39,16 @@ class PointReader:
         """Whether some linear term holds one of these regressors."""
         return any(moving_column(self.encoder.layout, axis) for axis in axes)
 
+    def linear_columns_of(self, at: Any) -> list[str]:
+        """The columns of a table that only the linear terms use. Other points have none."""
+        layout, names = (
+            self.encoder.layout,
+            [k for k in column_keys(at) or () if isinstance(k, str)],
+        )
+        side = layout.regressors
+        own = layout.columns_in(side.linear) - layout.columns_in(side.smooth_code)
+        return sorted(name for name in own if has_column(name, names))
+
     def read(
         self, at: Any, axes: Sequence[int], with_linear: bool, deriv: Sequence[int] = ()
     ) -> Points:
@@ -130,7 +140,7 @@ class PointReader:
         codes: list[tuple[str, ...]] = [(side.smooth_code[axis],) for axis in axes]
         if with_linear and side.linear:
             own = layout.columns_in(side.linear) - layout.columns_in(side.smooth_code)
-            if not own or any(has_column(name, table.names) for name in own):
+            if not own or self.linear_columns_of(at):
                 codes.append(side.linear)
         self.require_row_by_row(codes, NO_NEW_POINTS)
         aliases = layout.aliases([term for code in codes for term in code])

@@ -19,6 +19,7 @@ from npivkit.data.formulas.transforms import require_row_by_row
 from npivkit.data.formulas.witnesses import Witnesses
 from npivkit.data.labels import groupings, new_encoder
 from npivkit.data.memory import MemoryRows
+from npivkit.data.originals import Originals
 from npivkit.data.partitioned.scheduling import sum_over_partitions
 from npivkit.data.partitioned.sketch import Sketch
 from npivkit.data.tables.cleaning import Cleaned, Use, clean, count_labels, in_order
@@ -70,6 +71,22 @@ class PartitionRows(Rows):
         return total
 
 
+@attrs.frozen(eq=False)
+class PartitionOriginals(Originals):
+    frame: Any
+    cleaner: Cleaner
+
+    def sum(self, function: Callable[[Cleaned], T]) -> T:
+        cleaner = self.cleaner
+
+        def partition_sum(partition: Any, _: int) -> T | None:
+            data = cleaner(partition)
+            return function(data) if len(data) else None
+
+        total: T = sum_over_partitions(self.frame, partition_sum, "controls", False)
+        return total
+
+
 def load(layout: Layout, table: Table, given: Mapping[str, Column], progress: bool) -> Dataset:
     if given:
         column = next(iter(given.values()))
@@ -97,7 +114,7 @@ def load(layout: Layout, table: Table, given: Mapping[str, Column], progress: bo
     description, *sketches = sums
     quantiles = {j: (s.values, s.ranks) for j, s in zip(smooth, sketches, strict=True)}
     rows = PartitionRows(frame, cleaner, encoder, tuple(lengths), progress)
-    return assemble(
+    dataset = assemble(
         encoder,
         rows,
         description,
@@ -107,6 +124,7 @@ def load(layout: Layout, table: Table, given: Mapping[str, Column], progress: bo
         dropped,
         examples | columns,
     )
+    return attrs.evolve(dataset, originals=PartitionOriginals(frame, cleaner))
 
 
 def _columns(layout: Layout, partition: Any) -> dict[str, Column]:

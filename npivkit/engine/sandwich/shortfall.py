@@ -13,30 +13,34 @@ import numpy as np
 from scipy import sparse
 
 from npivkit.engine.columns import block_size
+from npivkit.engine.effects import Dummies
 from npivkit.engine.sample import Block, Sample
 from npivkit.engine.sandwich.variances import Vcov, over_ways
 from npivkit.kernel.arrays import Array
 
-MATERIAL = 0.12  # as with effects of eight rows. A 5% test of one restriction then rejects 6.6%
 MOST = 0.9
 
 
-def shortfall(sample: Sample, vcov: Vcov) -> float:
-    """The share that is missed, or zero if it is not material. It costs a pass only if it may be.
+def shortfall(sample: Sample, vcov: Vcov, dummies: Dummies | None, least: float) -> float:
+    """The share that is missed, or zero if it is under `least`. One pass, if it may be more.
 
     A category among the controls counts as its effects would. HAC gets no credit for its lags.
     """
     if vcov.needs_hat:
         return 0.0
-    dummies = [sample.dummies.get(variable.column) for variable in sample.linear]
-    categories = sorted({dummy.category for dummy in dummies if dummy})
+    coded = [sample.dummies.get(variable.column) for variable in sample.linear]
+    categories = sorted({dummy.category for dummy in coded if dummy})
     levels = [*sample.effect_levels, *(sample.category_levels[j] for j in categories)]
-    share, free_rows = dummies.count(None) / sample.nobs, max(sample.nobs - sum(levels), 1)
-    if levels and share + sum(levels) / free_rows > MATERIAL:
+    share = coded.count(None) / sample.nobs
+    if levels and share + sum(levels) / max(sample.nobs - sum(levels), 1) >= least:
         count = partial(_counts, categories, levels, [len(c) for c in sample.clusterings])
-        tables = sample.rows.sum(count, block_size(len(levels)), "groups")
-        share += sum(_missed(*own) for own in tables) / free_rows
-    return min(share, MOST) if share > MATERIAL else 0.0
+        missed = sum(
+            _missed(*own) for own in sample.rows.sum(count, block_size(len(levels)), "groups")
+        )
+        # Sets overlap, at least in the constant, and what they share is used up only once.
+        rank = (dummies.rank if dummies else 1) + len(coded) - coded.count(None)
+        share += missed * rank / sum(levels) / max(sample.nobs - rank, 1)
+    return min(share, MOST) if share >= least else 0.0
 
 
 def _counts(

@@ -3,17 +3,18 @@
 from collections.abc import Sequence
 from typing import Any
 
+import attrs
 import numpy as np
 
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
-from npivkit.kernel.errors import NpivError, warn
+from npivkit.kernel.errors import NpivError
 from npivkit.procedures import bands
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.grid import remoteness
 from npivkit.questions.band import Band, band_of_target
-from npivkit.questions.coefficients import linear_effects
+from npivkit.questions.differences.composition import warn_of_composition
 from npivkit.questions.differences.joint import joint_law
 from npivkit.questions.points import band_points
 from npivkit.questions.targets import check_alpha
@@ -38,8 +39,8 @@ def difference_band(
         rows.append(sign * fit.sample.unit * basis)
         allowance += _allowance(fit, rows[-1], target)
     se, z = bands.sup_quantile(np.hstack(rows), *joint_law(models), alpha)
-    if target.has_level and not targets[0].has_linear:
-        _warn_of_composition(models, float(np.median(se)))
+    given = attrs.evolve(target, has_linear=any(own.has_linear for own in targets))
+    warn_of_composition(models, given, float(np.median(se[shown])))
 
     half_width = z * se + allowance
     ratio = np.divide(half_width, se, out=np.full(len(se), z), where=se > 0)
@@ -100,18 +101,3 @@ def _with_grid(model: Model, grid: Array, at: Any, target: Target) -> tuple[Arra
     remedy = "Use points inside the support of both groups."
     points, target = band_points(model, at, target, target.component is None, remedy)
     return bands.joined(model.fit, grid, points, target), target
-
-
-def _warn_of_composition(models: Sequence[Model], se: float) -> None:
-    """Part of a gap between curves may be a gap between the groups' controls."""
-    means = [
-        dict(zip((v.name for v in m.fit.sample.linear), m.fit.curve.stated_means, strict=True))
-        for m in models
-    ]
-    effects = linear_effects(models[0].fit)
-    gap = sum(e.estimate * (means[1].get(k, 0.0) - means[0][k]) for k, e in effects.items())
-    if abs(gap) > 3 * se:
-        warn(
-            f"About {gap:.3g} of this difference comes from the groups' different means of the "
-            "linear terms. To compare like with like, give those columns in `at`."
-        )

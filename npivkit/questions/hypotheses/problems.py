@@ -18,6 +18,8 @@ from npivkit.procedures.settings import Settings
 
 # A variance that is not centred caps a chi-square statistic near the number of its units.
 LEAST_UNITS = 6
+# Of a variance, as with effects of eight rows. A 5% test of ten restrictions then rejects 10%.
+LEAST_SHORTFALL = 0.12
 
 
 def settings_for_tests(fit: Estimate) -> Settings:
@@ -39,7 +41,8 @@ def settings_for_tests(fit: Estimate) -> Settings:
             f"A test needs {LEAST_UNITS} independent units of equal size, and {cause}. With so few "
             f"it either cannot reject, or rejects far too often. {remedy}"
         )
-    vcov = attrs.evolve(vcov, inflation=1 / (1 - shortfall(sample, vcov)))
+    missed = shortfall(sample, vcov, fit.system.joint.dummies, LEAST_SHORTFALL)
+    vcov = attrs.evolve(vcov, inflation=1 / (1 - missed))
     return attrs.evolve(fit.settings, vcov=vcov, two_step=False, grid=None)
 
 

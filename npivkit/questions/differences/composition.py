@@ -1,0 +1,106 @@
+"""Warnings that two groups' curves are held at different things.
+
+Each curve is at its own group's mean of the linear terms and of the fixed effects, and each
+additive component is centred in its own group. Part of a difference may be no more than that.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from npivkit.engine.columns import block_size
+from npivkit.engine.sample import Block
+from npivkit.fitting.run import Model
+from npivkit.kernel.arrays import Array
+from npivkit.kernel.errors import warn
+from npivkit.procedures.bands import grid_for
+from npivkit.procedures.curves import Target
+from npivkit.procedures.estimate import Estimate
+from npivkit.questions.differences.controls import controls_gap
+
+QUANTILES = (np.arange(1000) + 0.5) / 1000
+SLOPES = "compare the slopes, with `deriv=1`"
+
+
+def warn_of_composition(models: Sequence[Model], target: Target, se: float) -> None:
+    """Warn of each gap that exceeds the difference's standard error, or that cannot be measured."""
+    first, second = models
+    layout = first.dataset.encoder.layout
+    if any(target.deriv):
+        return
+
+    def report(gap: float | None, cause: str, remedy: str) -> None:
+        if gap is None:
+            warn(
+                f"Part of this difference may come from {cause}, and the groups have too few "
+                f"values in common to tell how much. To compare like with like, {SLOPES}."
+            )
+        elif abs(gap) > max(se, 1e-9 * first.fit.sample.unit):
+            warn(
+                f"About {gap:.3g} of this difference comes from {cause}. To compare like with "
+                f"like, {remedy}."
+            )
+
+    if target.component is not None:
+        cause = "the centring of the component, which each group does in its own sample"
+        report(_centring_gap(first.fit, second.fit, target), cause, SLOPES)
+        return
+    if layout.regressors.linear and not target.has_linear:
+        cause = "the groups' different means of the linear terms"
+        report(controls_gap(first, second), cause, "give those columns in `at`")
+    if layout.absorb:
+        names = ", ".join(f"`{layout.label(key)}`" for key in layout.absorb)
+        remedy = f"make them `controls` with `C(...)` and give a category in `at`, or {SLOPES}"
+        report(
+            _effects_gap(first, second),
+            f"the groups' different mix of the effects of {names}",
+            remedy,
+        )
+
+
+def _effects_gap(first: Model, second: Model) -> float | None:
+    """The mean of the first's effects less the second's, over the second's rows that both have.
+
+    None if those are under half of its weight.
+    """
+    tables, encoders = [], (first.dataset.encoder, second.dataset.encoder)
+    for key, a, b in zip(
+        encoders[0].layout.absorb, _effects(first.fit), _effects(second.fit), strict=True
+    ):
+        places = encoders[0].levels[key].get_indexer(encoders[1].levels[key])
+        tables.append(np.where(places >= 0, a[places] - b, np.nan))
+    sample = second.fit.sample
+    total, weight = sample.rows.sum(partial(_sums, tables), block_size(len(tables)), "effects")
+    return float(total / weight) if 2 * weight >= sample.nobs * sample.mean_weight else None
+
+
+def _effects(fit: Estimate) -> list[Array]:
+    """For each set, its fitted effects in the units of Y. Their sum averages zero."""
+    moments = fit.system.moments
+    assert moments.effects is not None
+    effects = moments.effects @ fit.level.residual_combination(fit.curve.coef, moments)
+    return np.split(effects * fit.sample.unit, np.cumsum(fit.sample.effect_levels)[:-1])
+
+
+def _sums(tables: Sequence[Array], block: Block) -> Array:
+    gaps = np.sum([table[codes] for table, codes in zip(tables, block.effects, strict=True)], 0)
+    weights = np.ones(len(block)) if block.weights is None else block.weights
+    known = np.isfinite(gaps)
+    return np.array([weights[known] @ gaps[known], weights[known].sum()])
+
+
+def _centring_gap(first: Estimate, second: Estimate, target: Target) -> float:
+    """What the second group's way of centring would take from the difference of the components.
+
+    Its functions are centred already, so that is the constant in a regression of the difference
+    on them. Beyond the first group's support, the difference is taken to stay as at its edge.
+    """
+    if len(target.axes) == 1:
+        points = second.sample.smooth[target.axes[0]].quantile(QUANTILES)[:, None]
+    else:
+        points = grid_for(second, target)
+    shared = np.clip(points, *first.curve.sieve.support[list(target.axes)].T)
+    difference = second.predict(shared, target) - first.predict(shared, target)
+    columns = np.column_stack([np.ones(len(points)), second.curve.basis(points, target)])
+    return float(np.linalg.lstsq(columns, difference, rcond=None)[0][0])
