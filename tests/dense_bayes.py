@@ -88,4 +88,8 @@ def recipe(y, x, w, grid, power, draws=40_000):
     se = np.sqrt(np.mean(errors**2, axis=1))
     sup = np.abs(errors / se[:, None]).max(axis=0)
     edf = 3 + weights @ g @ s
-    return SimpleNamespace(estimate=psi(t(grid)) @ c, se=se, z=np.quantile(sup, 0.95), edf=edf)
+    # What each row's score would do to the estimate, with the weights on tau held fixed.
+    moved = psi(t(grid)) @ coefficients(Vt.T @ ((weights @ g)[:, None] * (U.T @ scores)), scores)
+    return SimpleNamespace(
+        estimate=psi(t(grid)) @ c, se=se, z=np.quantile(sup, 0.95), edf=edf, scores=moved
+    )

@@ -10,7 +10,6 @@ from npivkit.engine.columns import block_size
 from npivkit.engine.levels import FactoredLevel
 from npivkit.engine.sample import Sample
 from npivkit.engine.sandwich.terms import Score
-from npivkit.engine.sandwich.variances import Vcov
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.rule import Choice
@@ -105,7 +104,7 @@ class Estimate:
 def estimate(sample: Sample, settings: Settings, rng: np.random.Generator) -> Estimate:
     problem = SampleProblem.of(sample, settings, rng)
     if settings.vcov.is_default and len(sample.clusterings) < 2:
-        vcov = Vcov(settings.rule.default_vcov(problem), is_default=True)
+        vcov = attrs.evolve(settings.vcov, kind=settings.rule.default_vcov(problem))
         settings = attrs.evolve(settings, vcov=vcov)
         problem = attrs.evolve(problem, settings=settings)
     choice = settings.rule.choose(problem)

@@ -29,6 +29,51 @@ class Ridge(nk.Rule):
         return nk.Choice(system=system, draws=draws, edf=np.trace(influence @ level.cross))
 
 
+@attrs.frozen
+class FromMoments(nk.Rule):
+    """Two-stage least squares, with errors that it makes itself from draws of the moments."""
+
+    names_source: bool
+
+    def choose(self, problem):
+        system = problem.system(problem.ladder())
+        (found,) = problem.solver.solve(system.equations, system.variances)
+        response = found.influence
+        noise = system.draw([nk.Solution(found.coef, np.eye(response.shape[1]))])
+        named = {}
+        if self.names_source:
+            named["source"] = noise
+            system.draw([nk.Solution(0 * found.coef, np.eye(response.shape[1]))])
+        covariance, errors = response @ noise.covariance @ response.T, response @ noise.errors
+        draws = nk.Draws([found.coef], covariance, errors, noise.freedom, response, **named)
+        return nk.Choice(system=system, draws=draws)
+
+
+@attrs.frozen
+class DrawsAgain(nk.Rule):
+    """It answers with its first draws, after making others."""
+
+    def choose(self, problem):
+        system = problem.system(problem.ladder())
+        (found,) = problem.solver.solve(system.equations, system.variances)
+        draws = system.draw([found])
+        system.draw([nk.Solution(0 * found.coef, 3 * found.influence)])
+        return nk.Choice(system=system, draws=draws)
+
+
+@pytest.mark.parametrize("rule", [FromMoments(True), FromMoments(False), DrawsAgain()])
+def test_a_rules_own_draws_lead_back_to_the_rows(rule):
+    data = DATA.assign(y=DATA.y + 3 * DATA.x**2 + np.sin(DATA.firm.str[5:].astype(int)))
+    options = {"dim": 5, "cluster": "firm", "vcov": "HC3", "rng": 0}
+    theirs, ours = (
+        nk.fit_groups("y ~ x | w", data, data.x2 > 0.5, selection=one, **options)
+        for one in (rule, "lepski")
+    )
+    assert_close(theirs.difference(False, True).se, ours.difference(False, True).se)
+    averages = [groups[True].average_derivative(population=True).se for groups in (theirs, ours)]
+    assert averages[0] == pytest.approx(averages[1], rel=1e-8)
+
+
 def test_a_rule_is_a_name_or_an_instance():
     default = nk.fit("y ~ x | w", DATA, rng=0)
     assert nk.rule("lepski", q=1) == nk.Lepski(q=1)

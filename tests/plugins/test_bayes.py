@@ -32,6 +32,18 @@ def test_agrees_with_a_dense_transcription(name):
     assert band.critical_value == band.z == pytest.approx(expected.z, rel=0.025)
 
 
+@pytest.mark.parametrize("name", ["iv/uniform-sine", "regression/t3-arctan"])
+def test_the_response_gives_each_rows_part_in_the_estimate(name):
+    known = design(name)
+    data = known.sample(900, np.random.default_rng(0))
+    result = fit(known.formula, data, draws=10)
+    x, found = result.band().x, result._fit
+    expected = dense_bayes.recipe(data["y"], data["x"], data.get("w"), x, power=1, draws=10).scores
+    score = found.score().times(found.sample.unit * result.basis_at(x).T)
+    (covariance,) = found.system.sandwich.covariances([[score]])
+    assert_close(covariance, expected @ expected.T, 1e-5)
+
+
 def test_it_covers_where_the_papers_rule_does_not():
     bayes, lepski = (
         simulate("iv/lognormal-log", 2000, 40, selection=rule, draws=300)

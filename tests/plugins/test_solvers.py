@@ -1,8 +1,10 @@
 """The monotone and GMM solvers. GMM's values are checked against linearmodels elsewhere."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from dense import splines
+from linearmodels.iv import IVGMM
 from samples import allow_warnings, assert_close, assert_same_bands, sample
 from scipy.optimize import minimize
 
@@ -79,3 +81,31 @@ def test_gmm_keeps_tsls_where_its_weight_does_not_exist(data):
     with pytest.warns(nk.NpivWarning, match="GMM weight does not exist with 68"):
         gmm = nk.fit("y ~ x | w", data, solver="gmm", **options)
     assert_same_bands(gmm, nk.fit("y ~ x | w", data, **options))
+
+
+def test_and_says_so_in_the_notes_and_the_summary(data):
+    with pytest.warns(nk.NpivWarning, match="This fit is two-stage least squares"):
+        result = nk.fit("y ~ x | w", data, solver="gmm", dim=19, cluster="firm")
+    assert result.notes and "but see the warnings" in " ".join(result.summary().split())
+
+
+def test_gmm_warns_where_its_weight_rests_on_few_clusters(data):
+    with pytest.warns(nk.NpivWarning, match="weights of 13 spare.*takes them as known"):
+        nk.fit("y ~ x | w", data, solver="gmm", dim=7, cluster="firm")
+    assert not nk.fit("y ~ x | w", data, solver="gmm", dim=7).notes
+
+
+def test_gmm_with_effects_nested_in_the_clusters_is_gmm_on_demeaned_data(data):
+    data = data.assign(firm=data.index // 8)
+    options = {"absorb": "firm", "cluster": "firm", "dim": 4, "instrument_dim": 6}
+    result = nk.fit("y ~ x | w", data, solver="gmm", **options)
+
+    def within(values):
+        frame = pd.DataFrame(values)
+        return (frame - frame.groupby(data.firm).transform("mean")).to_numpy()
+
+    psi, b = splines(data.x, 3, 1), splines(data.w, 4, 2)(data.w)
+    columns = within(data.y), None, within(psi(data.x)[:, 1:]), within(b[:, 1:])
+    model = IVGMM(*columns, weight_type="clustered", clusters=data.firm)
+    expected = psi([0.2, 0.7], 1)[:, 1:] @ model.fit().params.to_numpy()
+    assert_close(result.predict([0.2, 0.7], deriv=1), expected, 1e-7)

@@ -1,7 +1,10 @@
 """A curve for each group, and their differences."""
 
 import json
+import pickle
+import warnings
 
+import attrs
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -130,3 +133,137 @@ def test_rows_with_no_group_are_counted(convert):
             "y ~ x", convert(DATA.assign(g=DATA.g.mask(DATA.index < 5))), "g", dim=4
         )
     assert sum(result.nobs for result in groups.values()) == len(DATA) - 5
+
+
+@pytest.mark.parametrize("vcov", [None, "HC0"])
+def test_under_bayes_the_size_of_a_shared_shock_plays_no_part(vcov):
+    """Each cluster has the same x in both groups, so the shock drops out of the difference."""
+    rng = np.random.default_rng(0)
+    x, cluster = np.tile(rng.uniform(size=1200), 2), np.arange(2400) % 60
+    y, shock = x + rng.normal(size=2400), rng.normal(size=60)[cluster]
+    group = np.arange(2400) // 1200
+
+    def se(size):
+        options = {"selection": nk.rule("bayes", power=0), "vcov": vcov, "rng": 0}
+        data = {"y": y + size * shock, "x": x}
+        groups = nk.fit_groups("y ~ x", data, group, cluster=cluster, **options)
+        return groups.difference(0, 1, [0.5]).se[0], groups[0].band([0.5]).se[0]
+
+    (calm, _), (shaken, alone) = se(0), se(3)
+    assert alone > 5 * calm and 0.7 * calm < shaken < 1.5 * calm
+
+
+def test_one_lag_length_serves_both_groups():
+    data = DATA.assign(t=np.arange(1500) // 15, y=DATA.y + np.sin(np.arange(1500) // 15))
+    data = data.query("g == 0 or t < 90")
+    default, named = (
+        nk.fit_groups("y ~ x", data, "g", vcov=nk.HAC("t", lags), dim=4, rng=0)
+        for lags in (None, 4)
+    )
+    assert "4 lags" in default[0].summary() and "3 lags" in default[1].summary()
+    assert_close(default.difference(0, 1).se, named.difference(0, 1).se)
+
+
+def composed():
+    """One curve for both groups. z adds about 2 to the second, and its regions about 1."""
+    rng = np.random.default_rng(0)
+    g, x = np.arange(4000) % 2, rng.uniform(size=4000)
+    z = rng.uniform(0, 6, 4000) * (1 + g * 2 / 3)
+    region = np.where(g, rng.choice(list("BC"), 4000), rng.choice(list("ABC"), 4000))
+    noise, effects = rng.normal(size=4000) / 20, pd.Series(region).map({"A": 0, "B": 2, "C": 4})
+    data = {"g": g, "x": x, "z": z, "region": region, "weight": rng.uniform(1, 2, 4000)}
+    return pd.DataFrame(data | {"by_z": x**2 + z + noise, "by_region": x**2 + effects + noise})
+
+
+def figure(groups, *arguments, **keywords):
+    """The gap that the warning names, and the band."""
+    with pytest.warns(nk.NpivWarning, match="About") as caught:
+        band = groups.difference(0, 1, *arguments, **keywords)
+    (warning,) = caught
+    return float(str(warning.message).split()[1]), band
+
+
+@pytest.mark.parametrize(
+    ("outcome", "options"),
+    [
+        *(
+            ("by_z", {"controls": code})
+            for code in ("z", "scale(z)", "poly(z, 2)", "bs(z, df=4)", "I(z - z.mean())")
+        ),
+        ("by_region", {"controls": "region"}),
+        ("by_region", {"controls": "region + region:center(z)"}),
+        ("by_region", {"absorb": "region"}),
+        ("by_region", {"absorb": ["region", np.arange(4000) // 400]}),
+        ("by_region", {"absorb": "region", "absorb_method": "two_step"}),
+    ],
+)
+def test_the_warning_names_the_whole_gap_between_equal_curves(outcome, options):
+    groups = nk.fit_groups(f"{outcome} ~ x", composed(), "g", weights="weight", dim=4, **options)
+    gap, band = figure(groups)
+    assert gap == pytest.approx(band.estimate.mean(), abs=0.02) and gap > 0.9
+    assert groups.difference(0, 1, deriv=1).x.size  # a slope draws no warning
+
+
+@pytest.mark.parametrize("options", [{"controls": "region"}, {"absorb": "region"}])
+def test_and_does_so_on_dask_and_after_pickling(options):
+    fits = [
+        nk.fit_groups("by_region ~ x", data, "g", dim=4, **options)
+        for data in (composed(), dd.from_pandas(composed(), 3))
+    ]
+    assert len({figure(one)[0] for one in [*fits, pickle.loads(pickle.dumps(fits[0]))]}) == 1
+
+
+def test_controls_in_at_leave_the_effects_to_warn_of():
+    data = composed().eval("y = by_region + z")
+    groups = nk.fit_groups("y ~ x", data, "g", controls="z", absorb="region", dim=4)
+    gap, band = figure(groups, {"x": [0.5], "z": 3})
+    assert gap == pytest.approx(band.estimate[0], abs=0.02)
+
+
+@allow_warnings
+@pytest.mark.parametrize("options", [{"absorb": np.arange(4000) % 20}, {"controls": "I(2 * g)"}])
+def test_a_gap_that_cannot_be_measured_is_named(options):
+    groups = nk.fit_groups("by_z ~ x", composed(), "g", dim=4, **options)
+    with pytest.warns(nk.NpivWarning, match="too few values in common.*deriv=1"):
+        groups.difference(0, 1)
+
+
+@pytest.mark.parametrize("center", ["sample", "integral"])
+def test_the_centring_of_a_component(center):
+    data = composed().eval("y = x + z / 2").assign(x2=lambda d: d.z)
+    basis = nk.basis("additive", center=center)
+    data["y"] += np.random.default_rng(1).normal(size=4000) / 20
+    groups = nk.fit_groups("y ~ s(x) + s(x2)", data, "g", basis=basis, dim=5)
+    gap, band = figure(groups, term="x2")
+    assert gap == pytest.approx(band.estimate.mean(), abs=0.03) and gap < -0.9
+
+
+def test_components_centred_alike_draw_no_warning_though_they_differ():
+    data = composed()
+    inner = nk.basis("bspline", support=(0, 10))
+    basis = nk.basis("additive", basis=inner, center="integral")
+    data = data.assign(x=10 * data.x ** (1 + data.g), z=10 * data.weight - 10)
+    data["y"] = data.g * data.x + data.z + np.random.default_rng(1).normal(size=4000)
+    groups = nk.fit_groups("y ~ s(x) + s(z)", data, "g", basis=basis, dim=4)
+    assert not groups.difference(0, 1, term="x").admits("zero")
+
+
+def test_no_warning_is_lost():
+    @attrs.frozen
+    class Talkative(nk.Solver):
+        def solve(self, levels, variances):
+            warnings.warn("a word from the solver", nk.NpivWarning, stacklevel=1)
+            return nk.solver("tsls").solve(levels, variances)
+
+    data = DATA.assign(x=DATA.x.mask(DATA.index == 0))
+    with pytest.warns(nk.NpivWarning) as caught:
+        nk.fit_groups("y ~ x", data, "g", solver=Talkative(), instrument_basis="fourier", dim=4)
+    said = " ".join(str(warning.message) for warning in caught)
+    assert said.count("a word from the solver") == said.count("has no instruments") == 2
+    assert f"Group g = {DATA.g[0]}: Dropped 1 row" in said
+
+
+def test_a_fixed_joint_smooth_on_few_rows_draws_a_warning():
+    with pytest.warns(nk.NpivWarning, match="16 functions for the equivalent of 750"):
+        nk.fit_groups("y ~ x + x2", DATA, DATA.index % 2, dim=16).difference(0, 1)
+    assert nk.fit_groups("y ~ x + x2", DATA, DATA.index % 2, rng=0).difference(0, 1).admits("zero")

@@ -98,3 +98,87 @@ def test_each_says_what_it_tested_and_bad_input_is_explained():
     line = nk.basis("bspline", degree=1)
     with pytest.raises(nk.NpivError, match="splines of its own"):
         nk.fit("y ~ x | I(w > 0.5)", DATA, basis=line, dim=2).test("linear")
+
+
+def correlated(seed):
+    """Y is flat in x, and wiggles in a regressor that goes with it."""
+    a, b, v, e = np.random.default_rng(seed).normal(size=(4, 3000))
+    data = {"x": 0.9 * a + 0.436 * v, "x2": 0.7 * a + 0.714 * b, "w": a}
+    data = {name: stats.norm.cdf(values) for name, values in data.items()}
+    return data | {"y": np.sin(9 * data["x2"]) + e / 5}
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ x + x2", {"dim": (4, 11)}),
+        ("y ~ x + x2 | w + x2", {"dim": (4, 11)}),
+        ("y ~ s(x) + s(x2)", {}),
+        ("y ~ s(x) + s(x2)", {"basis": "cdv"}),
+        ("y ~ s(x) + s(x2) | s(w) + s(x2)", {"selection": "bayes"}),
+    ],
+)
+def test_the_other_regressors_are_held_as_finely_as_in_the_fit(formula, options):
+    """On the smallest sieve for both, every sample would reject."""
+    results = [nk.fit(formula, correlated(seed), rng=0, **options) for seed in range(5)]
+    for null in ("constant", "linear", "increasing"):
+        assert np.median([result.test(null).pvalue for result in results]) > 0.05
+    data = correlated(0)
+    bent = nk.fit(formula, data | {"y": data["y"] + 2 * (data["x"] - 0.5) ** 2}, rng=0, **options)
+    assert max(bent.test(null).pvalue for null in ("linear", "increasing", "concave")) < 0.01
+
+
+def test_a_true_shape_stands_in_a_precise_tensor_product():
+    data = DATA.assign(y=-3 * np.exp(-8 * DATA.x) * (1 + DATA.x2) + NOISE / 50)
+    result = nk.fit("y ~ x + x2", data, dim=16)
+    assert result.test("increasing").pvalue > 0.05 > result.test("convex").pvalue
+
+
+@pytest.mark.parametrize("null", ["linear", "concave", "exogeneity", "overidentification"])
+def test_effects_are_estimated_jointly_and_their_number_is_no_obstacle(null):
+    data = DATA.assign(firm=DATA.index % 70)
+    joint, two_step, dummies = (
+        nk.fit("y ~ x | w", data, dim=5, vcov="HC1", **options).test(null)
+        for options in (
+            {"absorb": "firm"},
+            {"absorb": "firm", "absorb_method": "two_step"},
+            {"controls": "C(firm)"},
+        )
+    )
+    assert [two_step.statistic, dummies.statistic] == pytest.approx([joint.statistic] * 2)
+    assert "estimated jointly" in two_step.description
+
+
+@pytest.mark.parametrize("null", ["linear", "exogeneity", "overidentification"])
+def test_hc0_is_scaled_up_where_effects_of_two_rows_halve_it(null):
+    """HC1 also counts the few functions of the curve."""
+    found, expected = (
+        nk.fit("y ~ x | w", DATA, absorb=DATA.index // 2, dim=5, vcov=vcov).test(null)
+        for vcov in (None, "HC1")
+    )
+    assert found.statistic == pytest.approx(expected.statistic, rel=0.01)
+    assert "multiplied by 2.00" in found.description
+
+
+@pytest.mark.parametrize("cluster", [DATA.index % 12, [DATA.index % 40, DATA.index // 50]])
+def test_overidentification_where_the_variance_is_too_noisy_to_invert(cluster):
+    def found(y):
+        result = nk.fit("y ~ x | w", DATA.assign(y=y), cluster=cluster, dim=7, vcov="HC0")
+        return result.test("overidentification")
+
+    sound, invalid = found(DATA.x + NOISE), found(DATA.x + NOISE + 3 * np.sin(40 * DATA.w))
+    assert sound.pvalue > 0.05 and invalid.pvalue < 0.01
+    assert "sum of squares" in invalid.description
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"cluster": "region"}, "3 clusters are worth about 3.0.*finer clusters"),
+        ({"vcov": nk.HAC(DATA.index // 100, 9)}, "20 periods with 9 lags.*fewer `lags`"),
+    ],
+)
+@pytest.mark.parametrize("null", ["linear", "exogeneity", "overidentification"])
+def test_too_few_units_are_refused(options, message, null):
+    with pytest.raises(nk.NpivError, match=message):
+        nk.fit("y ~ x | w", DATA, dim=4, **options).test(null)

@@ -96,3 +96,13 @@ def test_long_names_stay_inside_the_figure():
     figure.canvas.draw()
     for label in (axis.label for ax in axes for axis in (ax.xaxis, ax.yaxis)):
         assert all(figure.bbox.contains(*corner) for corner in label.get_window_extent().corners())
+
+
+@pytest.mark.parametrize("periods", [2, 10, 13, 89])
+def test_the_rows_drawn_come_evenly_from_every_period_of_a_panel(periods):
+    rng = np.random.default_rng(0)
+    x = np.tile(np.arange(periods), 2000) + rng.uniform(size=2000 * periods)
+    result = nk.fit_arrays(x + rng.normal(size=len(x)), x, dim=4, grid=np.array([x.min(), x.max()]))
+    shown = result.plot(data=True)[0].collections[-1].get_offsets()[:, 0]
+    counts = np.bincount(shown.astype(int), minlength=periods)
+    assert 1980 <= len(shown) <= 2000 and counts.min() > 0.7 * 2000 / periods

@@ -127,3 +127,20 @@ def test_names_stay_text_in_html(data):
     assert "&lt;script&gt;" in html
     assert "<script" not in html
     assert "<b>" not in html
+
+
+def test_a_band_at_a_table_says_if_it_ignores_the_controls_and_can_use_them():
+    result = nk.fit("y ~ x | w", sample(), controls="z + region", dim=5, rng=0)
+    at = {"x": [0.3, 0.6], "z": 5.0, "region": "west"}
+    with pytest.warns(nk.NpivWarning, match='`at` gives `region`.*controls="given"'):
+        default = result.band(at)
+    for same in (result.band(at, controls="means"), result.band(at["x"])):
+        assert_close(same.upper, default.upper, 0)
+    given, rows = result.band(at, controls="given"), result.basis_at(at)
+    assert_close(given.estimate, result.predict(at))
+    assert_close(given.se, np.sqrt(np.diag(rows @ result.cov @ rows.T)))
+    assert_close(result.band(at, deriv=1).upper, result.band(at["x"], deriv=1).upper, 0)
+    with pytest.raises(nk.NpivError, match="needs the linear terms' columns"):
+        result.band([0.3], controls="given")
+    with pytest.raises(nk.NpivError, match='"given" or "means"'):
+        result.band(at, controls=True)

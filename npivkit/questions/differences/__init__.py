@@ -8,16 +8,19 @@ import numpy as np
 
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
-from npivkit.kernel.errors import NpivError
+from npivkit.kernel.errors import NpivError, warn
 from npivkit.procedures import bands
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.grid import remoteness
+from npivkit.procedures.safeguards import UNITS_PER_FUNCTION
 from npivkit.questions.band import Band, band_of_target
 from npivkit.questions.differences.composition import warn_of_composition
 from npivkit.questions.differences.joint import joint_law
 from npivkit.questions.points import band_points
 from npivkit.questions.targets import check_alpha
+
+UNITS_PER_FUNCTION_UNDER_HC3 = 4
 
 
 def difference_band(
@@ -38,9 +41,12 @@ def difference_band(
         centre += sign * fit.in_units(basis @ fit.curve.coef, target)
         rows.append(sign * fit.sample.unit * basis)
         allowance += _allowance(fit, rows[-1], target)
-    se, z = bands.sup_quantile(np.hstack(rows), *joint_law(models), alpha)
+    gradient = np.hstack(rows)
+    used = np.abs(gradient).max(axis=0) > 0
+    se, z = bands.sup_quantile(gradient[:, used], *joint_law(models, used), alpha)
     given = attrs.evolve(target, has_linear=any(own.has_linear for own in targets))
     warn_of_composition(models, given, float(np.median(se[shown])))
+    _warn_of_thin_corners(fits, target)
 
     half_width = z * se + allowance
     ratio = np.divide(half_width, se, out=np.full(len(se), z), where=se > 0)
@@ -62,6 +68,23 @@ def _allowance(fit: Estimate, rows: Array, target: Target) -> Array:
     least = bands.bias_allowance(fit, target) if fit.choice.capped else 0.0
     allowance: Array = np.maximum(fit.choice.multiplier * fit.choice.theta * se, least)
     return allowance
+
+
+def _warn_of_thin_corners(fits: Sequence[Estimate], target: Target) -> None:
+    """A joint smooth's corners rest on few units, and with J fixed no allowance hides that."""
+    if len(target.axes) == 1 or fits[0].curve.sieve.arity == 1 or fits[0].settings.dim is None:
+        return
+    for fit in fits:
+        vcov = fit.settings.vcov
+        needed = UNITS_PER_FUNCTION_UNDER_HC3 if vcov.kind == "HC3" else UNITS_PER_FUNCTION
+        if (units := vcov.units(fit.sample)) < needed * fit.level.dim:
+            warn(
+                f"A group has {fit.level.dim} functions for the equivalent of {units:,.0f} "
+                "independent units. The errors at the edges of a joint smooth are then noisy, and "
+                "this band covers less often than stated. Leave `dim` out, so that the band has "
+                "an allowance."
+            )
+            return
 
 
 def _require_one_scale(model: Model) -> None:

@@ -14,9 +14,12 @@ from npivkit.kernel.arrays import Array, consecutive
 from npivkit.procedures.estimate import Estimate
 
 
-def joint_law(models: Sequence[Model]) -> tuple[Array, Array]:
-    """The (D, D) covariance of both groups' coefficients, stacked, and (D, draws) draws of them."""
-    fits = [model.fit for model in models]
+def joint_law(models: Sequence[Model], used: Array) -> tuple[Array, Array]:
+    """The (D, D) covariance of the groups' coefficients, stacked, and (D, draws) draws of them.
+
+    `used` marks the D coefficients that the difference involves.
+    """
+    fits, block = [model.fit for model in models], np.ix_(used, used)
     apart = linalg.block_diag(*(fit.covariance for fit in fits))
     # The groups may share a seed, so one's draws are shuffled against the other's.
     draws = np.vstack(
@@ -24,14 +27,18 @@ def joint_law(models: Sequence[Model]) -> tuple[Array, Array]:
     )
     sampling = _sampling_covariance(models)
     if sampling is None:
-        return apart, draws
+        return apart[block], draws[used]
 
     # A shock that both groups share cancels only if its variance in each and its covariance
     # between them come from one calculation. So each group's own figure for it is replaced.
     rests, spreads = zip(*map(_apart_from_sampling, fits), strict=True)
     spread = np.repeat(spreads, [len(rest) for rest in rests])
     covariance = sampling * spread * spread[:, None] + linalg.block_diag(*rests)
-    return _mixed(draws, apart, covariance)
+    if len(fits[0].sample.clusterings) > 1:
+        # Removing a negative part adds to every variance, so the other coefficients stay out.
+        return _mixed(draws[used], apart[block], covariance[block])
+    covariance, draws = _mixed(draws, apart, covariance)
+    return covariance[block], draws[used]
 
 
 def _sampling_covariance(models: Sequence[Model]) -> Array | None:

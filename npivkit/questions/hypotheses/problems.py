@@ -1,5 +1,6 @@
 """The problems that tests solve: the fit's sample and `vcov`, on sieves of their own."""
 
+import functools
 from collections.abc import Sequence
 
 import attrs
@@ -68,6 +69,7 @@ def on_bases(
     return SampleProblem.of(sample, settings, np.random.default_rng(0))
 
 
+@functools.cache
 def splines(degree: int) -> Basis:
     return registry.basis("bspline", degree=degree)
 

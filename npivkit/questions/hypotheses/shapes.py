@@ -62,11 +62,11 @@ def _steps(sieves: Sieves, null: str) -> list[_Step]:
     """Ever finer sieves, until the instruments or the rows give out."""
     steps: list[_Step] = []
     n, (order, sign) = sieves.problem.nobs, NULLS[null]
-    for segments in sieves.segments():
-        if not len(sieves.constraints(sieves.sieve(segments), order)):
-            continue  # every function of this sieve meets the null
+    for segments, rung in sieves.rungs():
+        if order == 3 and len(rung.sieve.breaks[sieves.axis]) == 2:
+            continue  # with one segment, every function is quadratic
         try:
-            step = _step(sieves, segments, order, sign)
+            step = _step(sieves, segments, rung, order, sign)
         except (NotIdentifiedError, TooLargeError):
             if not steps:
                 raise
@@ -82,10 +82,10 @@ def _steps(sieves: Sieves, null: str) -> list[_Step]:
     return steps
 
 
-def _step(sieves: Sieves, segments: int, order: int, sign: int) -> _Step:
-    rungs, sample = [sieves.rung(segments)], sieves.problem.sample
+def _step(sieves: Sieves, segments: int, rung: Rung, order: int, sign: int) -> _Step:
+    rungs, sample = [rung], sieves.problem.sample
     if sign:
-        rungs.append(Rung(sieves.finer(segments), rungs[0].instruments).within_limits())
+        rungs.append(Rung(sieves.finer(segments), rung.instruments).within_limits())
     system = sieves.problem.system(rungs)
     level = system.levels[0]
     equations = level.equations
@@ -126,8 +126,11 @@ def _step(sieves: Sieves, segments: int, order: int, sign: int) -> _Step:
     under_null, usual = system.sandwich.covariances([[s] for s in scores], definite=False)
     require_variance(np.trace(under_null))
     excess = np.sum((measured @ (free - restricted)) ** 2) - np.trace(under_null)
+    spread = float(np.linalg.norm(usual))
+    if len(sample.smooth) > 1:  # with every direction restricted, few clusters would reject often
+        spread = max(spread, float(np.linalg.norm(under_null)))
     # In an exact fit both are rounding, and the floor keeps their ratio near zero.
-    statistic = sample.units / (sample.units - 1) * excess / max(np.linalg.norm(usual), 1e-16)
+    statistic = sample.units / (sample.units - 1) * excess / max(spread, 1e-16)
     pvalue = chdtrc(freedom, max(freedom + math.sqrt(freedom) * statistic, 0))
     return _Step(float(pvalue), float(statistic), sieves.dim(level.sieve), strength)
 
@@ -139,6 +142,9 @@ def _onto_cone(point: Array, images: Array, constraints: Array) -> tuple[Array, 
     """
     across = linalg.null_space((images @ linalg.null_space(constraints)).T, rcond=1e-9)
     rays = across.T @ images @ np.linalg.pinv(constraints)
+    # Where a joint smooth has no rows, a ray is mere rounding, which a huge weight would exploit.
+    lengths = np.linalg.norm(rays, axis=0)
+    rays[:, lengths < 1e-9 * lengths.max()] = 0.0
     weights = _non_negative(rays, across.T @ point)
     nearest = point + across @ (rays @ weights - across.T @ point)
     return nearest, max(len(rays) - _rank(rays[:, weights > 0]), 1)

@@ -53,13 +53,15 @@ class Sieves:
         A rule stops where bias is about as large as noise, which a test would notice. So the
         first has twice the fit's segments, if the rows allow. The last has the fit's.
         """
-        others = [j for j in range(len(fit.sample.smooth)) if j != axis]
-        own = {j: _fitted_segments(fit, j) for j in others}
+        own = {j: _fitted_segments(fit, j) for j in range(len(fit.sample.smooth)) if j != axis}
+        as_fitted = cls._holding(fit, settings, axis, own)
+        if not own:
+            return [as_fitted]
         doubled = {j: max(2 * segments, LEAST_HELD) for j, segments in own.items()}
-        finer, as_fitted = (cls._holding(fit, settings, axis, s) for s in (doubled, own))
-        if others and ROWS_PER_INSTRUMENT * finer._instruments_needed() <= fit.sample.nobs:
-            return [finer, as_fitted]
-        return [as_fitted]
+        finer = cls._holding(fit, settings, axis, doubled)
+        _, smallest = next(finer.rungs())
+        size = _smooth_size(smallest.instruments, fit.sample.instruments or fit.sample.regressors)
+        return [finer, as_fitted] if ROWS_PER_INSTRUMENT * size <= fit.sample.nobs else [as_fitted]
 
     @classmethod
     def _holding(
@@ -72,40 +74,34 @@ class Sieves:
             held[variable.column] = degree, min(count, variable.distinct - degree)
         return cls(on_bases(fit, settings, _Splines(held), _Splines(held)), axis, held)
 
-    def _instruments_needed(self) -> int:
-        return _smooth_size(
-            self.rung(1).instruments, self.problem.instruments or self.problem.regressors
-        )
-
-    def segments(self) -> Iterator[int]:
-        """1, 2, 3, ..., less those that ties repeat. Past ten, the steps grow with them."""
-        count, size = 1, 0
-        while count < 1000:
-            if (found := self.sieve(count).size) > size:
-                yield count
-                size = found
-            count += max(1, (count - 2) // 4)
-
     def sieve(self, segments: int) -> Sieve:
         return self.problem.basis.sieve(self.problem.regressors, segments)
 
-    def rung(self, segments: int) -> Rung:
-        """With K = 4 J. A held regressor that is exogenous is its own instrument."""
-        problem, sieve = self.problem, self.sieve(segments)
-        if problem.instruments is None:
-            return Rung(sieve, sieve)
-        exogenous = 0
+    def rungs(self) -> Iterator[tuple[int, Rung]]:
+        """The segments, 1, 2, 3, ..., and their sieves. Past ten, the steps grow with them."""
+        problem, segments, size, linked = self.problem, 1, 0, 1
+        while segments < 1000:
+            sieve = instruments = self.sieve(segments)
+            if problem.instruments is not None:
+                wanted = self._instruments_wanted(sieve)
+                instruments = problem.instrument_basis.sieve(problem.instruments, linked)
+                while _smooth_size(instruments, problem.instruments) < wanted and linked < wanted:
+                    linked += 1
+                    instruments = problem.instrument_basis.sieve(problem.instruments, linked)
+            if sieve.size > size:  # with ties, more segments may add no function
+                yield segments, Rung(sieve, instruments)
+                size = sieve.size
+            segments += max(1, (segments - 2) // 4)
+
+    def _instruments_wanted(self, sieve: Sieve) -> int:
+        """K = 4 J, except that a held component which is exogenous is its own instrument."""
+        problem, exogenous = self.problem, 0
         for axes in sieve.components:
             variables = [problem.regressors[j] for j in axes]
             if self.axis not in axes and all(map(problem.sample.is_exogenous, variables)):
                 exogenous += math.prod(self._size(sieve, j) for j in axes) - 1
         size = _smooth_size(sieve, problem.regressors)
-        wanted = exogenous + INSTRUMENTS_PER_FUNCTION * (size - exogenous)
-        for finer in range(1, wanted + 1):
-            instruments = problem.instrument_basis.sieve(problem.instruments, finer)
-            if _smooth_size(instruments, problem.instruments) >= wanted:
-                break
-        return Rung(sieve, instruments)
+        return exogenous + INSTRUMENTS_PER_FUNCTION * (size - exogenous)
 
     def finer(self, segments: int) -> Sieve:
         """A sieve that holds this one, whose cone stands for all curves of a shape.
@@ -126,7 +122,7 @@ class Sieves:
         """Independent rows, (constraints, sieve size), that give a derivative of this order.
 
         They give h' at the knots, h'' in the cells, or the changes of h'' between cells. In a joint
-        smooth they do so at one point for each function of its other variables.
+        smooth each of those is a spline in the other variables, and they give its coefficients.
         """
         edges, partners = sieve.breaks[self.axis], self._partners(sieve)
         along = edges if order == 1 else (edges[1:] + edges[:-1]) / 2
@@ -136,7 +132,15 @@ class Sieves:
         points[:, [self.axis, *partners]] = varying
         deriv = tuple(min(order, 2) if j == self.axis else 0 for j in range(len(sieve.breaks)))
         values = values_at(sieve, points, deriv).toarray().reshape(len(along), -1, sieve.size)
-        rows = (np.diff(values, axis=0) if order == 3 else values).reshape(-1, sieve.size)
+
+        of_coefficients: Array = np.ones((1, 1))
+        for j, places in zip(partners, across, strict=True):
+            own = _Splines(self.held).sieve([self.problem.regressors[j]], 1)
+            of_coefficients = np.kron(of_coefficients, values_at(own, places[:, None]).toarray())
+        coefficients = np.linalg.inv(of_coefficients) @ values
+        rows = (np.diff(coefficients, axis=0) if order == 3 else coefficients).reshape(
+            -1, sieve.size
+        )
         return np.asarray(rows / np.linalg.norm(rows, axis=1, keepdims=True))
 
     def _partners(self, sieve: Sieve) -> list[int]:
