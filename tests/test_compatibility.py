@@ -1,6 +1,7 @@
-"""A program written against commit 7695861. It must keep passing, so add to it and never edit it.
+"""A program written against each release. It must keep passing, so add to it and never edit it.
 
-It uses every public name, flag and JSON key of that release, and a stranger's three components.
+It uses every public name, flag and JSON key of commit 7695861, and then of 53b3f5c, with a
+stranger's components. The numbers are those that the release gave.
 """
 
 import csv
@@ -379,3 +380,209 @@ def test_the_other_commands(command):
     command("fit", "y ~ nothing", "data.csv", status=2)
     with pytest.raises(SystemExit):
         main(["--version"])
+
+
+# Commit 53b3f5c.
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class SmoothedChoice(nk.Choice):
+    def bias_bound(self, order):
+        return 0.01
+
+
+@attrs.frozen
+class Smoothed(nk.Rule):
+    """A penalised sieve, whose errors it makes itself from draws of the moments."""
+
+    def default_vcov(self, problem: nk.Problem):
+        return "HC2" if problem.effective_units <= problem.units < problem.nobs else "HC0"
+
+    def choose(self, problem: nk.Problem):
+        if problem.dim or problem.instrument_dim or problem.regressors[1:]:
+            raise nk.NpivError("Use one regressor, and no `dim`.")
+        assert problem.outcome.scale and problem.bootstrap and problem.draws and problem.rng
+        sieve = instruments = problem.basis.sieve(problem.regressors, 8)
+        if problem.instruments:
+            instruments = problem.instrument_basis.sieve(problem.instruments, 4)
+        system: nk.System = problem.system([(sieve, instruments)], free=np.ones((sieve.dim, 1)))
+        (level,) = system.equations
+        steps = np.diff(np.eye(sieve.dim), 2, axis=0) / 30
+        response = np.linalg.solve(level.cross.T @ level.cross + steps.T @ steps, level.cross.T)
+        coef, hat = response @ level.outcome, np.linalg.qr(level.cross @ response[:, :4])[0]
+        noise = system.draw([nk.Solution(coef, np.eye(len(hat)))], hats=[hat])
+        covariance = response @ noise.covariance @ response.T
+        draws = nk.Draws([coef], covariance, response @ noise.errors, noise.freedom, response)
+        evidence = nk.Evidence(
+            "Weight", [0.4, 0.6], None, "", [3.0, 4.0], "Size", curves={"Half": coef / 2}
+        )
+        edf = np.trace(response @ level.cross)
+        return SmoothedChoice(system=system, draws=draws, edf=edf, evidence=evidence)
+
+
+@attrs.frozen
+class SecondOfThree(nk.Rule):
+    """A rule on the paper's ladder, through every other member of a system."""
+
+    def choose(self, problem):
+        pairs = [pair for pair, _ in zip(problem.ladder(q=1), range(4), strict=False)]
+        system = problem.system(pairs).keep(range(min(3, len(pairs))))
+        level: nk.Level = system.levels[0]
+        assert level.dim == level.sieve.dim <= level.instrument_sieve.size and not system.stop
+        assert 0 < level.strength <= 1 and len(level.kept) <= len(level.column_means)
+        solutions = problem.solver.solve(system.equations, system.variances)
+        squares = system.squared_residuals([solution.coef for solution in solutions])
+        draws = system.draw(solutions)
+        (under,) = system.covariances_under(solutions, [0])
+        assert under.shape == draws.covariance.shape and system.grid.ndim == 2
+        return nk.Choice(
+            system=system,
+            draws=nk.Draws(draws.coefs, draws.covariance, draws.errors, draws.freedom),
+            chosen=min(1, len(squares) - 1),
+            supremum_over=range(len(squares)),
+            theta=1.0,
+            multiplier=0.5,
+            capped=False,
+            source="a stranger",
+            reasons=["It is the second."],
+            band_note="Half a standard error is added.",
+            evidence=nk.Evidence("Squares", squares, threshold=1.0, threshold_name="One"),
+            warnings=["Take care."],
+        )
+
+
+@attrs.frozen
+class Annotated(nk.Rule):
+    """The paper's rule, with a word added."""
+
+    def choose(self, problem):
+        choice = nk.Lepski(safeguards=True).choose(problem)
+        assert choice.source and choice.band_note and choice.bias_bound(0) >= 0
+        return attrs.evolve(choice, reasons=[*choice.reasons, "A word."])
+
+
+def numbers(rule, **options):
+    groups = nk.fit_groups("y ~ x1 | w1", DATA, DATA.z > 0, selection=rule, rng=2, **options)
+    result, difference = groups[True], groups.difference(False, True, [0.5])
+    band = result.band([0.5], deriv=1)
+    return [result.edf, band.se[0], band.upper[0], difference.se[0], difference.upper[0]]
+
+
+@pytest.mark.parametrize(
+    ("rule", "options", "expected"),
+    [
+        ("lepski", {}, [5, 0.2273859, -0.9481654, 0.09193125, 0.3806643]),
+        (
+            "lepski",
+            {"cluster": DATA.index % 53, "controls": "z"},
+            [5, 0.2484302, -0.8027815, 0.1022654, 0.4431506],
+        ),
+        (
+            "lepski",
+            {"vcov": nk.HAC("g", 2), "weights": "mass"},
+            [7, 0.6164738, -0.5169667, 0.1229836, 0.5585477],
+        ),
+        (
+            "lepski",
+            {"solver": "gmm", "absorb": "t"},
+            [5, 0.2156408, -0.8897237, 0.1422381, 0.6601962],
+        ),
+        ("bayes", {}, [6.849916, 2.835585, 6.492381, 0.2124453, 0.682967]),
+        (
+            "bayes",
+            {"absorb": "t", "vcov": "HC1"},
+            [6.827676, 2.639397, 6.262919, 0.2104384, 0.6756959],
+        ),
+        (Smoothed(), {"cluster": "g"}, [7.949625, 3.190129, 3.966439, 0.2867246, 1.068121]),
+        (SecondOfThree(), {"cluster": "g"}, [5, 0.2257104, -1.123978, 0.09474872, 0.295618]),
+        (Annotated(), {}, [5, 0.2273859, -0.9481654, 0.09193125, 0.3806643]),
+    ],
+)
+def test_a_seed_gives_the_same_numbers(rule, options, expected):
+    assert numbers(rule, **options) == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("rule", [Smoothed(), SecondOfThree(), Annotated()])
+def test_a_strangers_rule(rule):
+    testing.check(rule)
+    result = nk.fit("y ~ x1 | w1", DATA, selection=nk.rule(rule), cluster="g", rng=0)
+    assert result.summary() and len(result.selection.to_frame()) and len(result.selection.plot())
+    assert result.average_derivative(population=True).se > 0
+    assert np.isfinite(result.band(kind="conservative").upper).all()
+    assert 0 <= result.test("overidentification").pvalue <= 1
+
+
+def test_questions_and_their_answers():
+    options = {"controls": "z", "cluster": "g", "absorb": "t", "vcov": "HC0", "jobs": 1, "rng": 0}
+    result = nk.fit("y ~ x1 | w1", DATA, dim=(5,), **options)
+    nulls = ["constant", "linear", "quadratic", "increasing", "decreasing", "convex", "concave"]
+    tests = [result.test(null=null, regressor="x1") for null in nulls]
+    tests += [result.test("exogeneity"), result.test("overidentification", regressor=0)]
+    assert all(isinstance(t, nk.TestResult) and t.null and t.description for t in tests)
+    assert attrs.astuple(nk.TestResult("a", 0.5, 1.0, "b")) == ("a", 0.5, 1.0, "b")
+
+    ratio = result.functional(function=lambda h: h([0.3]) / h([0.6], deriv=1, term=None), x=[1])
+    welfare = result.welfare(
+        price="x1", prices=[0.3], new_price=0.6, income=None, at={"z": 0}, logs=(), alpha=0.1
+    )
+    assert isinstance(welfare, nk.Welfare) and welfare.new_price == 0.6
+    assert list(welfare.to_frame()) == ["measure", "x1", *VALUES] and len(welfare.plot(ax=None))
+    at_means = result.band({"x1": [0.5], "z": [9.0]})
+    found = [test.statistic for test in tests]
+    found += [ratio.upper[0], welfare.surplus.upper[0], welfare.deadweight_loss.se[0]]
+    found += [at_means.upper[0], result.average_derivative(population=True).se]
+    assert found == pytest.approx(
+        [
+            410.3888,
+            408.8703,
+            235.0001,
+            277.6928,
+            283.6021,
+            139.6905,
+            351.7281,
+            28.51437,
+            12.63211,
+            0.07338769,
+            -0.1510784,
+            0.007573071,
+            -0.7890606,
+            0.2484511,
+        ],
+        rel=1e-5,
+    )
+    assert len(result.plot(rug=True, histogram=True, compare="bayes")) == 2
+
+
+def test_groups_and_tables():
+    rule = nk.rule("bayes", segments=16, instrument_segments=8, power=1)
+    groups = nk.fit_groups(formula="y ~ x1 | w1", data=DATA, by="mass", selection=rule, rng=0)
+    assert isinstance(groups, nk.Groups) and (groups.by, groups.failures) == ("mass", {})
+    assert list(groups) == [1, 2, 3] and "mass = 2" in groups.summary(alpha=0.1)
+    assert groups.difference(a=1, b=2, at=[0.5], deriv=1, alpha=0.1, term=None).se[0] > 0
+    assert len(groups.plot(ax=None, alpha=0.1, kind="pointwise")) == 2
+    assert "tabular" in nk.table(results=groups, format="latex", alpha=0.1)
+    assert list(groups[1].selection.to_frame()) == ["option", "statistic"]
+    assert nk.HAC(time="t", lags=None).time == "t"
+    table = simulation.battery(reps=1, settings=["iv-small"], n=200, seed=0, jobs=1, draws=20)
+    assert len(table) == 16
+
+
+def test_the_newer_flags(command):
+    flags = "--controls z --cluster g t --vcov HC1 --jobs 1 --selection bayes:power=1 --test "
+    flags += "linear --welfare price=x1,prices=(0.3,),new_price=0.6 --by mass --json --out results "
+    flags += "--format svg png"
+    printed = json.loads(command("fit", "y ~ x1 | w1", "data.csv", *flags.split()))
+    assert printed.keys() >= {"by", "groups", "differences", "failures"}
+    first = printed["groups"][0]
+    assert first.keys() >= {"group", "edf", "tests", "surplus", "deadweight_loss", "bands"}
+    assert first["tests"][0].keys() >= {"null", "pvalue", "statistic", "description"}
+    assert printed["differences"][0].keys() >= {"group", "term", "deriv", "x", *VALUES}
+    header = Path("results/bands.csv").read_text().splitlines()[0].split(",")
+    assert header == ["term", "deriv", "x1", *VALUES, "group"]
+    assert Path("results/difference-1.svg").exists()
+
+    flags = "--vcov HAC:time=g,lags=2 --dim 5,4 --tabulate markdown"
+    assert "| HAC |" in command("fit", "y ~ x1 + x2", "data.csv", *flags.split())
+    command("fit", "y ~ x1", "data.csv", "--out", "more", "--overlay", "rug", "histogram", "bayes")
+    flags = "--reps 1 --settings iv-small --n 200 --draws 20 --json"
+    assert len(json.loads(command("battery", *flags.split()))) == 16
