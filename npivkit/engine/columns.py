@@ -25,9 +25,9 @@ _latest: WeakKeyDictionary[Block, tuple[Columns, Evaluated]] = WeakKeyDictionary
 class Evaluated:
     """A block's matrices. Each row is scaled by the square root of its weight."""
 
-    columns: BasisMatrix
+    columns: BasisMatrix  # A, (rows, `Columns.size`)
     instruments: BasisMatrix  # the B part of `columns`
-    dummies: BasisMatrix  # of the fixed effects
+    dummies: BasisMatrix  # D, (rows, L)
 
     def part(self, columns: slice, with_dummies: bool) -> BasisMatrix:
         """Some whole panels of A, such as `Columns.b`; and, if asked, D beside them."""
@@ -40,7 +40,7 @@ class Evaluated:
         return self.dummies.tocsr()
 
     def combine(self, coef: Array) -> Array:
-        """[A | D] times coefficients from `Moments.net_of_effects`."""
+        """[A | D] times (columns + L, ...) coefficients from `Moments.net_of_effects`."""
         return BasisMatrix.hstack([self.columns, self.dummies]) @ coef
 
 
@@ -178,7 +178,12 @@ def _winsorised(variable: Variable) -> Variable:
 
 
 def block_size(width: int, output_entries: int = 0) -> int:
-    """Rows in a block: few enough to stay in cache, yet enough to repay threads and output."""
+    """Rows in a block: few enough to stay in cache, yet enough to repay threads and output.
+
+    Args:
+        width: How many numbers are held for each row.
+        output_entries: How many numbers each block hands back.
+    """
     in_cache = min(2**22 // width, 2**16)
     to_repay = min(output_entries // 64, 2**24 // width, 2**17)
     return max(in_cache, to_repay, 256)

@@ -26,7 +26,8 @@ LEVERAGE_LEVELS = 2_000
 def regress_on_dummies(dummy_gram: Any, dummy_cross: Array, levels: Sequence[int]) -> Array:
     """A solution of (D'D) effects = D'A. Redundant sets make D'D singular; any solution serves.
 
-    The largest set's own block is diagonal, so it is eliminated exactly.
+    D'D is (L, L), D'A and the answer are (L, columns), and `levels` splits L into the sets. The
+    largest set's own block is diagonal, so it is eliminated exactly.
     """
     gram = sparse.csr_array(dummy_gram)
     counts = gram.diagonal()
@@ -99,7 +100,7 @@ class Dummies:
 
     @cached_property
     def root(self) -> Array:
-        """R such that D R is an orthonormal basis for the other sets, net of those set apart."""
+        """R, (L, rank): D R is an orthonormal basis for the other sets, net of those set apart."""
         gram, apart = sparse.csr_array(self.gram), np.repeat(self.set_apart, self.levels)
         rest = np.flatnonzero(~apart)
         if not len(rest) or not self.has_root:

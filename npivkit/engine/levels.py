@@ -31,8 +31,8 @@ class FactoredLevel(Level):
     """A level, with the way between its coefficients and the wide matrix."""
 
     index: int  # of the rung among those that the moments serve
-    regressors: Factor
-    instruments: Factor
+    regressors: Factor  # of Psi_J'Psi_J
+    instruments: Factor  # of B_K'B_K; it defines Q
     free: Array | None = None  # in a penalised sieve, the functions that escape the penalty
 
     @property
@@ -40,7 +40,7 @@ class FactoredLevel(Level):
         return Rung(self.sieve, self.instrument_sieve)
 
     def constant(self, moments: Moments) -> Array:
-        """The coefficients of the function that is one everywhere."""
+        """The (kept,) coefficients of the function that is one everywhere."""
         ones = moments.columns.constant
         sums = self.column_means * moments.raw[ones, ones]
         if self.free is None:
@@ -60,7 +60,7 @@ class FactoredLevel(Level):
         return [places.get(column) for column in range(size - count, size)]
 
     def regressor_combination(self, coef: Array, moments: Moments) -> Array:
-        """The wide matrix's coefficients that give Psi_J `coef`."""
+        """From (kept,) coefficients to the (columns of A,) ones that give Psi_J `coef`."""
         full = np.zeros(self.sieve.size)
         full[self.kept] = coef
         wide = np.zeros(moments.columns.size)
@@ -68,13 +68,13 @@ class FactoredLevel(Level):
         return wide
 
     def residual_combination(self, coef: Array, moments: Moments) -> Array:
-        """The wide matrix's coefficients that give Y - Psi_J `coef`."""
+        """From (kept,) coefficients to the (columns of A,) ones that give Y - Psi_J `coef`."""
         wide = -self.regressor_combination(coef, moments)
         wide[moments.columns.outcome] = 1.0
         return wide
 
     def instrument_combination(self, coef: Array, moments: Moments) -> Array:
-        """The coefficients on the wide matrix's B that give Q `coef`."""
+        """From (r, ...) coefficients to the (columns of B, ...) ones that give Q `coef`."""
         embedding = moments.columns.instruments.embeddings[self.index]
         result: Array = embedding.T @ self.instruments.lift(coef)
         return result
@@ -94,7 +94,7 @@ class FactoredLevel(Level):
         return Residual(self.residual_combination(coef, moments), partial(self.hat, root, moments))
 
     def instrument_products(self, columns: Any, moments: Moments) -> Array:
-        """Q' times some columns of the wide matrix."""
+        """Q'A[:, `columns`], which is (r,) for one column and (r, m) for m."""
         embedding = moments.columns.instruments.embeddings[self.index]
         return self.instruments.whiten(embedding @ moments.gram[moments.columns.b, columns])
 
@@ -104,7 +104,8 @@ def identify(
 ) -> FactoredLevel:
     """The level at a rung. If there is none, the error's text continues "J = ... ".
 
-    With `free`, the sieve is penalised, as `Problem.system` describes.
+    `index` is the rung's place among those that `moments` serve. With `free`, the sieve is
+    penalised, as `Problem.system` describes.
     """
     columns = moments.columns
     psi = columns.regressors.embeddings[index]

@@ -20,13 +20,16 @@ class Factor:
     Q = A[:, kept] L^-T is then orthonormal, with the span of A.
     """
 
-    kept: Array
-    lower: Array
-    size: int
+    kept: Array  # (rank,) places among the columns, in the order of the pivots
+    lower: Array  # L, (rank, rank)
+    size: int  # of all the columns
 
     @classmethod
     def of(cls, gram: Array, norms: Array, tolerance: float = TOLERANCE) -> Factor:
-        """`norms` holds the scale against which each column is judged; zero drops it."""
+        """From the (size, size) matrix A'A.
+
+        `norms`, (size,), holds the scale against which each column is judged; zero drops it.
+        """
         # The slight tilt breaks ties between pivots, which rounding would otherwise decide.
         tilted = norms * (1 + np.arange(len(norms)) * (0.001 / max(len(norms) - 1, 1)))
         inverse = np.divide(1, tilted, out=np.zeros(len(norms)), where=norms > 0)
@@ -40,11 +43,11 @@ class Factor:
         return len(self.kept)
 
     def whiten(self, products: Array) -> Array:
-        """Q'Z, given A'Z."""
+        """From A'Z, (size, ...), to Q'Z, (rank, ...)."""
         return self._solve(products[self.kept], transposed=False)
 
     def lift(self, coef: Array) -> Array:
-        """Coefficients on A of the combination that has coefficients `coef` on Q."""
+        """From (rank, ...) coefficients on Q to (size, ...) ones on A, for the same functions."""
         result = np.zeros((self.size, *coef.shape[1:]))
         result[self.kept] = self._solve(coef, transposed=True)
         return result

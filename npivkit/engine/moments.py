@@ -26,21 +26,24 @@ class Moments:
     """The cross-products of A - D `effects`, for the wide matrix A and the dummies D."""
 
     columns: Columns
-    prototype: Evaluated
-    raw: Array  # A'A
-    gram: Array
-    effects: Array | None = None  # (levels, columns)
+    prototype: Evaluated  # one made-up row, which shows how A's panels are laid out
+    raw: Array  # A'A, (columns, columns)
+    gram: Array  # the same, net of any effects
+    effects: Array | None = None  # (L, columns): each column's effects, which average zero
     dummies: Dummies | None = None  # None unless the effects are out of every column
 
     def column_means(self, index: int) -> Array:
-        """The sample mean of each function of one rung's sieve."""
+        """The (sieve size,) sample means of the functions of rung number `index`."""
         sums = self.raw[:, self.columns.constant]
         embedding = self.columns.regressors.embeddings[index]
         means: Array = embedding @ sums[self.columns.psi] / sums[self.columns.constant]
         return means
 
     def net_of_effects(self, combination: Array) -> Array:
-        """Coefficients on [A | D] that give this combination of A's columns, less its effects."""
+        """From (columns, ...) coefficients on A to (columns + L, ...) ones on [A | D].
+
+        They give the same combination of A's columns, less its effects.
+        """
         if self.effects is None:
             return combination
         return np.concatenate([combination, -self.effects @ combination])
@@ -92,6 +95,7 @@ def narrow(moments: Moments, rungs: Sequence[Rung], sample: Sample) -> Moments:
 
 
 def _block_sums(columns: Columns, clusters: int, block: Block) -> tuple[Any, ...]:
+    """A block's A'A; and, with effects, the three sums that `_absorb` takes."""
     matrices = columns.evaluate(block)
     if not block.effects:
         return (gram(matrices.columns),)
@@ -109,7 +113,11 @@ def _absorb(
 ) -> Moments:
     """Partial out effects that average zero, so that each column keeps its mean.
 
-    `links` has an entry for each group and cluster that share a row.
+    Args:
+        dummy_gram: D'D, (L, L) and sparse.
+        dummy_cross: D'A, (L, columns).
+        links: With one-way clusters, (L, clusters) and sparse: it has an entry for each group and
+            cluster that share a row.
     """
     columns, raw = moments.columns, moments.raw
     effects = regress_on_dummies(dummy_gram, dummy_cross, columns.effect_levels)
@@ -138,7 +146,7 @@ def _absorb(
 def subtract_reduced_form_effects(joint: Moments, reduced_form: Array) -> Moments:
     """Section 3.2: take the effects of Y's regression on B and the dummies out of Y alone.
 
-    `reduced_form` holds that regression's coefficients on B.
+    `reduced_form` holds that regression's coefficients on B, one for each of `Columns.b`.
     """
     assert joint.effects is not None
     y = joint.columns.outcome

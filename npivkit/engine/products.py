@@ -10,7 +10,7 @@ NARROW = 6
 
 
 def gram(matrix: BasisMatrix) -> Array:
-    """A'A."""
+    """A'A, as a dense (columns, columns) array."""
     result = np.empty((matrix.shape[1],) * 2)
     placed = matrix.placed()
     for i, (rows, a) in enumerate(placed):
@@ -22,7 +22,7 @@ def gram(matrix: BasisMatrix) -> Array:
 
 
 def cross(left: BasisMatrix, right: BasisMatrix) -> Array:
-    """A'B."""
+    """A'B, as a dense (columns of A, columns of B) array."""
     if len(left.panels) == len(right.panels) == 1:
         return _panel_cross(*left.panels, *right.panels)
     result = np.empty((left.shape[1], right.shape[1]))
@@ -51,7 +51,7 @@ def row_squares(rows: Array) -> Array:
 
 
 def squared_norms(matrix: BasisMatrix, root: Array) -> Array:
-    """The squared norm of each row of A `root`."""
+    """The (rows,) squared norms of the rows of A `root`, for a (columns, k) `root`."""
     if root.shape[1] <= 2 * matrix.width:
         return row_squares(matrix @ root)
     middle, placed, norms = root @ root.T, matrix.placed(), np.zeros(matrix.shape[0])

@@ -40,7 +40,11 @@ def table_entries(layout: BasisMatrix, count: int) -> int:
 
 
 def tabulate(instruments: BasisMatrix, residuals: Array) -> tuple[Array, ...]:
-    """A block's tables: one within each group of panels, then one for each pair across groups."""
+    """A block's tables, from its B and its (rows, scores) residuals.
+
+    First comes one within each group of panels, as `_within` gives it. Then comes one for each pair
+    of panels across groups, as `_between` gives it.
+    """
     groups = _groups(instruments)
     within, between = [], []
     for index, group in enumerate(groups):
@@ -56,7 +60,13 @@ def tabulate(instruments: BasisMatrix, residuals: Array) -> tuple[Array, ...]:
 
 
 def covariance(layout: BasisMatrix, loadings: Sequence[Array], tables: Sequence[Array]) -> Array:
-    """The stacked scores' covariance, from the tables summed over all blocks."""
+    """The (D, D) covariance of the stacked scores.
+
+    Args:
+        layout: Any rows of B, to show its panels.
+        loadings: For each score, T: (columns of B, length of the score).
+        tables: Those of `tabulate`, summed over all blocks.
+    """
     groups, slots = _groups(layout), consecutive(loading.shape[1] for loading in loadings)
     columns = [_cell_columns(group) for group in groups]
     scatters = [_scatter(places, layout.shape[1]) for places in columns]
@@ -82,7 +92,8 @@ def _within(
 ) -> Array:
     """For each cell, the cross-products of (each residual) x (each live instrument).
 
-    Rows of a cell share their non-zero columns, so they form a small dense block for BLAS.
+    The table is (cells, scores x width, scores x width). Rows of a cell share their non-zero
+    columns, so they form a small dense block for BLAS.
     """
     values = np.vstack([np.take(panel.values.T, order, axis=1) for _, panel in group])
     products = (residuals.T.copy()[:, None] * values).reshape(-1, len(order))

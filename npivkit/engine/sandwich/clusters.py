@@ -22,10 +22,10 @@ class ClusterSums:
     """
 
     function: Callable[[Array, Array], Array]
-    total: Any
-    codes: Array
+    total: Any  # None until a cluster is complete
+    codes: Array  # (clusters,): those that are not yet complete
     counts: Array  # (clusters, 2): rows seen, and rows in all
-    sums: Array
+    sums: Array  # (clusters, D)
 
     @classmethod
     def of(

@@ -129,7 +129,10 @@ def _inflation(leverage: Array, power: float) -> Array:
 
 
 def _corrected(z: Array, u: Array, power: float) -> Array:
-    """The (clusters, rows) residuals of clusters of one size, by the smaller of two systems."""
+    """Corrected residuals of clusters of one size, by the smaller of two systems.
+
+    `z` is (clusters, rows, rank). `u` and the answer are (clusters, rows).
+    """
     transposed, column = z.swapaxes(1, 2), u[:, :, None]
     if z.shape[1] > z.shape[2]:
         shift = z @ _woodbury(transposed @ z, transposed @ column, power)
@@ -165,6 +168,10 @@ def _from_cross_products(
     codes: Array,
     sums: Array,
 ) -> Array:
+    """`function` of the corrected terms of clusters that lay in several blocks.
+
+    Each row of `sums` holds one cluster's `_cross_products`, term by term, in these `shapes`.
+    """
     scores = []
     for shape, own in zip(shapes, consecutive(a * b for a, b in shapes), strict=True):
         products, rank = sums[:, own].reshape(-1, *shape), shape[1] - 1

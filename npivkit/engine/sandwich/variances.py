@@ -57,7 +57,7 @@ def over_ways(parts: Sequence[Array]) -> Array:
 
 
 def bartlett(sums: Array, periods: Array, lags: int) -> Array:
-    """The long-run variance of the (periods, length) sums. A missing period is a gap."""
+    """The (D, D) long-run variance of (periods, D) sums. A number not in `periods` is a gap."""
     order = np.argsort(periods)
     sums, periods = sums[order], periods[order]
     smoothed = sums / 2
