@@ -267,3 +267,16 @@ def test_a_fixed_joint_smooth_on_few_rows_draws_a_warning():
     with pytest.warns(nk.NpivWarning, match="16 functions for the equivalent of 750"):
         nk.fit_groups("y ~ x + x2", DATA, DATA.index % 2, dim=16).difference(0, 1)
     assert nk.fit_groups("y ~ x + x2", DATA, DATA.index % 2, rng=0).difference(0, 1).admits("zero")
+
+
+def test_slopes_are_held_at_different_things_by_a_centred_interaction():
+    data = composed().eval("y = by_z + x * z")
+    plain, centred = (
+        nk.fit_groups(f"y ~ s(x) + z + x:{code}", data, "g", dim=4, rng=0)
+        for code in ("z", "center(z)")
+    )
+    with pytest.warns(nk.NpivWarning, match="slopes are held at different values"):
+        assert centred.difference(0, 1, [0.5], deriv=1).estimate == pytest.approx(2, abs=0.1)
+    like_with_like = centred.difference(0, 1, {"x": [0.5], "z": 3}, deriv=1)
+    for band in (like_with_like, plain.difference(0, 1, [0.5], deriv=1)):
+        assert band.estimate == pytest.approx(0, abs=0.1)

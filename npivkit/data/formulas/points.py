@@ -123,6 +123,12 @@ class PointReader:
                 points[:, len(axes) + j] = means[j]
         return points
 
+    def depends_on_sample(self, code: tuple[str, ...]) -> bool:
+        """Whether a step's values depend on other rows, as `scale(z)` and `z - z.mean()` do."""
+        state = getattr(self.encoder.steps[code].spec, "transform_state", {})
+        witnesses = (w for w in self.witnesses if w.step.code == code)
+        return any(state.values()) or any(w.dependent(self.encoder) for w in witnesses)
+
     def require_row_by_row(self, codes: Collection[tuple[str, ...]], consequence: str) -> None:
         for witnesses in self.witnesses:
             if witnesses.step.code in codes:

@@ -94,7 +94,7 @@ def _require_one_scale(model: Model) -> None:
     remedy = "each group has it on another scale. Compute it as a column of all the rows first"
     model.dataset.points.require_row_by_row(codes, remedy)
     for (code,) in codes:
-        if any(getattr(encoder.steps[code,].spec, "transform_state", {}).values()):
+        if model.dataset.points.depends_on_sample((code,)):
             raise NpivError(f"`{encoder.layout.label(code)}` learns from the rows, so {remedy}.")
 
 

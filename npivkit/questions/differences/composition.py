@@ -28,6 +28,7 @@ def warn_of_composition(models: Sequence[Model], target: Target, se: float) -> N
     first, second = models
     layout = first.dataset.encoder.layout
     if any(target.deriv):
+        _warn_of_interactions(models, target)
         return
 
     def report(gap: float | None, cause: str, remedy: str) -> None:
@@ -56,6 +57,22 @@ def warn_of_composition(models: Sequence[Model], target: Target, se: float) -> N
             _effects_gap(first, second),
             f"the groups' different mix of the effects of {names}",
             remedy,
+        )
+
+
+def _warn_of_interactions(models: Sequence[Model], target: Target) -> None:
+    """With `x:z` in the model, the curve's own slope is that at z = 0, or at the base category."""
+    first, second = (model.dataset for model in models)
+    moved = [axis for axis, order in zip(target.axes, target.deriv, strict=True) if order]
+    if target.has_linear or not first.points.has_moving_terms(moved):
+        return
+    code = first.encoder.layout.regressors.linear
+    is_coded_alike = first.encoder.steps[code].outputs == second.encoder.steps[code].outputs
+    if not is_coded_alike or first.points.depends_on_sample(code):
+        warn(
+            "A linear term holds this regressor, and each group centres or codes it in its own "
+            "way, so their slopes are held at different values. To compare like with like, give "
+            "the linear terms' columns in `at`."
         )
 
 
