@@ -17,6 +17,7 @@ from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NotIdentifiedError
 from npivkit.kernel.problem import Level
 from npivkit.kernel.solver import Equations
+from npivkit.kernel.variable import Variable
 
 NO_STRENGTH = 1e-6  # a canonical correlation this small is rounding
 # Above the first rung, a function that a row or two barely tell from the others counts as lost
@@ -58,6 +59,11 @@ class FactoredLevel(Level):
         places = {column: place for place, column in enumerate(self.kept.tolist())}
         size = self.sieve.size
         return [places.get(column) for column in range(size - count, size)]
+
+    def omitted_linear(self, sample: Sample) -> list[Variable]:
+        """The linear terms that have no coefficient, being collinear with other columns."""
+        places = self.linear_places(len(sample.linear))
+        return [v for v, place in zip(sample.linear, places, strict=True) if place is None]
 
     def regressor_combination(self, coef: Array, moments: Moments) -> Array:
         """From (kept,) coefficients to the (columns of A,) ones that give Psi_J `coef`."""

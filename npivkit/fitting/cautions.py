@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from npivkit.engine.sandwich.shortfall import shortfall
 from npivkit.procedures.estimate import Estimate
 
 LEVEL = 0.05  # of the first-stage and rank tests
@@ -37,9 +36,7 @@ def cautions(fit: Estimate) -> list[str]:
 
 
 def _omitted(fit: Estimate) -> Iterator[str]:
-    terms = fit.sample.linear
-    places = fit.level.linear_places(len(terms))
-    if omitted := [f"`{v.name}`" for v, at in zip(terms, places, strict=True) if at is None]:
+    if omitted := [f"`{v.name}`" for v in fit.level.omitted_linear(fit.sample)]:
         yield (
             f"Left out {', '.join(omitted)}: collinear with the curve, earlier linear terms or "
             "the fixed effects."
@@ -78,7 +75,7 @@ def _few_residuals(fit: Estimate) -> Iterator[str]:
                 f"as known, though they rest on {sample.nobs:,} rows. Its standard errors are not "
                 'valid with such small groups. Use `absorb_method="joint"`.'
             )
-    elif missed := shortfall(sample, vcov, fit.system.joint.dummies, SERIOUS_SHORTFALL):
+    elif missed := fit.shortfall(SERIOUS_SHORTFALL):
         remedy = 'Use `vcov="HC1"`, or cluster on the effects\' groups.'
         if sample.periods is not None:
             remedy = (
@@ -92,8 +89,7 @@ def _few_residuals(fit: Estimate) -> Iterator[str]:
 
 
 def _irrelevant(fit: Estimate) -> Iterator[str]:
-    terms, places = fit.sample.linear, fit.level.linear_places(len(fit.sample.linear))
-    omitted = {v.name for v, at in zip(terms, places, strict=True) if at is None}
+    omitted = {v.name for v in fit.level.omitted_linear(fit.sample)}
     for name, pvalue in fit.relevance.items():
         if name in omitted:
             continue

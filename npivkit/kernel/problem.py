@@ -45,9 +45,10 @@ class Draws:
     freedom: float = math.inf  # of the t quantiles in pointwise intervals
     # A rule may make its own errors, for one level, from those that `System.draw` gave: `source`.
     # They are then `response @ source.errors`, plus a part that is uncorrelated with the data's
-    # noise. Differences of groups that share clusters need this, as do population averages.
+    # noise. Population averages need `response`. So do differences of groups that share clusters,
+    # which also need `source` if `covariance` was measured on the errors.
     response: Array | None = None
-    source: Draws | None = attrs.field(default=None, kw_only=True)  # by default, the last drawn
+    source: Draws | None = attrs.field(default=None, kw_only=True)
 
 
 class System(abc.ABC):

@@ -1,4 +1,4 @@
-"""The draws of `System.draw`, with what else their pass found, and a rule's way back to them."""
+"""What the pass of `System.draw` found, and the way back to it from a rule's answer."""
 
 from collections.abc import Mapping, Sequence
 
@@ -9,7 +9,8 @@ from npivkit.kernel.problem import Draws, Level
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class SampleDraws(Draws):
+class Drawn:
+    draws: Draws
     levels: Sequence[Level]  # those of the system that drew them
     # For each level:
     scores: Sequence[Score]  # each row's part in its errors
@@ -19,19 +20,24 @@ class SampleDraws(Draws):
     relevance: Mapping[str, float]
 
 
-def source_of(
-    draws: Draws, levels: Sequence[Level], drawn: Sequence[SampleDraws]
-) -> SampleDraws | None:
-    """Which of the draws that a rule asked for lie behind its answer, if any for these levels do.
+def source_of(answer: Draws, levels: Sequence[Level], drawn: Sequence[Drawn]) -> Drawn | None:
+    """Which of the passes that a rule made for these levels lies behind its answer, if any does.
 
-    A rule may answer with them, with an altered copy, or with draws of its own that name a
-    `source`. Only if it does none of these is the last taken.
+    A rule may answer with the draws that it got, with an altered copy, or with draws of its own
+    that name a `source`. Only if it does none of these is the last pass taken.
     """
-    if isinstance(draws.source, SampleDraws):
-        return draws.source if draws.source.levels is levels else None
+    named = answer.source or answer
     candidates = [one for one in drawn if one.levels is levels]
-    for one in candidates:
-        is_copy = isinstance(draws, SampleDraws) and draws.scores is one.scores
-        if is_copy or draws.covariance is one.covariance:
+    for one in reversed(candidates):
+        if named.covariance is one.draws.covariance or named.coefs is one.draws.coefs:
             return one
     return candidates[-1] if candidates else None
+
+
+def warnings_about(level: Level, drawn: Sequence[Drawn]) -> Sequence[str]:
+    """Those of the level's last solution. The rule may have drawn it beside other levels."""
+    for one in reversed(drawn):
+        for other, warnings in zip(one.levels, one.warnings, strict=True):
+            if other.sieve is level.sieve:
+                return warnings
+    return ()

@@ -9,12 +9,13 @@ import numpy as np
 from npivkit.engine.columns import block_size
 from npivkit.engine.levels import FactoredLevel
 from npivkit.engine.sample import Sample
+from npivkit.engine.sandwich.shortfall import shortfall
 from npivkit.engine.sandwich.terms import Score
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.rule import Choice
 from npivkit.procedures.curves import Curve, Curves, Target
-from npivkit.procedures.draws import SampleDraws, source_of
+from npivkit.procedures.draws import Drawn, source_of, warnings_about
 from npivkit.procedures.problem import SampleProblem, SampleSystem
 from npivkit.procedures.settings import Settings
 
@@ -29,8 +30,9 @@ class Estimate:
     choice: Choice
     curves: Curves
     coef: Array  # of the chosen curve, under any constraint of the solver
-    source: SampleDraws | None  # the draws of `system` behind the rule's, if it used any
+    source: Drawn | None  # the pass behind the rule's draws, if it made one
     relevance: Mapping[str, float]  # by endogenous regressor, the p-value of its first stage
+    solver_warnings: Sequence[str]  # about the chosen level
 
     @property
     def grid(self) -> Array:
@@ -70,11 +72,14 @@ class Estimate:
     def freedom(self) -> float:
         """Of the t quantiles in pointwise intervals: the chosen level's, unless the rule's own."""
         stated, source = self.choice.draws.freedom, self.source
-        return source.freedoms[self.chosen] if source and source.freedom == stated else stated
+        return source.freedoms[self.chosen] if source and source.draws.freedom == stated else stated
 
-    @property
-    def solver_warnings(self) -> Sequence[str]:
-        return self.source.warnings[self.chosen] if self.source else ()
+    def shortfall(self, least: float) -> float:
+        """The share of a variance that HC0 or HAC misses here, or zero if it is under `least`."""
+        omitted = self.level.omitted_linear(self.sample)
+        controls = [variable for variable in self.sample.linear if variable not in omitted]
+        dummies = self.system.joint.dummies
+        return shortfall(self.sample, self.settings.vcov, dummies, controls, least)
 
     def score(self) -> Score:
         """Each row's part in the error of the chosen coefficients."""
@@ -122,13 +127,14 @@ def estimate(sample: Sample, settings: Settings, rng: np.random.Generator) -> Es
         lambda x, a: curve.basis(x, Target(axes, a)),
     )
     source = source_of(choice.draws, system.levels, system.problem.drawn)
+    warnings = warnings_about(system.levels[choice.chosen], system.problem.drawn)
     system.problem.drawn.clear()
     if source:
         relevance = source.relevance
     else:
         tests = system.first_stages()
         relevance = tests.pvalues(system.sandwich.covariances(tests.groups))
-    return Estimate(sample, settings, system, choice, curves, coef, source, relevance)
+    return Estimate(sample, settings, system, choice, curves, coef, source, relevance, warnings)
 
 
 def _checked_system(choice: Choice, rule: str) -> SampleSystem:

@@ -95,7 +95,10 @@ def _exogenous_functions(level: FactoredLevel, moments: Moments, sample: Sample)
     columns, sieve, variables = moments.columns, level.instrument_sieve, sample.instruments or ()
     is_exogenous = np.array([sample.is_exogenous(variable) for variable in variables])
     smooth = len(sieve.breaks)
-    coef = np.eye(sieve.size)[:, sieve.size - len(variables) + smooth :][:, is_exogenous[smooth:]]
+    # Of a control that the effects absorb, only rounding is left, which would pass for a function.
+    omitted = {variable.column for variable in level.omitted_linear(sample)}
+    is_control = is_exogenous & [variable.column not in omitted for variable in variables]
+    coef = np.eye(sieve.size)[:, sieve.size - len(variables) + smooth :][:, is_control[smooth:]]
     if is_exogenous[:smooth].any():
         # They are those that stay as they are when the other variables are shuffled.
         rng, size = np.random.default_rng(0), sieve.size - len(variables) + smooth

@@ -24,7 +24,7 @@ from npivkit.kernel.errors import NotIdentifiedError, NpivError
 from npivkit.kernel.problem import Draws, Problem, System
 from npivkit.kernel.solver import Solution
 from npivkit.procedures.diagnostics import rank_test
-from npivkit.procedures.draws import SampleDraws
+from npivkit.procedures.draws import Drawn
 from npivkit.procedures.first_stage import FirstStages
 from npivkit.procedures.grid import default_grid, require_inside
 from npivkit.procedures.ladder import fixed_rung, rungs
@@ -37,8 +37,8 @@ WORTH_NARROWING = 200  # columns
 class SampleProblem(Problem):
     sample: Sample
     settings: Settings
-    # What the rule has drawn. `estimate` reads it once, for a rule that names no `Draws.source`.
-    drawn: list[SampleDraws] = attrs.field(factory=list, init=False)
+    # A rule hands back only `Draws`, so what else each pass found waits here for `estimate`.
+    drawn: list[Drawn] = attrs.field(factory=list, init=False)
 
     @classmethod
     def of(cls, sample: Sample, settings: Settings, rng: np.random.Generator) -> SampleProblem:
@@ -143,18 +143,16 @@ class SampleSystem(System):
         if math.isfinite(freedom := min(freedoms)):
             # By quantiles, so that a change of rounding in `freedom` cannot change the draws.
             errors = errors * np.sqrt(freedom / chdtri(freedom, problem.rng.random(problem.draws)))
-        draws = SampleDraws(
-            coefs=[solution.coef for solution in solutions],
-            covariance=joint,
-            errors=errors,
-            freedom=freedom,
+        draws = Draws([solution.coef for solution in solutions], joint, errors, freedom)
+        drawn = Drawn(
+            draws=draws,
             levels=self.levels,
             scores=scores,
             freedoms=freedoms,
             warnings=[solution.warnings for solution in solutions],
             relevance=tests.pvalues(of_tests),
         )
-        problem.drawn.append(draws)
+        problem.drawn.append(drawn)
         return draws
 
     def covariances_under(self, solutions: Sequence[Solution], nulls: Sequence[int]) -> list[Array]:

@@ -15,26 +15,69 @@ from npivkit.engine.spans import without_values
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import Sieve, values_at
-from npivkit.kernel.errors import NpivError
+from npivkit.kernel.errors import NpivError, warn
 from npivkit.kernel.matrix import BasisMatrix
 from npivkit.kernel.variable import Variable
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
 from npivkit.questions.intervals import Effect, effect
 
+MOST_DRIFT = 0.5  # standard errors. A 95% interval then misses 8% of the time
 
-def average_effect(model: Model, target: Target, alpha: float, population: bool = False) -> Effect:
-    fit, deriv = model.fit, target.of_whole_curve(len(model.fit.sample.smooth)).deriv
+
+def average_derivative(model: Model, target: Target, alpha: float, population: bool) -> Effect:
+    """The mean of the target, with a warning if the instruments are too many for its interval."""
+    fit, deriv = model.fit, _checked_derivative(model, target)
+    vector = _average_basis(fit, deriv)
+    found = effect(fit, vector, alpha, _sampling_variance(fit, deriv, vector) if population else 0)
+    drift = _drift(fit, vector)
+    if abs(drift) > MOST_DRIFT * found.se and abs(drift) > 1e-9 * abs(found.estimate):
+        warn(
+            f"With {fit.level.instrument_sieve.dim} instrument functions, this average is pulled "
+            f"towards the regression's by about {drift:.2g}, beside a standard error of "
+            f"{found.se:.2g}. Its interval covers less often than stated. Fix `dim`, with a "
+            "smaller `instrument_dim`."
+        )
+    return found
+
+
+def average_effect(model: Model, target: Target, alpha: float) -> Effect:
+    """The same for a summary or a table: with the sample's X taken as given, and no warning."""
+    return effect(model.fit, _average_basis(model.fit, _checked_derivative(model, target)), alpha)
+
+
+def _checked_derivative(model: Model, target: Target) -> tuple[int, ...]:
+    """The target's order in each smooth regressor, if every term has that derivative."""
+    sample = model.fit.sample
+    deriv = target.of_whole_curve(len(sample.smooth)).deriv
     moved = [axis for axis, order in enumerate(deriv) if order]
     if not moved:
         raise NpivError("`deriv` must be at least 1 for an average derivative.")
-    if all(axis in fit.sample.linear_slopes for axis in moved):
+    if all(axis in sample.linear_slopes for axis in moved):
         require_first_order(sum(deriv))
         side = model.dataset.encoder.layout.regressors
         codes = [side.linear, (side.smooth_code[moved[0]],)]
         model.dataset.points.require_row_by_row(codes, "it has no derivative. Make it a column")
-    vector = _average_basis(fit, deriv)
-    return effect(fit, vector, alpha, _sampling_variance(fit, deriv, vector) if population else 0.0)
+    return deriv
+
+
+def _drift(fit: Estimate, vector: Array) -> float:
+    """The bias of `vector` @ coef that spare instruments cause, to first order, in the units of Y.
+
+    Each lets the first stage fit a little of X's own noise, which is correlated with the error.
+    For two-stage least squares that comes to (K - J) (Psi'P Psi)^-1 Psi'u / (n - K). A penalised
+    sieve has no such formula, and gives zero.
+    """
+    level, moments, sample = fit.level, fit.system.moments, fit.sample
+    if sample.instruments is None or level.free is not None:
+        return 0.0
+    instruments, functions = level.equations.cross.shape
+    inverse = np.linalg.pinv(level.equations.cross)
+    direction = level.regressor_combination(inverse @ (vector @ inverse), moments)
+    residual = level.residual_combination(inverse @ level.equations.outcome, moments)
+    free_rows = sample.nobs - instruments - (moments.dummies.rank - 1 if moments.dummies else 0)
+    covariance = float(direction @ moments.gram @ residual) / max(free_rows, 1)
+    return float((instruments - functions) * covariance * sample.unit)
 
 
 @attrs.frozen(eq=False)

@@ -10,7 +10,7 @@ from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.rule import Rule
 from npivkit.questions import intervals, points
-from npivkit.questions.averages import average_effect
+from npivkit.questions.averages import average_derivative
 from npivkit.questions.band import Band, band_at, make_band
 from npivkit.questions.coefficients import coefficients, linear_frame
 from npivkit.questions.functionals import functional_band
@@ -169,7 +169,7 @@ class Result:
                 the population. By default the sample's X is taken as given.
         """
         target = target_of(self._fit, deriv, term)
-        return average_effect(self._model, target, alpha, population)
+        return average_derivative(self._model, target, alpha, population)
 
     def contrast(
         self, a: Any, b: Any, *, term: str | int | None = None, alpha: float = 0.05

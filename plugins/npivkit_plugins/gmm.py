@@ -53,6 +53,7 @@ def _efficient(
     if not spare.size:
         return first
     own = spare.T @ variance @ spare
+    # If the whole is singular for want of units, a weight on over half as many conditions is noise.
     lacks_units = 2 * len(own) > level.units and _is_singular(variance)
     if lacks_units or _is_singular(own):
         return None

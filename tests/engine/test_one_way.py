@@ -11,12 +11,11 @@ from scipy.linalg import null_space, orth
 
 import npivkit as nk
 from npivkit.engine.sandwich import scores
-from npivkit.engine.sandwich.shortfall import shortfall
 from npivkit.engine.sandwich.terms import RowValues, Score
 
 pytestmark = allow_warnings
 
-DATA = sample(400).assign(t=np.arange(400), pair=np.arange(400) // 2)
+DATA = sample(400).assign(t=np.arange(400), pair=np.arange(400) // 2, state=np.arange(400) // 8)
 FIXED = {"dim": 5, "instrument_dim": 8, "rng": 0}
 Y, ONES = DATA.y.to_numpy(), np.ones((400, 1))
 YEARS = pd.get_dummies(DATA.year, drop_first=True).to_numpy(float)
@@ -161,6 +160,8 @@ def test_the_t_quantile_is_the_chosen_candidates():
         ({"absorb": "pair"}, 1 / 2),
         ({"controls": "C(pair)"}, 1 / 2),
         ({"absorb": ["pair", "pair"]}, 1 / 2),
+        ({"absorb": "pair", "controls": "C(state)"}, 1 / 2),
+        ({"absorb": "pair", "controls": "C(pair)"}, 1 / 2),
         ({"absorb": DATA.t // 5}, 1 / 5),
         ({"absorb": "pair", "cluster": DATA.t % 50}, 1 / 2),
         ({"absorb": DATA.t // 4, "cluster": "pair"}, 1 / 6),
@@ -172,9 +173,7 @@ def test_the_t_quantile_is_the_chosen_candidates():
 )
 def test_what_hc0_misses_with_small_groups(options, expected):
     result = nk.fit("y ~ x | w", DATA, **FIXED, **options)
-    found = result._fit
-    share = shortfall(found.sample, found.settings.vcov, found.system.joint.dummies, 1e-9)
-    assert share == pytest.approx(expected)
+    assert result._fit.shortfall(1e-9) == pytest.approx(expected)
     assert any("50% too small" in note for note in result.notes) == (expected == 1 / 2)
 
 
@@ -187,3 +186,11 @@ def test_and_on_dask():
 def test_two_steps_with_small_groups_draw_a_warning():
     result = nk.fit("y ~ x | w", DATA, absorb="pair", absorb_method="two_step", **FIXED)
     assert any('Use `absorb_method="joint"`' in note for note in result.notes)
+
+
+def test_controls_that_the_effects_absorb_leave_the_first_stage_as_it_is():
+    plain, absorbed = (
+        nk.fit("y ~ x | w", DATA, absorb="pair", controls=controls, **FIXED)._fit.relevance["x"]
+        for controls in (None, "C(state)")
+    )
+    assert np.log(absorbed) == pytest.approx(np.log(plain))

@@ -121,3 +121,16 @@ def test_a_penalised_sieve_may_have_more_functions_than_instruments():
     assert_close(result.basis_at(DATA) @ result.coef, result.predict(DATA))
     assert np.abs(result.predict([0.3, 0.7]) - np.sin([1.2, 2.8]) - 1 / 3).max() < 0.3
     assert "rule Ridge" in result.summary()
+
+
+def test_a_rule_that_drops_levels_after_drawing_keeps_the_solvers_warnings():
+    @attrs.frozen
+    class First(nk.Rule):
+        def choose(self, problem):
+            system = problem.system(problem.ladder())
+            draws = system.draw(problem.solver.solve(system.equations, system.variances))
+            copy = nk.Draws(**attrs.asdict(draws, recurse=False))
+            return nk.Choice(system=system.keep([0]), draws=copy)
+
+    with pytest.warns(nk.NpivWarning, match="This fit is two-stage least squares"):
+        nk.fit("y ~ x | w", DATA, selection=First(), solver="gmm", dim=19, cluster="firm")

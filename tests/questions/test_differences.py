@@ -280,3 +280,17 @@ def test_slopes_are_held_at_different_things_by_a_centred_interaction():
     like_with_like = centred.difference(0, 1, {"x": [0.5], "z": 3}, deriv=1)
     for band in (like_with_like, plain.difference(0, 1, [0.5], deriv=1)):
         assert band.estimate == pytest.approx(0, abs=0.1)
+
+
+def test_a_short_spell_beside_a_long_one_keeps_its_own_lags():
+    data = DATA.assign(t=np.arange(1500) // 3 + 100 * (np.arange(1500) >= 60))
+    groups = nk.fit_groups("y ~ x", data, data.t >= 20, vcov=nk.HAC("t"), dim=4)
+    apart = np.hypot(*(result.band([0.5]).se for result in groups.values()))
+    assert_close(groups.difference(False, True, [0.5]).se, apart)
+
+
+def test_groups_put_together_by_hand():
+    data = composed()
+    fits = {g: nk.fit("by_z ~ x", data[data.g == g], controls="z", dim=4) for g in (0, 1)}
+    gap, band = figure(nk.Groups("g", fits, {}))
+    assert gap == pytest.approx(band.estimate.mean(), abs=0.02)

@@ -94,3 +94,16 @@ def test_a_size_for_each_variable():
         nk.fit("y ~ x | w", DATA, dim=(7, 4))
     with pytest.raises(nk.NpivError, match="not a size"):
         nk.fit("y ~ x + x2", DATA, dim=(7, 2))
+
+
+def test_an_average_names_its_drift_towards_regression():
+    """The true slope is zero, so the estimates' mean is their bias."""
+    estimates, named = [], []
+    for seed in range(40):
+        w, v, e = np.random.default_rng(seed).uniform(-1, 1, size=(3, 1000))
+        result = nk.fit_arrays(v + e / 2, w + v, w, dim=4, instrument_dim=132, draws=2)
+        with pytest.warns(nk.NpivWarning, match="132 instrument functions") as caught:
+            estimates.append(result.average_derivative().estimate)
+        named.append(float(str(caught[0].message).split("about ")[1].split(",")[0]))
+    assert np.mean(named) == pytest.approx(np.mean(estimates), rel=0.3)
+    assert nk.fit_arrays(v + e / 2, w + v, w, dim=4, instrument_dim=5).average_derivative()

@@ -126,8 +126,12 @@ class PointReader:
     def depends_on_sample(self, code: tuple[str, ...]) -> bool:
         """Whether a step's values depend on other rows, as `scale(z)` and `z - z.mean()` do."""
         state = getattr(self.encoder.steps[code].spec, "transform_state", {})
+        return any(state.values()) or bool(self.not_row_by_row(code))
+
+    def not_row_by_row(self, code: tuple[str, ...]) -> list[str]:
+        """Those of a step's outputs that have no value at new points, as `z - z.mean()` has not."""
         witnesses = (w for w in self.witnesses if w.step.code == code)
-        return any(state.values()) or any(w.dependent(self.encoder) for w in witnesses)
+        return [name for w in witnesses for name in w.dependent(self.encoder)]
 
     def require_row_by_row(self, codes: Collection[tuple[str, ...]], consequence: str) -> None:
         for witnesses in self.witnesses:

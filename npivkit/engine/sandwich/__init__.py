@@ -76,10 +76,17 @@ class Sandwich:
     def ceiling(self, score: Score) -> float:
         """About the largest Wald statistic that the score can give, however false its null.
 
-        The variance is not centred, so it grows with the square of the score's mean.
+        The variance is not centred, so it grows with the square of the score's mean. Under HC0 the
+        ceiling is the number of units, and each correction lowers it.
         """
-        fitted = self._parameters(score) if self.vcov.needs_hat else 0.0
-        return self.vcov.units(self.sample) / self.vcov.factor(self.sample, fitted) ** 2
+        sample, vcov, dummies = self.sample, self.vcov, self.moments.dummies
+        fitted = self._parameters(score) if vcov.needs_hat else 0.0
+        ceiling = vcov.units(sample) / vcov.factor(sample, fitted) ** 2
+        if vcov.power:
+            effects = dummies.root.shape[1] if dummies else 0
+            left = (1 - 1 / sample.effective_units) * (1 - effects / sample.nobs)  # 1 - leverage
+            ceiling *= left ** (2 * vcov.power)
+        return ceiling
 
     def _parameters(self, score: Score) -> float:
         return max((parameters(u, self.moments) for u in score.residuals), default=1.0)
@@ -96,8 +103,7 @@ def joint_covariance(
 ) -> Array:
     """The (D, D) variance of scores from samples that share clusters: a pass over each sample.
 
-    Under HAC, the longest of the samples' lags serves throughout. Under two-way clusters the
-    result may have negative eigenvalues.
+    Under HAC, and under two-way clusters, the result may have negative eigenvalues.
 
     Args:
         sandwiches, scores: One for each sample.
@@ -119,4 +125,17 @@ def joint_covariance(
             parts.append(side_by_side.T @ side_by_side)
         else:
             parts.append(bartlett(side_by_side, periods, max(s.vcov.lags for s in sandwiches)))
-    return over_ways(parts)
+    joint = over_ways(parts)
+    # A shared shock cancels only under one lag length. But a short sample beside a long one
+    # shares little with it, and could not bear its lags.
+    if periods is not None and not _mostly_overlap([periods[own[0]] for own in places]):
+        for one, (by_period,), slot in zip(sandwiches, sums, slots, strict=True):
+            assert one.sample.periods is not None
+            joint[slot, slot] = bartlett(by_period, one.sample.periods, one.vcov.lags)
+    return joint
+
+
+def _mostly_overlap(periods: Sequence[Array]) -> bool:
+    """Whether the time that all the samples span is at least half of the time that any does."""
+    starts, ends = [own.min() for own in periods], [own.max() for own in periods]
+    return bool(2 * (min(ends) - max(starts)) >= max(ends) - min(starts))

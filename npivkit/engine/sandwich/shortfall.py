@@ -17,18 +17,22 @@ from npivkit.engine.effects import Dummies
 from npivkit.engine.sample import Block, Sample
 from npivkit.engine.sandwich.variances import Vcov, over_ways
 from npivkit.kernel.arrays import Array
+from npivkit.kernel.variable import Variable
 
-MOST = 0.9
+MOST = 0.9  # with several sets the sum is approximate, and must stay below one
 
 
-def shortfall(sample: Sample, vcov: Vcov, dummies: Dummies | None, least: float) -> float:
+def shortfall(
+    sample: Sample, vcov: Vcov, dummies: Dummies | None, controls: Sequence[Variable], least: float
+) -> float:
     """The share that is missed, or zero if it is under `least`. One pass, if it may be more.
 
-    A category among the controls counts as its effects would. HAC gets no credit for its lags.
+    `controls` are the linear terms that have a coefficient. A category among them counts as its
+    effects would. HAC gets no credit for its lags.
     """
     if vcov.needs_hat:
         return 0.0
-    coded = [sample.dummies.get(variable.column) for variable in sample.linear]
+    coded = [sample.dummies.get(variable.column) for variable in controls]
     categories = sorted({dummy.category for dummy in coded if dummy})
     levels = [*sample.effect_levels, *(sample.category_levels[j] for j in categories)]
     share = coded.count(None) / sample.nobs

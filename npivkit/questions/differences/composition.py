@@ -49,7 +49,10 @@ def warn_of_composition(models: Sequence[Model], target: Target, se: float) -> N
         return
     if layout.regressors.linear and not target.has_linear:
         cause = "the groups' different means of the linear terms"
-        report(controls_gap(first, second), cause, "give those columns in `at`")
+        remedy = "give those columns in `at`"
+        if first.dataset.points.not_row_by_row(layout.regressors.linear):
+            remedy = f"compute the terms as columns of all the rows, and {remedy}"
+        report(controls_gap(first, second), cause, remedy)
     if layout.absorb:
         names = ", ".join(f"`{layout.label(key)}`" for key in layout.absorb)
         remedy = f"make them `controls` with `C(...)` and give a category in `at`, or {SLOPES}"
@@ -62,12 +65,13 @@ def warn_of_composition(models: Sequence[Model], target: Target, se: float) -> N
 
 def _warn_of_interactions(models: Sequence[Model], target: Target) -> None:
     """With `x:z` in the model, the curve's own slope is that at z = 0, or at the base category."""
-    first, second = (model.dataset for model in models)
+    first = models[0].dataset
     moved = [axis for axis, order in zip(target.axes, target.deriv, strict=True) if order]
     if target.has_linear or not first.points.has_moving_terms(moved):
         return
     code = first.encoder.layout.regressors.linear
-    is_coded_alike = first.encoder.steps[code].outputs == second.encoder.steps[code].outputs
+    names = [[variable.name for variable in model.fit.sample.linear] for model in models]
+    is_coded_alike = names[0] == names[1]
     if not is_coded_alike or first.points.depends_on_sample(code):
         warn(
             "A linear term holds this regressor, and each group centres or codes it in its own "
@@ -82,6 +86,8 @@ def _effects_gap(first: Model, second: Model) -> float | None:
     None if those are under half of its weight.
     """
     tables, encoders = [], (first.dataset.encoder, second.dataset.encoder)
+    if encoders[0].layout.absorb != encoders[1].layout.absorb:
+        return None
     for key, a, b in zip(
         encoders[0].layout.absorb, _effects(first.fit), _effects(second.fit), strict=True
     ):

@@ -28,7 +28,8 @@ def controls_gap(first: Model, second: Model) -> float | None:
     none.
     """
     originals = second.dataset.originals
-    assert originals is not None and first.dataset.originals is not None
+    if originals is None or first.dataset.originals is None:
+        return _from_means(first, second)
     a, b = _LinearPart.of(first), _LinearPart.of(second)
     try:
         total, weight = originals.sum(partial(_sums, a, b, {}))
@@ -39,6 +40,16 @@ def controls_gap(first: Model, second: Model) -> float | None:
         except NpivError:
             return None
     return float(total / weight) if weight else None
+
+
+def _from_means(first: Model, second: Model) -> float | None:
+    """For fits that `fit_groups` did not make, and that so kept no original columns."""
+    names = [[variable.name for variable in model.fit.sample.linear] for model in (first, second)]
+    code = first.dataset.encoder.layout.regressors.linear
+    if names[0] != names[1] or first.dataset.points.depends_on_sample(code):
+        return None
+    shift = second.fit.curve.stated_means - first.fit.curve.stated_means
+    return float(linear_coefficients(first.fit) @ shift)
 
 
 @attrs.frozen(eq=False)
@@ -62,8 +73,7 @@ class _LinearPart:
         part = cls(
             dataset.encoder, step, linear_coefficients(fit), fit.curve.stated_means, is_constant
         )
-        witnesses = [w for w in dataset.points.witnesses if w.step.code == step.code]
-        places = [step.outputs.index(n) for w in witnesses for n in w.dependent(dataset.encoder)]
+        places = [step.outputs.index(name) for name in dataset.points.not_row_by_row(step.code)]
         if not places or dataset.originals is None:
             return part
         regressions = dataset.originals.sum(partial(part._regressions, places))

@@ -31,8 +31,8 @@ def joint_law(models: Sequence[Model], used: Array) -> tuple[Array, Array]:
 
     # A shock that both groups share cancels only if its variance in each and its covariance
     # between them come from one calculation. So each group's own figure for it is replaced.
-    rests, spreads = zip(*map(_apart_from_sampling, fits), strict=True)
-    spread = np.repeat(spreads, [len(rest) for rest in rests])
+    rests, factors = zip(*map(_apart_from_sampling, fits), strict=True)
+    spread = np.repeat(np.sqrt(factors), [len(rest) for rest in rests])
     covariance = sampling * spread * spread[:, None] + linalg.block_diag(*rests)
     if len(fits[0].sample.clusterings) > 1:
         # Removing a negative part adds to every variance, so the other coefficients stay out.
@@ -60,23 +60,26 @@ def _sampling_covariance(models: Sequence[Model]) -> Array | None:
 
 
 def _apart_from_sampling(fit: Estimate) -> tuple[Array, float]:
-    """A fit's covariance less the sandwich in it, and the multiple of its errors that it holds.
+    """The part of a fit's covariance that is not the sandwich, and the factor on the sandwich.
 
-    Under Lepski's rule these are zero and one. Under `bayes` the rest is the prior's part.
+    Under Lepski's rule these are zero and one. Under `bayes` the first is the prior's part.
     """
     assert fit.source is not None  # `fit.score` has refused a fit with none
     own = consecutive(score.length for score in fit.source.scores)[fit.chosen]
-    response = fit.choice.draws.response
-    response = np.eye(len(fit.coef)) if response is None else response
-    count = fit.errors.shape[1]
-    gap = np.linalg.norm(fit.errors @ fit.errors.T / count - fit.covariance)
-    if gap > 1e-9 * np.linalg.norm(fit.covariance):
-        return fit.covariance - response @ fit.source.covariance[own, own] @ response.T, 1.0
-    # The rule measured its covariance on its draws, so it holds their Monte Carlo error, and the
-    # extra variance of Student's t. Only the draws themselves can take those out again.
-    rest, freedom = fit.errors - response @ fit.source.errors[own], fit.source.freedom
-    spread = math.sqrt(freedom / (freedom - 2)) if math.isfinite(freedom) else 1.0
-    return rest @ rest.T / count, spread
+    draws = fit.choice.draws
+    response = np.eye(len(fit.coef)) if draws.response is None else draws.response
+    if draws.source is None:
+        sandwich = response @ fit.source.draws.covariance[own, own] @ response.T
+        return fit.covariance - sandwich, 1.0
+    # A covariance that was measured on draws holds their Monte Carlo error, which subtracting the
+    # exact sandwich would leave behind. It also holds the extra variance of Student's t.
+    rest = fit.errors - response @ draws.source.errors[own]
+    factor = _variance_of_t(draws.source.freedom) / _variance_of_t(draws.freedom)
+    return rest @ rest.T / rest.shape[1], factor
+
+
+def _variance_of_t(freedom: float) -> float:
+    return freedom / (freedom - 2) if math.isfinite(freedom) else 1.0
 
 
 def _mixed(draws: Array, apart: Array, covariance: Array) -> tuple[Array, Array]:

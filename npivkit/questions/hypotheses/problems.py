@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from npivkit.engine.sandwich.shortfall import shortfall
+from npivkit.engine.sandwich import Sandwich
+from npivkit.engine.sandwich.terms import Score
 from npivkit.fitting.lepski import Lepski
 from npivkit.fitting.options import wrapped
 from npivkit.kernel import registry
@@ -17,7 +18,6 @@ from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.problem import SampleProblem
 from npivkit.procedures.settings import Settings
 
-# A variance that is not centred caps a chi-square statistic near the number of its units.
 LEAST_UNITS = 6
 # Of a variance, as with effects of eight rows. A 5% test of ten restrictions then rejects 10%.
 LEAST_SHORTFALL = 0.12
@@ -30,10 +30,12 @@ def settings_for_tests(fit: Estimate) -> Settings:
     out of the variance. And a variance that is known to fall short is scaled up.
     """
     sample, vcov = fit.sample, fit.settings.vcov
-    if (units := vcov.units(sample)) < LEAST_UNITS:
+    if round(units := vcov.units(sample)) < LEAST_UNITS:
         if sample.periods is not None:
-            cause = f"{sample.units:,} periods with {vcov.lags:,} lags are worth about {units:.1f}"
-            remedy = "Use fewer `lags`, or a longer sample."
+            cause = f"{sample.units:,} periods at `lags={vcov.lags}` are worth about {units:.1f}"
+            remedy = "Use fewer `lags`."
+            if sample.units < LEAST_UNITS:
+                remedy = "In a short panel, cluster on the unit instead."
         else:
             kind = "clusters" if sample.clusterings else "rows"
             cause = f"these {sample.units:,} {kind} are worth about {units:.1f}"
@@ -42,7 +44,7 @@ def settings_for_tests(fit: Estimate) -> Settings:
             f"A test needs {LEAST_UNITS} independent units of equal size, and {cause}. With so few "
             f"it either cannot reject, or rejects far too often. {remedy}"
         )
-    missed = shortfall(sample, vcov, fit.system.joint.dummies, LEAST_SHORTFALL)
+    missed = fit.shortfall(LEAST_SHORTFALL)
     vcov = attrs.evolve(vcov, inflation=1 / (1 - missed))
     return attrs.evolve(fit.settings, vcov=vcov, two_step=False, grid=None)
 
@@ -72,6 +74,21 @@ def on_bases(
 @functools.cache
 def splines(degree: int) -> Basis:
     return registry.basis("bspline", degree=degree)
+
+
+def reachable(sandwich: Sandwich, score: Score) -> float:
+    """The Wald statistic of a grossly false null. Only identical units would reach the ceiling."""
+    return 0.8 * sandwich.ceiling(score)
+
+
+def require_power(least_pvalue: float, settings: Settings) -> None:
+    """`least_pvalue` is what the test would give at what is `reachable`."""
+    if least_pvalue > 0.05:
+        raise NpivError(
+            f"With so few clusters or periods, and {settings.vcov.kind}'s corrections, this test "
+            f"cannot reject: its p-value would stay near {least_pvalue:.2f} however false the "
+            "null. Use finer clusters if the design allows, or absorb fewer effects."
+        )
 
 
 def require_variance(trace: float) -> None:

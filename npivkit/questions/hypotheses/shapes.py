@@ -1,6 +1,7 @@
 """Tests of a form or a shape, after Breunig and Chen (2024). docs/method.md has the formulas."""
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from npivkit.kernel.solver import Solution
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.settings import Settings
 from npivkit.questions.hypotheses.outcome import TestResult
-from npivkit.questions.hypotheses.problems import require_variance
+from npivkit.questions.hypotheses.problems import reachable, require_power, require_variance
 from npivkit.questions.hypotheses.sieves import Sieves
 
 # The order of the derivative that each null restricts, and its sign. Zero is an equality.
@@ -34,19 +35,20 @@ class _Step(NamedTuple):
 
     pvalue: float
     statistic: float  # T_J
+    least_pvalue: float  # what the falsest null would give
     dim: int
     strength: float  # s_J
 
 
 def shape_test(fit: Estimate, settings: Settings, null: str, axis: int) -> TestResult:
     """The least p-value over several sieves, times their number. Each costs two passes."""
-    *finer, as_fitted = Sieves.options(fit, settings, axis)
-    try:
-        steps = _steps(finer[0] if finer else as_fitted, null)
-    except (NotIdentifiedError, TooLargeError):
-        if not finer:
-            raise
-        steps = _steps(as_fitted, null)
+    steps = []
+    if finer := Sieves.held_finer(fit, settings, axis):
+        with suppress(NotIdentifiedError, TooLargeError):
+            steps = _steps(finer, null)
+    if not steps:
+        steps = _steps(Sieves.held_as_fitted(fit, settings, axis), null)
+    require_power(len(steps) * min(step.least_pvalue for step in steps), settings)
 
     subject = f"`{fit.sample.outcome.name}` is {null} in `{fit.sample.smooth[axis].name}`"
     sizes = f"{steps[0].dim} to {steps[-1].dim}" if len(steps) > 1 else f"{steps[0].dim}"
@@ -106,7 +108,8 @@ def _step(sieves: Sieves, segments: int, rung: Rung, order: int, sign: int) -> _
         measured = linalg.orth(constraints.T, rcond=1e-10).T
         strength = 1 / float(np.linalg.norm(measured @ influence, 2))
 
-    # The fit under the null.
+    # The fit under the null. `span` holds the functions that meet every constraint exactly.
+    span = linalg.null_space(constraints, rcond=1e-10)
     if sign:
         # What this sieve would estimate, without noise, for each function of the finer one.
         columns = system.moments.columns
@@ -115,24 +118,35 @@ def _step(sieves: Sieves, segments: int, rung: Rung, order: int, sign: int) -> _
         cone = sign * sieves.constraints(rungs[1].sieve, order)
         restricted, freedom = _onto_cone(free, images, cone)
     else:
-        span = linalg.null_space(constraints, rcond=1e-10)
         restricted, freedom = span @ np.linalg.pinv(cross @ span) @ equations.outcome, len(measured)
 
-    # The squared distance, less its mean under the null, over its standard deviation.
-    scores = [
-        system.score(level, Solution(orthonormal @ coef, measured @ influence))
-        for coef in (restricted, free)
-    ]
-    under_null, usual = system.sandwich.covariances([[s] for s in scores], definite=False)
+    # The variance of the measured directions, at the residuals under the null.
+    sandwich, null_hat = system.sandwich, np.linalg.qr(cross @ span)[0]
+    score = system.score(level, Solution(orthonormal @ restricted, measured @ influence), null_hat)
+    if len(sample.smooth) == 1:
+        unrestricted = system.score(level, Solution(orthonormal @ free, measured @ influence))
+        under_null, spread = sandwich.covariances([[score], [unrestricted]], definite=False)
+        ceiling = math.inf
+    else:  # a finely held sieve fits some rows almost exactly, so its own residuals mislead
+        (under_null,) = sandwich.covariances([[score]], definite=False)
+        spread, ceiling = under_null, reachable(sandwich, score) - 1
     require_variance(np.trace(under_null))
+
+    # The squared distance, less its mean under the null, over its standard deviation. In an exact
+    # fit both are rounding, and the floor keeps their ratio near zero.
     excess = np.sum((measured @ (free - restricted)) ** 2) - np.trace(under_null)
-    spread = float(np.linalg.norm(usual))
-    if len(sample.smooth) > 1:  # with every direction restricted, few clusters would reject often
-        spread = max(spread, float(np.linalg.norm(under_null)))
-    # In an exact fit both are rounding, and the floor keeps their ratio near zero.
-    statistic = sample.units / (sample.units - 1) * excess / max(spread, 1e-16)
-    pvalue = chdtrc(freedom, max(freedom + math.sqrt(freedom) * statistic, 0))
-    return _Step(float(pvalue), float(statistic), sieves.dim(level.sieve), strength)
+    statistic = sample.units / (sample.units - 1) * excess / max(np.linalg.norm(spread), 1e-16)
+    return _Step(
+        pvalue=_pvalue(statistic, freedom),
+        statistic=float(statistic),
+        least_pvalue=_pvalue(ceiling, freedom),
+        dim=sieves.dim(level.sieve),
+        strength=strength,
+    )
+
+
+def _pvalue(statistic: float, freedom: int) -> float:
+    return float(chdtrc(freedom, max(freedom + math.sqrt(freedom) * statistic, 0)))
 
 
 def _onto_cone(point: Array, images: Array, constraints: Array) -> tuple[Array, int]:

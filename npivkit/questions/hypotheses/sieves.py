@@ -47,21 +47,24 @@ class Sieves:
     held: Mapping[int, tuple[int, int]]  # as in `_Splines`
 
     @classmethod
-    def options(cls, fit: Estimate, settings: Settings, axis: int) -> list[Sieves]:
-        """The ways to hold the other regressors, best first.
+    def held_as_fitted(cls, fit: Estimate, settings: Settings, axis: int) -> Sieves:
+        others = (j for j in range(len(fit.sample.smooth)) if j != axis)
+        return cls._holding(fit, settings, axis, {j: _fitted_segments(fit, j) for j in others})
 
-        A rule stops where bias is about as large as noise, which a test would notice. So the
-        first has twice the fit's segments, if the rows allow. The last has the fit's.
+    @classmethod
+    def held_finer(cls, fit: Estimate, settings: Settings, axis: int) -> Sieves | None:
+        """With twice the fit's segments; or None, if there are no others or too few rows.
+
+        A rule stops where bias is about as large as noise, which a test would notice.
         """
-        own = {j: _fitted_segments(fit, j) for j in range(len(fit.sample.smooth)) if j != axis}
-        as_fitted = cls._holding(fit, settings, axis, own)
-        if not own:
-            return [as_fitted]
-        doubled = {j: max(2 * segments, LEAST_HELD) for j, segments in own.items()}
+        others = [j for j in range(len(fit.sample.smooth)) if j != axis]
+        if not others:
+            return None
+        doubled = {j: max(2 * _fitted_segments(fit, j), LEAST_HELD) for j in others}
         finer = cls._holding(fit, settings, axis, doubled)
         _, smallest = next(finer.rungs())
         size = _smooth_size(smallest.instruments, fit.sample.instruments or fit.sample.regressors)
-        return [finer, as_fitted] if ROWS_PER_INSTRUMENT * size <= fit.sample.nobs else [as_fitted]
+        return finer if ROWS_PER_INSTRUMENT * size <= fit.sample.nobs else None
 
     @classmethod
     def _holding(
