@@ -11,7 +11,7 @@ import numpy as np
 from npivkit.fitting.run import Model
 from npivkit.kernel.errors import NpivError
 from npivkit.questions import comparisons
-from npivkit.questions.averages import average_effect
+from npivkit.questions.averages import average_for_tables
 from npivkit.questions.band import Band, make_band
 from npivkit.questions.intervals import Effect, effect
 from npivkit.questions.targets import curve_targets, slopes
@@ -42,7 +42,7 @@ def answers(model: Model, shares: Sequence[float], alpha: float) -> list[Answer]
                 derivative = slopes(target)[position]
                 slope = make_band(fit, points, derivative, alpha, "uniform")
                 with contextlib.suppress(NpivError):  # a linear term may have no derivative
-                    average = average_effect(model, derivative, alpha)
+                    average = average_for_tables(model, derivative, alpha)
             x = points[:, position].tolist()
             found.append(Answer(axis, list(shares), x, curve, slope, average))
     return found
@@ -57,7 +57,7 @@ def linear_slopes(model: Model, alpha: float) -> list[Effect]:
     if line.sample.linear_slopes:
         with contextlib.suppress(NpivError):
             return [
-                average_effect(attrs.evolve(model, fit=line), t, alpha)
+                average_for_tables(attrs.evolve(model, fit=line), t, alpha)
                 for t in slopes(line.whole_curve)
             ]
         return []

@@ -5,12 +5,13 @@ from functools import partial
 
 import attrs
 import numpy as np
+from scipy import linalg
 
 from npivkit.data.formulas.points import require_first_order
 from npivkit.engine.columns import block_size
 from npivkit.engine.products import cross
 from npivkit.engine.sample import Block
-from npivkit.engine.sandwich.terms import RowValues, Score
+from npivkit.engine.sandwich.terms import Residual, RowValues, Score
 from npivkit.engine.spans import without_values
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
@@ -22,7 +23,8 @@ from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
 from npivkit.questions.intervals import Effect, effect
 
-MOST_DRIFT = 0.5  # standard errors. A 95% interval then misses 8% of the time
+# In standard errors, beyond twice the noise. A bias of a half makes a 95% interval miss 8%.
+MOST_DRIFT = 0.25
 
 
 def average_derivative(model: Model, target: Target, alpha: float, population: bool) -> Effect:
@@ -30,8 +32,8 @@ def average_derivative(model: Model, target: Target, alpha: float, population: b
     fit, deriv = model.fit, _checked_derivative(model, target)
     vector = _average_basis(fit, deriv)
     found = effect(fit, vector, alpha, _sampling_variance(fit, deriv, vector) if population else 0)
-    drift = _drift(fit, vector)
-    if abs(drift) > MOST_DRIFT * found.se and abs(drift) > 1e-9 * abs(found.estimate):
+    drift, noise = _drift(fit, vector)
+    if abs(drift) > max((MOST_DRIFT + 2 * noise) * found.se, 1e-9 * fit.sample.unit):
         warn(
             f"With {fit.level.instrument_sieve.dim} instrument functions, this average is pulled "
             f"towards the regression's by about {drift:.2g}, beside a standard error of "
@@ -41,8 +43,8 @@ def average_derivative(model: Model, target: Target, alpha: float, population: b
     return found
 
 
-def average_effect(model: Model, target: Target, alpha: float) -> Effect:
-    """The same for a summary or a table: with the sample's X taken as given, and no warning."""
+def average_for_tables(model: Model, target: Target, alpha: float) -> Effect:
+    """The same, at one pass less: with the sample's X taken as given, and no warning."""
     return effect(model.fit, _average_basis(model.fit, _checked_derivative(model, target)), alpha)
 
 
@@ -61,23 +63,33 @@ def _checked_derivative(model: Model, target: Target) -> tuple[int, ...]:
     return deriv
 
 
-def _drift(fit: Estimate, vector: Array) -> float:
-    """The bias of `vector` @ coef that spare instruments cause, to first order, in the units of Y.
+def _drift(fit: Estimate, vector: Array) -> tuple[float, float]:
+    """The bias of `vector` @ coef that spare instruments cause, and its noise: one pass.
 
-    Each lets the first stage fit a little of X's own noise, which is correlated with the error.
-    For two-stage least squares that comes to (K - J) (Psi'P Psi)^-1 Psi'u / (n - K). A penalised
-    sieve has no such formula, and gives zero.
+    To first order, two-stage least squares errs by (Q'f)'(Q'u), for the function f = Psi
+    (Psi'P Psi)^-1 `vector`. Q'f holds some of f's first-stage error v, so each spare instrument
+    adds the covariance of its sums with v and with u. That is in the units of Y.
+
+    The residuals stand in for u, so the figure moves with the estimate's own error. Its noise is
+    how far, in standard errors. A penalised sieve has no such formula, and gives zeros.
     """
-    level, moments, sample = fit.level, fit.system.moments, fit.sample
-    if sample.instruments is None or level.free is not None:
-        return 0.0
-    instruments, functions = level.equations.cross.shape
-    inverse = np.linalg.pinv(level.equations.cross)
-    direction = level.regressor_combination(inverse @ (vector @ inverse), moments)
-    residual = level.residual_combination(inverse @ level.equations.outcome, moments)
-    free_rows = sample.nobs - instruments - (moments.dummies.rank - 1 if moments.dummies else 0)
-    covariance = float(direction @ moments.gram @ residual) / max(free_rows, 1)
-    return float((instruments - functions) * covariance * sample.unit)
+    level, moments = fit.level, fit.system.moments
+    cross, outcome = level.equations.cross, level.equations.outcome
+    if fit.sample.instruments is None or level.free is not None or len(cross) == len(cross.T):
+        return 0.0, 0.0
+    inverse = np.linalg.pinv(cross)
+    fitted = vector @ inverse  # Q'f
+    v = level.regressor_combination(inverse @ fitted, moments)
+    v[moments.columns.b] -= level.instrument_combination(fitted, moments)
+    # The first stage's own hat matrix may fit a whole cluster, so v takes the fit's.
+    u = level.residual(inverse @ outcome, moments)
+    residuals = [Residual(v, lambda: u.hat), u]
+    spare = level.on_instruments(linalg.null_space(cross.T), moments)
+    scores = [Score.of(residual, spare) for residual in residuals]
+    (joint,) = fit.system.sandwich.covariances([scores], definite=False)
+    of_v, between = np.hsplit(joint[: scores[0].length], 2)
+    noise = np.trace(of_v) / (fitted @ fitted) if fitted.any() else 0.0
+    return float(np.trace(between) * fit.sample.unit), float(noise)
 
 
 @attrs.frozen(eq=False)

@@ -96,14 +96,22 @@ def test_a_size_for_each_variable():
         nk.fit("y ~ x + x2", DATA, dim=(7, 2))
 
 
+def many_instruments(seed, copies=1, **options):
+    """The true slope is zero."""
+    w, v, e = np.tile(np.random.default_rng(seed).uniform(-1, 1, size=(3, 2000)), copies)
+    options = {"dim": 4, "instrument_dim": 132, "draws": 2} | options
+    return nk.fit_arrays(v + e / 2, w + v / 2, w, **options)
+
+
+def named_drift(result):
+    with pytest.warns(nk.NpivWarning, match="132 instrument functions") as caught:
+        estimate = result.average_derivative().estimate
+    return estimate, float(str(caught[0].message).split("about ")[1].split(",")[0])
+
+
 def test_an_average_names_its_drift_towards_regression():
-    """The true slope is zero, so the estimates' mean is their bias."""
-    estimates, named = [], []
-    for seed in range(40):
-        w, v, e = np.random.default_rng(seed).uniform(-1, 1, size=(3, 1000))
-        result = nk.fit_arrays(v + e / 2, w + v, w, dim=4, instrument_dim=132, draws=2)
-        with pytest.warns(nk.NpivWarning, match="132 instrument functions") as caught:
-            estimates.append(result.average_derivative().estimate)
-        named.append(float(str(caught[0].message).split("about ")[1].split(",")[0]))
-    assert np.mean(named) == pytest.approx(np.mean(estimates), rel=0.3)
-    assert nk.fit_arrays(v + e / 2, w + v, w, dim=4, instrument_dim=5).average_derivative()
+    bias, named = np.mean([named_drift(many_instruments(seed)) for seed in range(40)], axis=0)
+    assert named == pytest.approx(bias, rel=0.3)
+    repeated = many_instruments(0, copies=3, cluster=np.arange(6000) % 2000)
+    assert named_drift(repeated) == pytest.approx(named_drift(many_instruments(0)), rel=0.05)
+    assert many_instruments(0, instrument_dim=8).average_derivative().se > 0  # with no warning

@@ -76,15 +76,22 @@ class Sandwich:
     def ceiling(self, score: Score) -> float:
         """About the largest Wald statistic that the score can give, however false its null.
 
-        The variance is not centred, so it grows with the square of the score's mean. Under HC0 the
-        ceiling is the number of units, and each correction lowers it.
+        The variance is not centred. If each of G units has the same score m, the sum is G m and
+        its variance G m^2, so the statistic is G. Whatever raises the variance lowers that.
         """
         sample, vcov, dummies = self.sample, self.vcov, self.moments.dummies
+        ceiling = vcov.units(sample)
+        if len(sample.clusterings) > 1:
+            first, second, both = map(len, sample.clusterings)
+            ceiling = min(ceiling, 1 / (1 / first + 1 / second - 1 / both))
         fitted = self._parameters(score) if vcov.needs_hat else 0.0
-        ceiling = vcov.units(sample) / vcov.factor(sample, fitted) ** 2
+        ceiling /= vcov.factor(sample, fitted) ** 2
         if vcov.power:
-            effects = dummies.root.shape[1] if dummies else 0
-            left = (1 - 1 / sample.effective_units) * (1 - effects / sample.nobs)  # 1 - leverage
+            # A unit's leverage is about its share of the sample, plus the effects' share.
+            effects = 0
+            if dummies:
+                effects = dummies.root.shape[1] if sample.clusterings else dummies.rank
+            left = (1 - 1 / sample.effective_units) * (1 - effects / sample.nobs)
             ceiling *= left ** (2 * vcov.power)
         return ceiling
 

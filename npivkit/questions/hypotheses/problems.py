@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
+from npivkit.engine.sample import Sample
 from npivkit.engine.sandwich import Sandwich
 from npivkit.engine.sandwich.terms import Score
 from npivkit.fitting.lepski import Lepski
@@ -77,17 +78,25 @@ def splines(degree: int) -> Basis:
 
 
 def reachable(sandwich: Sandwich, score: Score) -> float:
-    """The Wald statistic of a grossly false null. Only identical units would reach the ceiling."""
-    return 0.8 * sandwich.ceiling(score)
+    """The Wald statistic of a grossly false null.
+
+    Only identical units reach the ceiling. This is for scores that vary by half their mean.
+    """
+    return sandwich.ceiling(score) / (1 + 0.5**2)
 
 
-def require_power(least_pvalue: float, settings: Settings) -> None:
-    """`least_pvalue` is what the test would give at what is `reachable`."""
-    if least_pvalue > 0.05:
+def require_power(pvalue: float, least_pvalue: float, sample: Sample) -> None:
+    """Refuse a failure to reject, if even the statistic that is `reachable` would not reject."""
+    if pvalue > 0.05 and least_pvalue > 0.05:
+        if sample.periods is not None:
+            units, remedy = "periods for its lags", "Use fewer `lags`, or a longer sample."
+        elif sample.clusterings:
+            units, remedy = "clusters", "Use finer clusters if the design allows."
+        else:
+            units, remedy = "rows", "Use more data."
         raise NpivError(
-            f"With so few clusters or periods, and {settings.vcov.kind}'s corrections, this test "
-            f"cannot reject: its p-value would stay near {least_pvalue:.2f} however false the "
-            "null. Use finer clusters if the design allows, or absorb fewer effects."
+            f"With so few {units}, this test cannot reject reliably however false the null, so "
+            f"its p = {pvalue:.2f} says nothing. {remedy}"
         )
 
 

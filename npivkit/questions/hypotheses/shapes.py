@@ -48,7 +48,9 @@ def shape_test(fit: Estimate, settings: Settings, null: str, axis: int) -> TestR
             steps = _steps(finer, null)
     if not steps:
         steps = _steps(Sieves.held_as_fitted(fit, settings, axis), null)
-    require_power(len(steps) * min(step.least_pvalue for step in steps), settings)
+    best = min(steps)
+    pvalue = min(1.0, len(steps) * best.pvalue)
+    require_power(pvalue, len(steps) * min(step.least_pvalue for step in steps), fit.sample)
 
     subject = f"`{fit.sample.outcome.name}` is {null} in `{fit.sample.smooth[axis].name}`"
     sizes = f"{steps[0].dim} to {steps[-1].dim}" if len(steps) > 1 else f"{steps[0].dim}"
@@ -56,8 +58,7 @@ def shape_test(fit: Estimate, settings: Settings, null: str, axis: int) -> TestR
     text = f"Tested that the curve of {subject}, {how}, after Breunig and Chen (2024)."
     if len(fit.sample.smooth) > 1:
         text += " The other regressors were held at least as finely as in the fit."
-    best = min(steps)
-    return TestResult(null, min(1.0, len(steps) * best.pvalue), best.statistic, text)
+    return TestResult(null, pvalue, best.statistic, text)
 
 
 def _steps(sieves: Sieves, null: str) -> list[_Step]:
@@ -129,7 +130,7 @@ def _step(sieves: Sieves, segments: int, rung: Rung, order: int, sign: int) -> _
         ceiling = math.inf
     else:  # a finely held sieve fits some rows almost exactly, so its own residuals mislead
         (under_null,) = sandwich.covariances([[score]], definite=False)
-        spread, ceiling = under_null, reachable(sandwich, score) - 1
+        spread, ceiling = under_null, reachable(sandwich, score) - 1  # T_J is net of its mean
     require_variance(np.trace(under_null))
 
     # The squared distance, less its mean under the null, over its standard deviation. In an exact

@@ -37,7 +37,7 @@ def exogeneity(fit: Estimate, settings: Settings) -> TestResult:
     rung = _fine_enough(fit, problem)
     constant = np.ones((rung.sieve.size - len(fit.sample.linear), 1))
     system = problem.system([rung], free=constant)
-    pvalue, statistic = _sum_of_squares(_regression_moments(system), system)
+    pvalue, statistic = _sum_of_squares(_regression_moments(system), system.sandwich)
     endogenous = [v for v in fit.sample.regressors if not fit.sample.is_exogenous(v)]
     names = ", ".join(f"`{variable.name}`" for variable in endogenous)
     text = (
@@ -112,7 +112,7 @@ def overidentification(fit: Estimate, settings: Settings) -> TestResult:
     if has_room and len(fit.sample.clusterings) < 2:
         pvalue, statistic = _wald(moments, sandwich)
     else:
-        pvalue, statistic = _sum_of_squares(moments, system)
+        pvalue, statistic = _sum_of_squares(moments, sandwich)
         text += " Their variance is too noisy to invert, so the statistic is their sum of squares."
     return TestResult("overidentification", pvalue, statistic, text)
 
@@ -124,13 +124,13 @@ def _wald(test: ZeroMeanTest, sandwich: Sandwich) -> tuple[float, float]:
     return float(chdtrc(count, statistic)), statistic
 
 
-def _sum_of_squares(test: ZeroMeanTest, system: SampleSystem) -> tuple[float, float]:
+def _sum_of_squares(test: ZeroMeanTest, sandwich: Sandwich) -> tuple[float, float]:
     """The p-value, and the sum of squares over its mean under the null."""
-    sandwich = system.sandwich
-    require_power(chdtrc(1, reachable(sandwich, test.score)), system.problem.settings)
     (variance,) = sandwich.covariances([[test.score]], definite=False)
     trace = float(np.trace(variance))
     require_variance(trace)
     if trace < EXACT_FIT:
         return 1.0, 0.0
-    return test.pvalue(variance), float(test.total @ test.total / trace)
+    pvalue = test.pvalue(variance)
+    require_power(pvalue, chdtrc(1, reachable(sandwich, test.score)), sandwich.sample)
+    return pvalue, float(test.total @ test.total / trace)
