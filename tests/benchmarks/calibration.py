@@ -1,6 +1,6 @@
 """How often tests and intervals reject the truth at 5%, where features combine.
 
-python tests/benchmarks/calibration.py [--reps 400] [WORD ...]
+python tests/benchmarks/calibration.py [WORD ...] [--reps 400] [--questions NAME ...]
 
 The cells cover every pair of the settings in FACTORS that can go together. It prints a Markdown row
 for each question in each cell, and then the worst. WORD keeps the cells whose row contains it.
@@ -165,7 +165,7 @@ def replicate(cell, names, seed):
     return found
 
 
-def measure(cell, seeds, reps):
+def measure(cell, names, seeds, reps):
     """For each question: its samples, and its rates in the order of `RATES`.
 
     Among hundreds of rates, some pass the limit by chance. So any that comes near it is measured
@@ -178,8 +178,8 @@ def measure(cell, seeds, reps):
             for name, (rejected, said, refused) in record.items():
                 outcomes[name].append([rejected, rejected and not said, said, refused])
 
-    outcomes = {name: [] for name in QUESTIONS}
-    run(list(QUESTIONS), reps)
+    outcomes = {name: [] for name in names}
+    run(names, reps)
     if near := [name for name in outcomes if np.mean(outcomes[name], axis=0)[1] > NEAR]:
         run(near, 4 * reps)
     return {name: (len(found), np.mean(found, axis=0)) for name, found in outcomes.items()}
@@ -188,6 +188,7 @@ def measure(cell, seeds, reps):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--reps", type=int, default=400)
+    parser.add_argument("--questions", nargs="+", choices=QUESTIONS, default=list(QUESTIONS))
     parser.add_argument("words", nargs="*", default=[""])
     arguments = parser.parse_args()
     header = [*FACTORS, "question", "samples", *RATES]
@@ -196,7 +197,9 @@ def main():
     for number, cell in enumerate(cells()):
         label = " | ".join(cell.values())
         if any(word in label for word in arguments.words):
-            found = measure(cell, np.random.SeedSequence(number), arguments.reps)
+            found = measure(
+                cell, arguments.questions, np.random.SeedSequence(number), arguments.reps
+            )
             for name, (count, rates) in found.items():
                 shares = " | ".join(f"{rate:.3f}" for rate in rates)
                 lines.append((rates, f"| {label} | {name} | {count:,} | {shares} |"))

@@ -294,3 +294,25 @@ def test_groups_put_together_by_hand():
     fits = {g: nk.fit("by_z ~ x", data[data.g == g], controls="z", dim=4) for g in (0, 1)}
     gap, band = figure(nk.Groups("g", fits, {}))
     assert gap == pytest.approx(band.estimate.mean(), abs=0.02)
+
+
+def test_a_small_gap_is_named_only_if_it_decides_whether_the_band_holds_zero():
+    """The groups have the same rows, but for a shift in Y, and a gap of half an error from z."""
+    rows = composed().query("g == 0")
+
+    def groups(shift, gap):
+        second = rows.assign(g=1, z=rows.z + gap, by_z=rows.by_z + gap + shift)
+        return nk.fit_groups("by_z ~ x", pd.concat([rows, second]), "g", controls="z", dim=4, rng=0)
+
+    alike = groups(0, 0).difference(0, 1)
+    gap, room = alike.se.min() / 2, alike.upper.min()
+    assert groups(0, gap).difference(0, 1).admits("zero")
+    named, band = figure(groups(room - gap / 2, gap))
+    assert named == pytest.approx(gap, rel=0.01) and not band.admits("zero")
+
+
+def test_a_fixed_sum_of_smooths_on_two_way_clusters_draws_a_warning():
+    ways = [DATA.index % 100, DATA.index // 15]
+    groups = nk.fit_groups("y ~ s(x) + s(z)", DATA, "g", cluster=ways, dim=5)
+    with pytest.warns(nk.NpivWarning, match="9 functions for the equivalent of 5"):
+        groups.difference(0, 1)

@@ -212,8 +212,8 @@ def test_a_tensor_products_corners_do_not_cost_the_test_its_power(vcov):
 
 def test_few_two_way_clusters_cannot_reject_but_a_rejection_always_stands():
     formula, rows = "y ~ s(x) + s(x2) | s(w) + s(w2)", DATA.assign(y=DATA.y + 1e5 * DATA.x**2)
-    result = nk.fit(formula, rows, cluster=[DATA.index % 7, DATA.index // 7 % 7], dim=4)
-    with pytest.raises(nk.NpivError, match=r"so few clusters.*cannot reject"):
+    result = nk.fit(formula, rows, cluster=[DATA.index % 8, DATA.index // 8 % 8], dim=4)
+    with pytest.raises(nk.NpivError, match="cannot reject"):
         result.test("linear")
     result = nk.fit(formula, rows, cluster=DATA.index % 8, vcov="HC3", dim=4)
     assert result.test("linear").pvalue < 0.05

@@ -80,12 +80,8 @@ class Sandwich:
         its variance G m^2, so the statistic is G. Whatever raises the variance lowers that.
         """
         sample, vcov, dummies = self.sample, self.vcov, self.moments.dummies
-        ceiling = vcov.units(sample)
-        if len(sample.clusterings) > 1:
-            first, second, both = map(len, sample.clusterings)
-            ceiling = min(ceiling, 1 / (1 / first + 1 / second - 1 / both))
         fitted = self._parameters(score) if vcov.needs_hat else 0.0
-        ceiling /= vcov.factor(sample, fitted) ** 2
+        ceiling = vcov.units(sample) / vcov.factor(sample, fitted) ** 2
         if vcov.power:
             # A unit's leverage is about its share of the sample, plus the effects' share.
             effects = 0

@@ -47,7 +47,13 @@ class Vcov:
         return max(sample.effective_units - spent, LEAST_FREEDOM)
 
     def units(self, sample: Sample) -> float:
-        """How many equal, independent sums a variance rests on. Under HAC, each spans the lags."""
+        """How many equal, independent sums a variance rests on.
+
+        Under HAC each spans the lags. Under two-way clusters, the noise of both ways adds up.
+        """
+        if len(sample.clusterings) > 1:
+            first, second, both = map(len, sample.clusterings)
+            return min(sample.effective_units, 1 / (1 / first + 1 / second - 1 / both))
         return sample.effective_units / (self.lags + 1)
 
 

@@ -13,14 +13,14 @@ from npivkit.procedures import bands
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.grid import remoteness
-from npivkit.procedures.safeguards import UNITS_PER_FUNCTION
 from npivkit.questions.band import Band, band_of_target
 from npivkit.questions.differences.composition import warn_of_composition
 from npivkit.questions.differences.joint import joint_law
 from npivkit.questions.points import band_points
 from npivkit.questions.targets import check_alpha
 
-UNITS_PER_FUNCTION_UNDER_HC3 = 4
+# Units needed for each function. A tensor product's corners rest on a small share of them.
+UNITS_IN_A_SUM, UNITS_IN_A_PRODUCT, UNITS_UNDER_HC3 = 10, 100, 4
 
 
 def difference_band(
@@ -44,9 +44,6 @@ def difference_band(
     gradient = np.hstack(rows)
     used = np.abs(gradient).max(axis=0) > 0
     se, z = bands.sup_quantile(gradient[:, used], *joint_law(models, used), alpha)
-    given = attrs.evolve(target, has_linear=any(own.has_linear for own in targets))
-    warn_of_composition(models, given, float(np.median(se[shown])))
-    _warn_of_thin_corners(fits, target)
 
     half_width = z * se + allowance
     ratio = np.divide(half_width, se, out=np.full(len(se), z), where=se > 0)
@@ -59,6 +56,9 @@ def difference_band(
         z=z,
         critical_value=ratio[shown] if allowance.any() else z,
     )
+    given = attrs.evolve(target, has_linear=any(own.has_linear for own in targets))
+    warn_of_composition(models, given, bounds)
+    _warn_of_few_units(fits, target)
     return band_of_target(bounds, fits[0], target, alpha, "uniform")
 
 
@@ -70,19 +70,22 @@ def _allowance(fit: Estimate, rows: Array, target: Target) -> Array:
     return allowance
 
 
-def _warn_of_thin_corners(fits: Sequence[Estimate], target: Target) -> None:
-    """A joint smooth's corners rest on few units, and with J fixed no allowance hides that."""
-    if len(target.axes) == 1 or fits[0].curve.sieve.arity == 1 or fits[0].settings.dim is None:
+def _warn_of_few_units(fits: Sequence[Estimate], target: Target) -> None:
+    """A band over several regressors finds its noisiest error, and a fixed J has no allowance."""
+    if len(target.axes) == 1 or fits[0].settings.dim is None:
         return
     for fit in fits:
-        vcov = fit.settings.vcov
-        needed = UNITS_PER_FUNCTION_UNDER_HC3 if vcov.kind == "HC3" else UNITS_PER_FUNCTION
-        if (units := vcov.units(fit.sample)) < needed * fit.level.dim:
+        vcov, sieve = fit.settings.vcov, fit.level.sieve
+        needed = UNITS_IN_A_SUM if sieve.arity == 1 else UNITS_IN_A_PRODUCT
+        if vcov.kind == "HC3":
+            needed = UNITS_UNDER_HC3
+        functions = sieve.size - sieve.redundant - len(fit.sample.linear)
+        if (units := vcov.units(fit.sample)) < needed * functions:
             warn(
-                f"A group has {fit.level.dim} functions for the equivalent of {units:,.0f} "
-                "independent units. The errors at the edges of a joint smooth are then noisy, and "
-                "this band covers less often than stated. Leave `dim` out, so that the band has "
-                "an allowance."
+                f"A group has {functions} functions for the equivalent of {units:,.0f} "
+                "independent units. The errors of a band over several regressors are then noisy, "
+                "and it covers less often than stated. Leave `dim` out, so that the band has an "
+                "allowance."
             )
             return
 

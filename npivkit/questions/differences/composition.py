@@ -4,8 +4,9 @@ Each curve is at its own group's mean of the linear terms and of the fixed effec
 additive component is centred in its own group. Part of a difference may be no more than that.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from npivkit.engine.sample import Block
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import warn
-from npivkit.procedures.bands import grid_for
+from npivkit.procedures.bands import Bounds, grid_for
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
 from npivkit.questions.differences.controls import controls_gap
@@ -23,44 +24,54 @@ QUANTILES = (np.arange(1000) + 0.5) / 1000
 SLOPES = "compare the slopes, with `deriv=1`"
 
 
-def warn_of_composition(models: Sequence[Model], target: Target, se: float) -> None:
-    """Warn of each gap that exceeds the difference's standard error, or that cannot be measured."""
-    first, second = models
-    layout = first.dataset.encoder.layout
+class _Gap(NamedTuple):
+    size: float | None  # None if the groups have too little in common to measure it
+    cause: str
+    remedy: str
+
+
+def warn_of_composition(models: Sequence[Model], target: Target, band: Bounds) -> None:
+    """Warn of a gap that exceeds the band's standard error, or that decides if it holds zero."""
     if any(target.deriv):
         _warn_of_interactions(models, target)
         return
 
-    def report(gap: float | None, cause: str, remedy: str) -> None:
-        if gap is None:
+    def holds(value: float) -> bool:
+        return bool(band.lower.max() <= value <= band.upper.min())
+
+    gaps = list(_gaps(models[0], models[1], target))
+    decides = holds(sum(gap.size or 0.0 for gap in gaps)) != holds(0.0)
+    least = 0.0 if decides else float(np.median(band.se))
+    for size, cause, remedy in gaps:
+        if size is None:
             warn(
                 f"Part of this difference may come from {cause}, and the groups have too few "
                 f"values in common to tell how much. To compare like with like, {SLOPES}."
             )
-        elif abs(gap) > max(se, 1e-9 * first.fit.sample.unit):
+        elif abs(size) > max(least, 1e-9 * models[0].fit.sample.unit):
             warn(
-                f"About {gap:.3g} of this difference comes from {cause}. To compare like with "
+                f"About {size:.3g} of this difference comes from {cause}. To compare like with "
                 f"like, {remedy}."
             )
 
+
+def _gaps(first: Model, second: Model, target: Target) -> Iterator[_Gap]:
+    layout = first.dataset.encoder.layout
     if target.component is not None:
         cause = "the centring of the component, which each group does in its own sample"
-        report(_centring_gap(first.fit, second.fit, target), cause, SLOPES)
+        yield _Gap(_centring_gap(first.fit, second.fit, target), cause, SLOPES)
         return
     if layout.regressors.linear and not target.has_linear:
         cause = "the groups' different means of the linear terms"
         remedy = "give those columns in `at`"
         if first.dataset.points.not_row_by_row(layout.regressors.linear):
             remedy = f"compute the terms as columns of all the rows, and {remedy}"
-        report(controls_gap(first, second), cause, remedy)
+        yield _Gap(controls_gap(first, second), cause, remedy)
     if layout.absorb:
         names = ", ".join(f"`{layout.label(key)}`" for key in layout.absorb)
+        cause = f"the groups' different mix of the effects of {names}"
         remedy = f"make them `controls` with `C(...)` and give a category in `at`, or {SLOPES}"
-        report(
-            _effects_gap(first, second),
-            f"the groups' different mix of the effects of {names}",
-            remedy,
-        )
+        yield _Gap(_effects_gap(first, second), cause, remedy)
 
 
 def _warn_of_interactions(models: Sequence[Model], target: Target) -> None:
