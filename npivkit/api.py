@@ -30,6 +30,7 @@ def fit(
     data: Any,
     *,
     controls: str | Sequence[str] | None = None,
+    method: str = "npiv",
     basis: str | Basis = "bspline",
     instrument_basis: str | Basis | None = None,
     solver: str | Solver = "tsls",
@@ -52,9 +53,13 @@ def fit(
     """Estimate h in E[Y - h(X) | W] = 0, choosing the sieve dimension from the data.
 
     Args:
-        formula: Such as "y ~ x | w", "y ~ x" or "y ~ s(x) + z | s(w) + z". It is run as code.
+        formula: Such as "y ~ x | w", "y ~ x" or "y ~ s(x) + z | s(w) + z"; or as fixest or
+            linearmodels types it. It is run as code. Several instruments for one regressor are
+            combined into an index, unless they are typed as `s(w1, w2)`.
         data: A pandas, polars, pyarrow or Dask frame, or a dict of arrays.
         controls: Exogenous terms to add to both sides, such as "age + C(state)".
+        method: "npiv" is the paper's model. "linear" is two-stage least squares, with every
+            variable as it was typed; it uses no basis, dimension or rule.
         basis, instrument_basis, solver, bootstrap: A registered name or an instance. By default
             the instrument basis is the regressor's, one order smoother.
         dim, instrument_dim: Fix J and K, or a size for each variable, as in (7, 4). The bands then
@@ -75,6 +80,7 @@ def fit(
     """
     _require_known(fit, unknown)
     options = Options(
+        method=method,
         basis=basis,
         instrument_basis=instrument_basis,
         solver=solver,
@@ -93,7 +99,7 @@ def fit(
         progress=progress,
         jobs=jobs,
     )
-    return _fit(partial(from_formula, formula, controls, data, None), options)
+    return _fit(partial(from_formula, formula, controls, options.is_linear, data, None), options)
 
 
 def fit_arrays(
@@ -102,6 +108,7 @@ def fit_arrays(
     w: Any = None,
     *,
     controls: Any = None,
+    method: str = "npiv",
     basis: str | Basis = "bspline",
     instrument_basis: str | Basis | None = None,
     solver: str | Solver = "tsls",
@@ -127,11 +134,13 @@ def fit_arrays(
         y: The outcome, of shape (n,) or (n, 1).
         x: The regressors, (n,) or (n, d). Several form one joint smooth, unless the basis is
             "additive".
-        w: The instruments, likewise. None is regression.
+        w: The instruments, likewise; but several for one regressor become an index. None is
+            regression.
         controls: Exogenous linear terms, (n,) or (n, p). A frame may hold categories.
     """
     _require_known(fit_arrays, unknown)
     options = Options(
+        method=method,
         basis=basis,
         instrument_basis=instrument_basis,
         solver=solver,
@@ -170,7 +179,7 @@ def fit_groups(formula: str, data: Any, by: Any, **options: Any) -> Groups:
     name, groups = split(data, by)
     results, failures = {}, {}
     for label, table, rows in groups:
-        load = partial(from_formula, formula, controls, table, rows)
+        load = partial(from_formula, formula, controls, shared.is_linear, table, rows)
         try:
             results[label] = _fit(load, shared, f"Group {name} = {label}: ")
         except NpivError as error:

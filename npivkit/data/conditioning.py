@@ -7,9 +7,8 @@ a term is replaced by what the earlier ones leave of it, and reports undo the ch
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from functools import partial
-from typing import TypeVar
 
 import attrs
 import numpy as np
@@ -17,11 +16,9 @@ import numpy as np
 from npivkit.data.describe import Description
 from npivkit.engine.columns import block_size
 from npivkit.engine.linalg import TOLERANCE, Factor
-from npivkit.engine.sample import Block, LinearChange, Rows, Sample
+from npivkit.engine.sample import Block, ChangedRows, LinearChange, Sample
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.variable import Variable
-
-T = TypeVar("T")
 
 CLOSE = 1e-5  # a term that keeps less of its squared norm is replaced
 ROUNDING = 1e-14  # of the sizes of what cancels
@@ -75,7 +72,7 @@ def conditioned(
     targets = [columns[j] for j in changed]
     return attrs.evolve(
         sample,
-        rows=_ChangedRows(
+        rows=ChangedRows(
             sample.rows, partial(_changed, columns, means, targets, change[:, changed])
         ),
         regressors=rescaled(sample.regressors),
@@ -136,13 +133,3 @@ def _changed(
     for target, values in zip(targets, (centred @ change).T, strict=True):
         result[target] = values
     return attrs.evolve(block, columns=tuple(result))
-
-
-@attrs.frozen(eq=False)
-class _ChangedRows(Rows):
-    rows: Rows
-    change: Callable[[Block], Block]
-
-    def sum(self, function: Callable[[Block], T], block_size: int, label: str) -> T:
-        change = self.change
-        return self.rows.sum(lambda block: function(change(block)), block_size, label)

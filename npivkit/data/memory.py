@@ -21,6 +21,7 @@ from npivkit.data.tables.column import Column
 from npivkit.engine.columns import block_size
 from npivkit.engine.runtime import threaded
 from npivkit.engine.sample import Block, Rows, add
+from npivkit.kernel.arrays import Array
 
 T = TypeVar("T")
 
@@ -50,6 +51,10 @@ class MemoryRows(Rows):
         blocks = self.block.split(block_size)
         parts = threaded(function, blocks, self.jobs)
         return functools.reduce(add, track(parts, len(blocks), label, self.progress))
+
+    def order_statistics(self, values: Callable[[Block], Array]) -> tuple[Array, None]:
+        size = block_size(len(self.block.columns))
+        return np.sort(np.concatenate(self.sum(lambda b: [values(b)], size, "quantiles"))), None
 
     def describe(self, encoder: Encoder) -> Description:
         levels = [len(encoder.levels[alias]) for alias in encoder.categories]

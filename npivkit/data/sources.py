@@ -32,6 +32,7 @@ class Grouping:
 def from_formula(
     formula: str,
     controls: Any,
+    is_linear: bool,
     data: Any,
     rows: Array | None,
     grouping: Grouping,
@@ -42,7 +43,9 @@ def from_formula(
     from npivkit.data.formulas.formula import parse
 
     table = Table.of(data)
-    layout, given = _with_grouping(parse(formula, table.names, controls), grouping, table)
+    layout, given = _with_grouping(
+        parse(formula, table.names, controls, is_linear), grouping, table
+    )
     if is_partitioned(data):
         from npivkit.data.partitioned import partitions
 
@@ -139,7 +142,7 @@ def _with_grouping(
         layout,
         weights=add_one("weights", grouping.weights),
         clusters=tuple(add("cluster", grouping.cluster)),
-        absorb=tuple(add("absorb", grouping.absorb)),
+        absorb=(*add("absorb", layout.effects or None), *add("absorb", grouping.absorb)),
         time=add_one("time", grouping.vcov.time) if isinstance(grouping.vcov, HAC) else None,
     )
     _check_clusters(layout, grouping.vcov)

@@ -17,6 +17,8 @@ from npivkit.kernel.arrays import Array
 from npivkit.kernel.matrix import BasisMatrix
 from npivkit.kernel.variable import Variable
 
+FENCE = 3  # how far a wild value lies beyond the central 98%, in that range's lengths
+
 # The last block's matrices, so that a sample of one block is evaluated once for all its passes.
 _latest: WeakKeyDictionary[Block, tuple[Columns, Evaluated]] = WeakKeyDictionary()
 
@@ -50,9 +52,8 @@ class Columns:
 
     In regression there is no B, and Psi takes that part.
 
-    The plain columns are a constant, then, standardised: Y; in IV the endogenous regressors and
-    excluded instruments, for the first-stage tests; and the `watched` variables. Workers receive
-    this object, so it has no rows.
+    The plain columns are a constant, then, standardised: Y; the endogenous regressors, for their
+    first stages; and the `watched` variables. Workers receive this object, so it has no rows.
     """
 
     regressors: Span
@@ -64,14 +65,12 @@ class Columns:
     effect_levels: tuple[int, ...]
 
     @classmethod
-    def of(cls, rungs: Sequence[Rung], sample: Sample) -> Columns:
+    def of(cls, rungs: Sequence[Rung], sample: Sample, also: Sequence[Variable] = ()) -> Columns:
         regressors = instruments = Span.of([rung.sieve for rung in rungs], sample.regressors)
         plain = [sample.outcome]
         if sample.instruments is not None:
             instruments = Span.of([rung.instruments for rung in rungs], sample.instruments)
-            endogenous = [v for v in sample.regressors if not sample.is_exogenous(v)]
-            plain += map(_winsorised, [*endogenous, *excluded(sample)])
-        plain += watched(sample)
+        plain += [*map(fenced, sample.endogenous), *also, *watched(sample)]
         linear = Linear.of([*regressors.apart, *instruments.apart], sample)
         regressors = regressors.beside(linear, is_left=True)
         return cls(
@@ -162,19 +161,18 @@ class Columns:
 
 def watched(sample: Sample) -> list[Variable]:
     """The variables that fixed effects must not absorb."""
-    return [*sample.smooth, *excluded(sample)] if sample.effect_levels else []
+    return [*sample.smooth, *sample.excluded] if sample.effect_levels else []
 
 
-def excluded(sample: Sample) -> list[Variable]:
-    return [v for v in sample.instruments or () if not sample.is_exogenous(v)]
-
-
-def _winsorised(variable: Variable) -> Variable:
-    """One wild value would otherwise hide a strong first stage."""
+def fenced(variable: Variable) -> Variable:
+    """With its wild values pulled in, since one of them would hide a strong first stage."""
     if variable.linear:
         return attrs.evolve(variable, minimum=-np.inf, maximum=np.inf)
     low, high = variable.region
-    return attrs.evolve(variable, minimum=low, maximum=high, mean=low, scale=high - low)
+    margin = FENCE * (high - low)
+    return attrs.evolve(
+        variable, minimum=low - margin, maximum=high + margin, mean=low, scale=high - low
+    )
 
 
 def block_size(width: int, output_entries: int = 0) -> int:

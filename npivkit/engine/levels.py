@@ -136,7 +136,10 @@ def identify(
     else:
         b = columns.instruments.embeddings[index]
         instruments = instrument_factor(index, moments)
-        _check_instruments(instruments.rank, needed, free_rows)
+        first_term = len(gram) - len(sample.linear)
+        terms = [sample.linear[j - first_term] for j in kept if j >= first_term]
+        controls = sum(map(sample.is_exogenous, terms))
+        _check_instruments(instruments.rank, needed, controls, free_rows)
         cross = instruments.whiten(b @ psi_rows[:, columns.b].T)
         outcome = instruments.whiten(b @ moments.gram[columns.b, columns.outcome])
         if free is None:
@@ -220,10 +223,12 @@ def _penalised_span(
     return factor, np.concatenate([np.arange(split), split + terms]), len(found)
 
 
-def _check_instruments(rank: int, needed: int, free_rows: int) -> None:
+def _check_instruments(rank: int, needed: int, controls: int, free_rows: int) -> None:
     if rank < needed:
+        besides = " besides the controls" if controls else ""
         raise NotIdentifiedError(
-            f"needs {needed} independent functions of the instruments, and the data give {rank}"
+            f"needs {needed - controls} independent functions of the instruments{besides}, and "
+            f"the data give {max(rank - controls, 0)}"
         )
     if rank >= free_rows:
         raise NotIdentifiedError(

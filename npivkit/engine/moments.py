@@ -19,6 +19,7 @@ from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array, consecutive
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.matrix import BasisMatrix
+from npivkit.kernel.variable import Variable
 
 
 @attrs.frozen(eq=False)
@@ -52,9 +53,9 @@ class Moments:
         return attrs.evolve(self, gram=self.raw, effects=None, dummies=None)
 
 
-def collect(rungs: Sequence[Rung], sample: Sample) -> Moments:
-    """Make one pass over the rows, which serves all these rungs."""
-    columns = Columns.of(rungs, sample)
+def collect(rungs: Sequence[Rung], sample: Sample, also: Sequence[Variable] = ()) -> Moments:
+    """Make one pass over the rows, which serves all these rungs. `also` adds plain columns."""
+    columns = Columns.of(rungs, sample, also)
     prototype = columns.prototype()
     effect_entries = sum(sample.effect_levels) * columns.size
     if effect_entries > limits.ARRAY_ENTRIES:

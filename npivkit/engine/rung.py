@@ -6,6 +6,8 @@ from npivkit.kernel import limits
 from npivkit.kernel.basis import Sieve
 from npivkit.kernel.errors import TooLargeError
 
+COUNTED = 10**6  # a message gives no larger number in full
+
 
 class Rung(NamedTuple):
     """psi^J with its b^K(J). In regression they are one object."""
@@ -21,10 +23,21 @@ class Rung(NamedTuple):
             ("instrument", self.instruments, limits.INSTRUMENT_COLUMNS),
         ):
             if sieve.size > limit:
-                return f"needs {sieve.size:,} {side} functions, past the limit of {limit:,}"
+                smooth = sieve.smooth_part() or sieve
+                terms = sieve.size - smooth.size
+                besides = f" and {terms:,} linear terms" if terms else ""
+                return (
+                    f"needs {_count(smooth.size)} {side} functions{besides}, past the limit of "
+                    f"{limit:,}"
+                )
         return None
 
     def within_limits(self) -> "Rung":
         if self.excess:
-            raise TooLargeError(f"The sieve with J = {self.sieve.dim:,} {self.excess}.")
+            size = f" with J = {self.sieve.dim:,}" if self.sieve.dim <= COUNTED else ""
+            raise TooLargeError(f"The sieve{size} {self.excess}.")
         return self
+
+
+def _count(number: int) -> str:
+    return f"{number:,}" if number <= COUNTED else "over a million"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import attrs
@@ -89,6 +90,26 @@ class Rows(abc.ABC):
     def sum(self, function: Callable[[Block], T], block_size: int, label: str) -> T:
         """One pass: `add` up `function` over non-empty blocks of at most `block_size` rows."""
 
+    @abc.abstractmethod
+    def order_statistics(self, values: Callable[[Block], Array]) -> tuple[Array, Array | None]:
+        """One pass: the `Variable.ordered` and `ranks` of a function of the rows."""
+
+
+@attrs.frozen(eq=False)
+class ChangedRows(Rows):
+    """Other rows, each block of which is changed as it is read. Workers receive `change`."""
+
+    rows: Rows
+    change: Callable[[Block], Block]
+
+    def sum(self, function: Callable[[Block], T], block_size: int, label: str) -> T:
+        change = self.change
+        return self.rows.sum(lambda block: function(change(block)), block_size, label)
+
+    def order_statistics(self, values: Callable[[Block], Array]) -> tuple[Array, Array | None]:
+        change = self.change
+        return self.rows.order_statistics(lambda block: values(change(block)))
+
 
 def add(a: Any, b: Any) -> Any:
     """The sum of two partial results. Tuples add entry by entry, and None is zero."""
@@ -105,6 +126,15 @@ class LinearChange:
     matrix: Array
 
 
+@attrs.frozen(eq=False)
+class Index:
+    """Where a sample's one excluded instrument came from, if it combines several."""
+
+    source: Sample  # with the instruments as typed
+    form: str  # of the first stage, in words
+    columns: int  # how many coefficients were fitted to make it
+
+
 @attrs.frozen(eq=False, kw_only=True)
 class Sample:
     """Validated data. On each side, smooth variables come before linear ones."""
@@ -114,6 +144,7 @@ class Sample:
     outcome: Variable
     regressors: tuple[Variable, ...]
     instruments: tuple[Variable, ...] | None  # None in regression
+    index: Index | None = None
     mean_weight: float = 1.0
     # None; one; or two and their intersection. Each gives the number of rows in every cluster.
     clusterings: tuple[Array, ...] = ()
@@ -135,6 +166,21 @@ class Sample:
     def linear(self) -> tuple[Variable, ...]:
         """The regressors that enter as linear terms."""
         return self.regressors[len(self.smooth) :]
+
+    @property
+    def endogenous(self) -> tuple[Variable, ...]:
+        """The regressors that are not among the instruments."""
+        return tuple(v for v in self.regressors if not self.is_exogenous(v))
+
+    @property
+    def excluded(self) -> tuple[Variable, ...]:
+        """The instruments that are not among the regressors."""
+        return tuple(v for v in self.instruments or () if not self.is_exogenous(v))
+
+    @property
+    def as_typed(self) -> Sample:
+        """The sample before any index was made."""
+        return self.index.source if self.index else self
 
     @property
     def unit(self) -> float:
@@ -161,5 +207,9 @@ class Sample:
 
     def is_exogenous(self, variable: Variable) -> bool:
         """Whether the variable stands on both sides."""
-        sides = (self.regressors, self.instruments or self.regressors)
-        return all(any(other.column == variable.column for other in side) for side in sides)
+        return variable.column in self._exogenous_columns
+
+    @cached_property
+    def _exogenous_columns(self) -> set[int]:
+        left, right = self.regressors, self.instruments or self.regressors
+        return {v.column for v in left} & {v.column for v in right}

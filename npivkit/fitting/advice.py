@@ -1,67 +1,146 @@
-"""Remedies for a sieve that the data cannot support."""
+"""Remedies for a sieve that the data cannot support. Each must work on the input that drew it."""
 
 from collections.abc import Sequence
 
 from npivkit.engine.sample import Sample
+from npivkit.fitting.lepski import Lepski, suits_bayes
 from npivkit.kernel.variable import Variable
+from npivkit.procedures.estimate import Estimate
+from npivkit.procedures.first_stage.index import can_be_indexed
+from npivkit.procedures.settings import Settings
 
 FEW_VALUES = 200
+CUBIC = 4  # functions, and so the values that the default basis needs
+LINE = '`method="linear"` (on the command line, `--method linear`)'
 
 
-def when_not_identified(sample: Sample) -> str:
-    return _rewritten(sample) or _smaller_sieve(sample)
-
-
-def _rewritten(sample: Sample) -> str | None:
-    """The formula that was probably meant, if a variable is in the wrong kind of term."""
-    instruments = sample.instruments or ()
-    lines = [v for v in instruments if v.linear and not sample.is_exogenous(v)]
-    if lines and all(v.linear or sample.is_exogenous(v) for v in instruments):
-        name = lines[0].name
+def when_not_identified(sample: Sample, settings: Settings) -> str:
+    typed = sample.as_typed
+    if len({v.column for v in typed.excluded}) < len(typed.endogenous):
         return (
-            f"`{name}` enters linearly, so it gives one instrument. If it takes many values, write "
-            f"`s({name})`. {_smaller_sieve(sample)}"
+            f"{listed(typed.endogenous)} stand left of `|` only, so each needs an instrument, and "
+            f"there {'is' if len(typed.excluded) == 1 else 'are'} {len(typed.excluded)}. Add "
+            "instruments, or move those that are exogenous to `controls`."
         )
-    coarse = [v for v in sample.smooth if v.distinct < 4]
-    if not coarse or len(coarse) == len(sample.smooth):
+    if settings.method == "linear":
+        return "Remove a regressor that the others repeat, or add rows or instruments."
+    return as_controls(sample) or " ".join(
+        filter(None, [_facts(sample), _other_sieve(sample, settings), f"For a line, use {LINE}."])
+    )
+
+
+def when_too_large(sample: Sample, settings: Settings) -> str:
+    if remedy := as_controls(sample) or to_an_index(sample, settings):
+        return remedy
+    if _has_product(sample.smooth) or _has_product(sample.instruments or ()):
+        return f"A tensor product grows exponentially with its variables. {_ADDITIVE}"
+    if settings.dim is not None:
+        return "Use a smaller `dim` or `instrument_dim`, or leave them out."
+    return "Leave out the rule's `q` or `segments`, or move large categories to `absorb`."
+
+
+def keeps_from_index(settings: Settings) -> list[str]:
+    """What the user gave that asks for the instruments as they are."""
+    causes = []
+    if settings.index_basis is None:
+        causes.append("`instrument_basis`, or sieve such as `s(w1, w2)` in the formula")
+    if settings.dim is not None:
+        causes.append("`dim`" if settings.instrument_dim is None else "`dim` and `instrument_dim`")
+    if isinstance(settings.rule, Lepski) and not settings.rule.safeguards:
+        causes.append("`safeguards=False`")
+    return causes
+
+
+def to_an_index(sample: Sample, settings: Settings) -> str | None:
+    """The way to an index of the instruments, if the fit could have had one."""
+    if settings.method != "npiv" or not can_be_indexed(sample):
+        return None
+    causes = ", and no ".join(keeps_from_index(settings))
+    return f"With no {causes}, the instruments are combined into one index."
+
+
+def or_bayes(fit: Estimate) -> str:
+    """The end of a remedy's sentence, with that rule if it would take this fit."""
+    return ', or with `selection="bayes"`.' if suits_bayes(fit.system.problem) else "."
+
+
+def listed(variables: Sequence[Variable]) -> str:
+    names = [f"`{variable.name}`" for variable in variables]
+    if len(names) > 5:
+        names[4:] = [f"{len(names) - 4} more"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+_ADDITIVE = (
+    'Use the additive form, "y ~ s(x1) + s(x2) | s(w1) + s(w2)", or move some variables to '
+    "`controls`."
+)
+
+
+def _has_product(variables: Sequence[Variable]) -> bool:
+    terms = [variable.term for variable in variables if not variable.linear]
+    return len(set(terms)) < len(terms)
+
+
+def as_controls(sample: Sample) -> str | None:
+    """The call that was probably meant, if controls were typed as part of the curve."""
+    typed, exogenous = sample.as_typed, [v for v in sample.smooth if sample.is_exogenous(v)]
+    controls = [v for v in exogenous if v.distinct < CUBIC]
+    if len(exogenous) < len(sample.smooth) and _has_product(sample.smooth):
+        controls = exogenous
+    if not controls or len(controls) == len(sample.smooth):
         return None
 
-    def side(variables: Sequence[Variable]) -> str:
-        smooth = [v for v in variables if not v.linear and v.distinct >= 4]
-        terms = [f"s({', '.join(v.name for v in smooth)})"] if smooth else []
-        return " + ".join(terms + [v.name for v in variables if v not in smooth])
-
-    sides = " | ".join(
-        side(variables) for variables in (sample.regressors, instruments) if variables
-    )
+    formula = f"{sample.outcome.name} ~ {_sum([v for v in sample.smooth if v not in controls])}"
+    if typed.excluded and not any(v.linear for v in (*typed.endogenous, *typed.excluded)):
+        formula += f" | {_sum([*typed.excluded, *(v for v in exogenous if v not in controls)])}"
+    elif typed.excluded:
+        formula += " | ..."
+    coarse = [f"`{v.name}` takes {v.distinct} values" for v in controls if v.distinct < CUBIC]
+    cause = f"{coarse[0]}, too few for a smooth" if coarse else "the curve is a tensor product"
+    others = ", with any other controls" if sample.linear else ""
     return (
-        f"`{coarse[0].name}` takes {coarse[0].distinct} values, too few for a smooth. Make it a "
-        f'linear term: "{sample.outcome.name} ~ {sides}".'
+        f"The formula makes {listed(controls)} part of the curve, and {cause}. For linear "
+        f'controls, write "{formula}" and pass `controls="{_sum(controls)}"`{others}.'
     )
 
 
-def _smaller_sieve(sample: Sample) -> str:
+def _sum(variables: Sequence[Variable]) -> str:
+    """As a formula has them."""
+    names = (variable.name for variable in variables)
+    return " + ".join(name if name.isidentifier() or "(" in name else f"`{name}`" for name in names)
+
+
+def _facts(sample: Sample) -> str:
     variables = {v.column: v for v in (*(sample.instruments or ()), *sample.regressors)}.values()
     counts = [(v.name, v.distinct) for v in variables if not v.linear]
     facts = [f"`{name}` takes {count} values" for name, count in counts if count <= FEW_VALUES]
-    facts.append(f"there are {sample.nobs:,} rows")
-    endogenous = [f"`{v.name}`" for v in sample.linear if not sample.is_exogenous(v)]
-    if endogenous:
-        facts.append(f"instruments are also needed for {', '.join(endogenous[:5])}")
-    size = 2 ** len(sample.smooth) if len({v.term for v in sample.smooth}) == 1 else 2
-    more = "rows" if sample.instruments is None else "instruments or rows"
-    return (
-        f"Here {' and '.join(facts)}. Fit a smaller sieve, or add {more}. The linear fit is "
-        f'`basis=nk.basis("bspline", degree=1), dim={size}`, or on the command line '
-        f"`--basis bspline:degree=1 --dim {size}`."
-    )
+    rows = f"there are {sample.nobs:,} rows"
+    return f"Here {', '.join(facts[:5])}, and {rows}." if facts else f"Here {rows}."
 
 
-def when_too_large(sample: Sample) -> str:
-    sides = [sample.smooth, [v for v in sample.instruments or () if not v.linear]]
-    if max(map(len, sides)) < 2:
-        return "Use a smaller `dim`, `instrument_dim` or `nk.Lepski(q=...)`."
-    return (
-        "A tensor product grows exponentially with its variables. Use the additive form, "
-        '`y ~ s(x1) + s(x2) | s(w1) + s(w2)` or `basis="additive"`, or make some terms linear.'
-    )
+def _other_sieve(sample: Sample, settings: Settings) -> str | None:
+    """A way to a curve, unless some variable has too few values for any."""
+    if any(
+        v.distinct < CUBIC for v in (*sample.smooth, *(sample.instruments or ())) if not v.linear
+    ):
+        return to_an_index(sample, settings)
+    if sample.excluded and all(variable.linear for variable in sample.excluded):
+        for variable in filter(_has_many_values, sample.excluded):
+            name = variable.name
+            return f"`{name}` enters linearly, so it gives one instrument: write `s({name})`."
+        return None
+    if settings.dim is not None:
+        sizes = "`dim`" if settings.instrument_dim is None else "`dim` and `instrument_dim`"
+        return f"Leave {sizes} out, and the data choose a size that they can support."
+    if _has_product(sample.smooth):
+        return _ADDITIVE
+    if settings.basis.sieve(sample.regressors, 1).dim > CUBIC:
+        return f"Leave `basis` out: the default starts at {CUBIC} functions."
+    return None
+
+
+def _has_many_values(variable: Variable) -> bool:
+    """More than two. Only a variable with two has as large a variance as its range allows."""
+    largest = (variable.mean - variable.minimum) * (variable.maximum - variable.mean)
+    return variable.scale**2 < 0.999 * largest

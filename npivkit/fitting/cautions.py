@@ -1,19 +1,19 @@
 """Warnings about a fit. Each names what was seen, and the remedy."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
 
+from npivkit.fitting.advice import or_bayes
+from npivkit.fitting.residual_checks import heavy_errors, shared_errors
+from npivkit.fitting.weak_instruments import instrument_cautions
 from npivkit.procedures.estimate import Estimate
 
-LEVEL = 0.05  # of the first-stage and rank tests
+LEVEL = 0.05  # of the rank test
 FEW_CLUSTERS = {False: 50, True: 20}  # without HC2 or HC3, and with
 SERIOUS_SHORTFALL = 0.24  # of a variance, as with effects of four rows. A 5% test then rejects 9%
 TWO_STEP_SHARE = 0.12  # effects for each row
 FAR_OUTSIDE = 0.25  # of the range of Y
-FEW_VALUES = 200
-ROWS_PER_VALUE = {False: 50, True: 10}  # if the curve is plain, and if it wiggles
 # From the median to the 1st or 99th percentile, in interquartile ranges. The normal has 1.7,
 # t(3) has 3.0 and the exponential 3.6.
 LONG_TAIL = 2.75
@@ -25,10 +25,11 @@ def cautions(fit: Estimate) -> list[str]:
         _omitted,
         _few_units,
         _few_residuals,
-        _irrelevant,
+        instrument_cautions,
         _rank,
         _wild,
-        _shared_values,
+        shared_errors,
+        heavy_errors,
         _long_tails,
     )
     found = [note for check in checks for note in check(fit)]
@@ -58,8 +59,9 @@ def _few_units(fit: Estimate) -> Iterator[str]:
             )
     elif sample.clusterings and sample.units < FEW_CLUSTERS[bool(vcov.power)]:
         remedy = "Use finer clusters if the design allows, or treat the bands as rough."
-        if not vcov.power:
-            remedy = 'With one-way clusters, `vcov="HC3"` corrects most of that.'
+        if not vcov.power and len(sample.clusterings) == 1:
+            share = "most" if sample.units >= FEW_CLUSTERS[True] else "part"
+            remedy = f'`vcov="HC3"` corrects {share} of that.'
         yield (
             f"There are only {sample.units} clusters. With so few, standard errors "
             f"are too small and bands cover less often than stated. {remedy}"
@@ -88,31 +90,13 @@ def _few_residuals(fit: Estimate) -> Iterator[str]:
         )
 
 
-def _irrelevant(fit: Estimate) -> Iterator[str]:
-    omitted = {v.name for v in fit.level.omitted_linear(fit.sample)}
-    for name, pvalue in fit.relevance.items():
-        if name in omitted:
-            continue
-        if math.isnan(pvalue):
-            yield (
-                f"`{name}` is endogenous, as it stands left of `|` only, but every instrument is "
-                f"also a regressor. Add an instrument for it, or add `{name}` on the right."
-            )
-        elif pvalue > LEVEL:
-            yield (
-                f"The instruments may be irrelevant: they do not predict `{name}` (first-stage "
-                f"p = {pvalue:.2f}). The curve may not be identified, and then the bands are not "
-                f"valid. If `{name}` is exogenous, put it on both sides."
-            )
-
-
 def _rank(fit: Estimate) -> Iterator[str]:
     is_tested = fit.sample.instruments is not None and fit.chosen >= 2
     if is_tested and (pvalue := fit.system.rank_pvalues[fit.chosen]) > LEVEL:
         yield (
             f"The chosen J = {fit.level.dim} fails its rank test (p = {pvalue:.2f}): the "
             "instruments may not move that many functions, so the curve's detail may be noise. "
-            f'Compare with `selection="bayes"`, or with `nk.Lepski(max_dim={fit.level.dim})`.'
+            f"Compare with `{_smaller(fit)}`{or_bayes(fit)}"
         )
 
 
@@ -122,36 +106,47 @@ def _wild(fit: Estimate) -> Iterator[str]:
     if margin and max(outcome.minimum - values.min(), values.max() - outcome.maximum) > margin:
         yield (
             f"The curve runs from {values.min():.3g} to {values.max():.3g}, far outside the range "
-            f"of `{outcome.name}`, {outcome.minimum:.3g} to {outcome.maximum:.3g}. The data may "
-            "not support so flexible a curve: look at the plot, and try a smaller `dim`, a "
-            "narrower `grid` or stronger instruments."
+            f"of `{outcome.name}`, {outcome.minimum:.3g} to {outcome.maximum:.3g}. {_tamer(fit)}"
         )
 
 
-def _shared_values(fit: Estimate) -> Iterator[str]:
-    """Errors that rows with the same X share look like wiggles, so wiggles lower the bar."""
-    sample = fit.sample
-    wiggles = fit.settings.dim is None and fit.edf > 6**fit.curve.sieve.arity
-    for variable in sample.smooth if not sample.clusterings else ():
-        count = variable.distinct
-        if count <= FEW_VALUES and sample.nobs >= ROWS_PER_VALUE[wiggles] * count:
-            yield (
-                f"`{variable.name}` takes only {count} values, each shared by about "
-                f"{sample.nobs / count:,.0f} rows. If those rows share part of their error, the "
-                "bands are too narrow: pass the grouping, or the variable itself, as `cluster`."
-            )
+def _tamer(fit: Estimate) -> str:
+    """The remedies for a wild curve that this fit has."""
+    if fit.settings.method == "linear":
+        return "Look for a weak first stage, or for wild values."
+    remedies = []
+    if fit.settings.dim is not None and fit.level.sieve.resolution > 1:
+        remedies.append("a smaller `dim`")
+    elif fit.chosen:
+        remedies.append(f"`{_smaller(fit)}`")
+    remedies += ["a narrower `grid`", 'a line, with `method="linear"`']
+    return (
+        "The data may not support so flexible a curve. Look at the plot, and try "
+        f"{', '.join(remedies[:-1])} or {remedies[-1]}."
+    )
+
+
+def _smaller(fit: Estimate) -> str:
+    """The option that keeps J below the chosen one. In IV, the largest candidate is never taken."""
+    largest = fit.chosen if fit.sample.instruments else fit.chosen - 1
+    return f"selection=nk.Lepski(max_dim={fit.system.levels[largest].dim})"
 
 
 def _long_tails(fit: Estimate) -> Iterator[str]:
     """The first sieves are then nearly polynomials over a long range, and a ladder stops early."""
-    if fit.settings.dim is not None or fit.level.free is not None:
+    if (
+        fit.settings.dim is not None
+        or fit.level.free is not None
+        or fit.settings.method == "linear"
+    ):
         return
     for variable, along in zip(fit.sample.smooth, fit.grid.T, strict=True):
         low, first, median, third, high = variable.quantile([0.01, 0.25, 0.5, 0.75, 0.99])
         tail = max(min(high, along.max()) - median, median - max(low, along.min()))
         if tail > LONG_TAIL * (third - first) and variable.distinct > COARSE:
+            transform = "log" if variable.minimum > 0 else "arcsinh"
             yield (
                 f"`{variable.name}` is strongly skewed or heavy-tailed: its middle half spans "
                 f"{third - first:.3g}, and a tail {tail:.3g}. Bands then cover too seldom. Fit in "
-                '`np.log` or `np.arcsinh` of it, or use `selection="bayes"`.'
+                f"`np.{transform}({variable.name})`{or_bayes(fit)}"
             )

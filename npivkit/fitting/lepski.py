@@ -8,7 +8,7 @@ from typing import Any
 
 import attrs
 
-from npivkit.kernel import limits
+from npivkit.kernel import limits, registry
 from npivkit.kernel.errors import NpivError, whole_number
 from npivkit.kernel.problem import Draws, Problem
 from npivkit.kernel.registry import hookimpl
@@ -132,7 +132,7 @@ def _choice(rule: Lepski, problem: Problem, found: Selected) -> Choice:
     )
     if found.capped:
         note += " Since the cap binds, it also allows for bias."
-    if problem.instruments is not None:
+    if problem.instruments is not None and suits_bayes(problem):
         note += ' At a small J they can be too narrow: check with `plot(compare="bayes")`.'
     reasons, warnings = [_reason(rule, ladder, found)], []
     if found.unguarded != found.chosen:
@@ -167,6 +167,16 @@ def _choice(rule: Lepski, problem: Problem, found: Selected) -> Choice:
             f"Passes below {rule.threshold:g} \N{GREEK SMALL LETTER THETA}*",
         ),
         warnings=warnings,
+    )
+
+
+def suits_bayes(problem: Problem) -> bool:
+    """Whether that rule may be offered. It needs cubic B-splines, and six values on each side."""
+    variables = (*problem.regressors, *(problem.instruments or ()))
+    return (
+        all(variable.linear or variable.distinct >= 6 for variable in variables)
+        and problem.solver == registry.solver("tsls")
+        and "B-splines of degree 3" in problem.basis.sieve(problem.regressors, 1).description
     )
 
 

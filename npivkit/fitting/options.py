@@ -10,10 +10,11 @@ from npivkit.data.time import HAC
 from npivkit.engine.sample import Sample
 from npivkit.engine.sandwich.variances import Vcov
 from npivkit.fitting.lepski import Lepski
+from npivkit.fitting.line import for_a_line, separately
 from npivkit.kernel import limits, registry
 from npivkit.kernel.basis import Basis
 from npivkit.kernel.bootstrap import Bootstrap
-from npivkit.kernel.errors import NpivError, warn, whole_number
+from npivkit.kernel.errors import NpivError, suggest, warn, whole_number
 from npivkit.kernel.rule import Rule
 from npivkit.kernel.solver import Solver
 from npivkit.kernel.variable import Variable
@@ -21,6 +22,8 @@ from npivkit.procedures.settings import Settings
 
 # From the least general to the most.
 WRAPPERS = ("tensor", "additive", "partially_linear")
+
+METHODS = ("npiv", "linear")
 
 Size: TypeAlias = int | tuple[int, ...] | None
 
@@ -67,6 +70,7 @@ def _vcov(value: Any) -> str | HAC | None:
 class Options:
     """Built before the data are touched, so that a mistake here costs no pass over them."""
 
+    method: str
     basis: Basis = attrs.field(converter=registry.basis)
     instrument_basis: Basis | None = attrs.field(converter=_optional_basis)
     solver: Solver = attrs.field(converter=registry.solver)
@@ -86,6 +90,10 @@ class Options:
     jobs: int | None = attrs.field(converter=_jobs)
 
     def __attrs_post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise NpivError(
+                f"There is no method {self.method!r}. {suggest(str(self.method), METHODS)}"
+            )
         whole_number("draws", self.draws, 2, limits.DRAWS)
         if self.instrument_dim is not None and self.dim is None:
             raise NpivError(
@@ -97,8 +105,18 @@ class Options:
                 f'`absorb_method` must be "joint" or "two_step", not {self.absorb_method!r}.'
             )
 
+    @property
+    def is_linear(self) -> bool:
+        return self.method == "linear"
+
     def sample(self, sample: Sample) -> Sample:
         """With W = X the model is regression, unless the instruments get a sieve of their own."""
+        if self.is_linear:
+            is_regression = not sample.endogenous
+            instruments = None if is_regression else separately(sample.instruments or ())
+            return attrs.evolve(
+                sample, regressors=separately(sample.regressors), instruments=instruments
+            )
         has_own_sieve = self.instrument_basis or self.instrument_dim not in (None, self.dim)
         if sample.instruments is None:
             if has_own_sieve:
@@ -113,9 +131,12 @@ class Options:
         if self.grid is not None:
             grid = dataset.points.grid("grid", self.grid, range(len(sample.smooth))).values
         instrument_basis = self.instrument_basis or self.basis.smoother()
-        return Settings(
+        has_own_sieve = self.instrument_basis or dataset.encoder.spells_out_instruments
+        settings = Settings(
+            method=self.method,
             basis=wrapped(self.basis, sample.regressors),
             instrument_basis=wrapped(instrument_basis, sample.instruments or sample.regressors),
+            index_basis=None if has_own_sieve else instrument_basis,
             solver=self.solver,
             bootstrap=self.bootstrap,
             rule=self.selection,
@@ -126,6 +147,12 @@ class Options:
             draws=int(self.draws),
             two_step=self.absorb_method == "two_step",
         )
+        if not self.is_linear:
+            return settings
+        has_basis = self.basis not in (registry.basis("bspline"), registry.basis("additive"))
+        if self.dim is not None or has_basis or self.instrument_basis:
+            warn('`method="linear"` fits a line, so any basis and dimension are ignored.')
+        return for_a_line(settings)
 
     def _variance(self, sample: Sample) -> Vcov:
         if isinstance(self.vcov, HAC):

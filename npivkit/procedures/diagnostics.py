@@ -7,7 +7,6 @@ import numpy as np
 from scipy.special import chdtrc
 
 from npivkit.engine.levels import FactoredLevel
-from npivkit.engine.linalg import TOLERANCE
 from npivkit.engine.moments import Moments
 from npivkit.engine.sandwich.terms import Residual, Score
 from npivkit.kernel.arrays import Array
@@ -20,20 +19,19 @@ class ZeroMeanTest:
     score: Score
     total: Array
 
-    def pvalue(self, variance: Array, studentise: bool = False) -> float:
-        """Refer |total|^2 to its weighted chi-square law, matched in mean and variance.
+    def pvalue(self, variance: Array) -> float:
+        return sum_of_squares_pvalue(float(self.total @ self.total), variance)
 
-        The variance is never inverted, so there may be fewer clusters than directions.
-        """
-        total = self.total
-        if studentise:
-            squares = variance.diagonal()
-            scale = 1 / np.sqrt(np.where(squares > TOLERANCE * squares.max(), squares, np.inf))
-            total, variance = total * scale, variance * scale * scale[:, None]
-        mean, half_variance = np.trace(variance), np.sum(variance**2)
-        if not half_variance > 0:
-            return 1.0
-        return float(chdtrc(mean**2 / half_variance, total @ total * mean / half_variance))
+
+def sum_of_squares_pvalue(squares: float, variance: Array) -> float:
+    """Refer a normal vector's squared norm to its weighted chi-square law, matched in two moments.
+
+    The variance is never inverted, so there may be fewer clusters than directions.
+    """
+    mean, half_variance = np.trace(variance), np.sum(variance**2)
+    if not half_variance > 0:
+        return 1.0
+    return float(chdtrc(mean**2 / half_variance, squares * mean / half_variance))
 
 
 def rank_test(level: FactoredLevel, moments: Moments) -> ZeroMeanTest:

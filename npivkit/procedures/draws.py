@@ -1,11 +1,12 @@
 """What the pass of `System.draw` found, and the way back to it from a rule's answer."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import attrs
 
 from npivkit.engine.sandwich.terms import Score
 from npivkit.kernel.problem import Draws, Level
+from npivkit.procedures.first_stage.strength import Strength
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -16,8 +17,8 @@ class Drawn:
     scores: Sequence[Score]  # each row's part in its errors
     freedoms: Sequence[float]  # of its own t quantiles; the draws share the least
     warnings: Sequence[Sequence[str]]  # of its solution
-    # By endogenous regressor, the p-value of its first stage, which shares the pass.
-    relevance: Mapping[str, float]
+    # For each endogenous regressor, of the first level's instruments:
+    strengths: Sequence[Strength]
 
 
 def source_of(answer: Draws, levels: Sequence[Level], drawn: Sequence[Drawn]) -> Drawn | None:

@@ -1,7 +1,8 @@
 """The whole fit: pose the problem, let the rule choose, and gather what reports need."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from functools import cached_property
 
 import attrs
 import numpy as np
@@ -16,6 +17,10 @@ from npivkit.kernel.errors import NpivError
 from npivkit.kernel.rule import Choice
 from npivkit.procedures.curves import Curve, Curves, Target
 from npivkit.procedures.draws import Drawn, source_of, warnings_about
+from npivkit.procedures.first_stage.strength import (
+    FirstStages,
+    Strength,
+)
 from npivkit.procedures.problem import SampleProblem, SampleSystem
 from npivkit.procedures.settings import Settings
 
@@ -31,7 +36,6 @@ class Estimate:
     curves: Curves
     coef: Array  # of the chosen curve, under any constraint of the solver
     source: Drawn | None  # the pass behind the rule's draws, if it made one
-    relevance: Mapping[str, float]  # by endogenous regressor, the p-value of its first stage
     solver_warnings: Sequence[str]  # about the chosen level
 
     @property
@@ -73,6 +77,21 @@ class Estimate:
         """Of the t quantiles in pointwise intervals: the chosen level's, unless the rule's own."""
         stated, source = self.choice.draws.freedom, self.source
         return source.freedoms[self.chosen] if source and source.draws.freedom == stated else stated
+
+    @cached_property
+    def typed_strengths(self) -> list[Strength]:
+        """For each endogenous regressor, of the instruments as typed: two passes."""
+        return FirstStages.as_typed(self.sample.as_typed).measure(self.settings.vcov)
+
+    @cached_property
+    def sieve_strengths(self) -> Sequence[Strength]:
+        """Likewise, of the chosen level's instruments: one pass, unless it is the first level."""
+        if self.settings.method == "linear":
+            return self.typed_strengths
+        if self.source and self.chosen == 0:
+            return self.source.strengths
+        stages = FirstStages.on_level(self.level, self.system.moments, self.sample)
+        return stages.measure(self.settings.vcov)
 
     def shortfall(self, least: float) -> float:
         """The share of a variance that HC0 or HAC misses here, or zero if it is under `least`."""
@@ -129,12 +148,7 @@ def estimate(sample: Sample, settings: Settings, rng: np.random.Generator) -> Es
     source = source_of(choice.draws, system.levels, system.problem.drawn)
     warnings = warnings_about(system.levels[choice.chosen], system.problem.drawn)
     system.problem.drawn.clear()
-    if source:
-        relevance = source.relevance
-    else:
-        tests = system.first_stages()
-        relevance = tests.pvalues(system.sandwich.covariances(tests.groups))
-    return Estimate(sample, settings, system, choice, curves, coef, source, relevance, warnings)
+    return Estimate(sample, settings, system, choice, curves, coef, source, warnings)
 
 
 def _checked_system(choice: Choice, rule: str) -> SampleSystem:

@@ -134,8 +134,9 @@ class SampleSystem(System):
             )
         roots: Sequence[Array | None] = hats or [None] * len(self.levels)
         scores = [self.score(*one) for one in zip(self.levels, solutions, roots, strict=True)]
-        tests = self.first_stages()
-        joint, *of_tests = sandwich.covariances([scores, *tests.groups])
+        # The first level is nearly always the one chosen in IV, so its strength shares this pass.
+        stages = FirstStages.on_level(self.levels[0], self.moments, problem.sample)
+        joint, *of_stages = sandwich.covariances([scores, *stages.groups])
 
         offered = Scores(joint, partial(sandwich.sum_over_units, scores))
         errors = problem.bootstrap.draw(offered, problem.draws, problem.rng)
@@ -150,7 +151,7 @@ class SampleSystem(System):
             scores=scores,
             freedoms=freedoms,
             warnings=[solution.warnings for solution in solutions],
-            relevance=tests.pvalues(of_tests),
+            strengths=stages.strengths(of_stages),
         )
         problem.drawn.append(drawn)
         return draws
@@ -164,9 +165,6 @@ class SampleSystem(System):
             above = Combination(moments.columns.b, np.hstack(loadings[j:]))
             groups.append([Score.of(residual, above)])
         return self.sandwich.covariances(groups)
-
-    def first_stages(self) -> FirstStages:
-        return FirstStages.of(self.levels[0], self.moments, self.problem.sample)
 
     @cached_property
     def rank_pvalues(self) -> list[float]:

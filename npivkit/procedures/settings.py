@@ -12,8 +12,11 @@ from npivkit.kernel.solver import Solver
 
 @attrs.frozen(eq=False, kw_only=True)
 class Settings:
+    method: str  # "npiv" or "linear"
     basis: Basis
     instrument_basis: Basis
+    # For an index of the instruments; None if the user gave them a sieve of their own.
+    index_basis: Basis | None
     solver: Solver
     bootstrap: Bootstrap
     rule: Rule

@@ -49,7 +49,9 @@ def answers(model: Model, shares: Sequence[float], alpha: float) -> list[Answer]
 
 
 def linear_slopes(model: Model, alpha: float) -> list[Effect]:
-    """Each regressor's slope in the linear fit, or none if there is no such fit."""
+    """Each regressor's slope in the linear fit, or none if there is no other such fit."""
+    if model.fit.settings.method == "linear":
+        return []
     try:
         line = comparisons.linear_iv(model)
     except NpivError:

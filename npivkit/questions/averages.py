@@ -13,6 +13,7 @@ from npivkit.engine.products import cross
 from npivkit.engine.sample import Block
 from npivkit.engine.sandwich.terms import Residual, RowValues, Score
 from npivkit.engine.spans import without_values
+from npivkit.fitting.advice import to_an_index
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import Sieve, values_at
@@ -34,13 +35,20 @@ def average_derivative(model: Model, target: Target, alpha: float, population: b
     found = effect(fit, vector, alpha, _sampling_variance(fit, deriv, vector) if population else 0)
     drift, noise = _drift(fit, vector)
     if abs(drift) > max((MOST_DRIFT + 2 * noise) * found.se, 1e-9 * fit.sample.unit):
+        count = fit.level.instruments.rank - sum(map(fit.sample.is_exogenous, fit.sample.linear))
         warn(
-            f"With {fit.level.instrument_sieve.dim} instrument functions, this average is pulled "
+            f"With {count} instrument functions, this average is pulled "
             f"towards the regression's by about {drift:.2g}, beside a standard error of "
-            f"{found.se:.2g}. Its interval covers less often than stated. Fix `dim`, with a "
-            "smaller `instrument_dim`."
+            f"{found.se:.2g}. Its interval covers less often than stated. {_fewer_instruments(fit)}"
         )
     return found
+
+
+def _fewer_instruments(fit: Estimate) -> str:
+    if fit.settings.method == "linear":
+        return "Use fewer instruments."
+    remedy = to_an_index(fit.sample, fit.settings)
+    return remedy or 'Use fewer instruments, or `method="linear"` for one slope.'
 
 
 def average_for_tables(model: Model, target: Target, alpha: float) -> Effect:

@@ -145,9 +145,10 @@ def band_at(
 
 def make_band(fit: Estimate, at: Array | None, target: Target, alpha: float, kind: str) -> Band:
     if check_kind(kind) == "conservative" and fit.choice.evidence is None:
+        remedy = "Use" if fit.settings.dim is None else "Leave `dim` out, or use"
         raise NpivError(
-            'A "conservative" band needs a J chosen from the data, and this J is fixed. Leave '
-            '`dim` out, or use `kind="uniform"`.'
+            'A "conservative" band needs a J chosen from the data, and this J is fixed. '
+            f'{remedy} `kind="uniform"`.'
         )
     return band_of_target(
         bands.band(fit, at, target, check_alpha(alpha), kind), fit, target, alpha, kind

@@ -31,9 +31,12 @@ def target_of(fit: Estimate, deriv: Any, term: str | int | None) -> Target:
             f"a tuple with an order for each of the {len(axes)} regressors."
         )
     if max(orders) > sieve.max_deriv:
+        remedy = "Fit with a higher degree or order."
+        if fit.settings.method == "linear":
+            remedy = "For a curve, leave `method` out."
         raise NpivError(
             f"The basis ({sieve.description}) has derivatives up to order {sieve.max_deriv}, not "
-            f"{max(orders)}. Fit with a higher degree or order."
+            f"{max(orders)}. {remedy}"
         )
     return Target(axes, tuple(map(int, orders)), component)
 

@@ -13,6 +13,7 @@ from npivkit.questions import intervals, points
 from npivkit.questions.averages import average_derivative
 from npivkit.questions.band import Band, band_at, make_band
 from npivkit.questions.coefficients import coefficients, linear_frame
+from npivkit.questions.first_stage import first_stage_frame
 from npivkit.questions.functionals import functional_band
 from npivkit.questions.hypotheses import TestResult, run_test
 from npivkit.questions.intervals import Effect
@@ -89,6 +90,17 @@ class Result:
     def linear(self) -> pd.DataFrame:
         """The linear terms' `estimate`, `se`, 95% `lower` and `upper`, and `pvalue`."""
         return linear_frame(self._fit)
+
+    @property
+    def first_stage(self) -> pd.DataFrame:
+        """The instruments' strength for each endogenous term, by the fit's `vcov`.
+
+        `F` is the effective F of Montiel Olea and Pflueger, on the instruments as typed, and
+        `partial_r2` and `pvalue` are of the same regression. `sieve_F` is on all the instrument
+        functions in use. A regression has no rows.
+        """
+        with one_blas_thread():
+            return first_stage_frame(self._fit)
 
     @property
     def coef(self) -> Array:
@@ -268,6 +280,8 @@ class Result:
         return plot_result(self._model, ax, alpha, kind, overlays)
 
     def __repr__(self) -> str:
+        if self._fit.settings.method == "linear":
+            return f"<Result: {self._fit.sample.outcome.name}, {self.nobs:,} rows, linear>"
         form = ", a tensor product" if self._fit.curve.sieve.arity > 1 else ""
         how = "fixed" if self._fit.settings.dim else "from the data"
         how = how if self._fit.choice.edf is None else f"{self.edf:.1f} effective"

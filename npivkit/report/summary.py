@@ -13,6 +13,7 @@ from npivkit.procedures.estimate import Estimate
 from npivkit.questions.answers import answers, linear_slopes
 from npivkit.questions.band import make_band
 from npivkit.questions.coefficients import linear_effects
+from npivkit.questions.first_stage import first_stages
 from npivkit.questions.intervals import Effect
 from npivkit.questions.targets import coverage, main_targets
 from npivkit.report.document import Grid, Section
@@ -21,6 +22,10 @@ from npivkit.report.selection import LadderTable
 TENSOR = (
     "One joint smooth of these regressors, a tensor product. For linear controls, use "
     '`controls=`, or mark the smooth terms: "y ~ s(x) + z | s(w) + z"'
+)
+INDEX = (
+    "The excluded instruments are combined into one, their fitted part in the first stage. This is "
+    "not the paper's method; `s(w1, w2)` asks for its tensor product"
 )
 QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 EFFECT_HEADER = ["", "estimate", "se", "lower", "upper", "p"]
@@ -34,8 +39,12 @@ LADDER_COLUMNS = {
 
 
 def summarise(model: Model, table: LadderTable, alpha: float) -> list[Section]:
-    sections = [_model(model), _dimension(model.fit, table), _bands(model.fit, alpha)]
-    sections.insert(1, _estimates(model, alpha))
+    sections = [_model(model), _estimates(model, alpha)]
+    if model.fit.sample.endogenous:
+        sections.append(_first_stage(model.fit))
+    if model.fit.settings.method != "linear":
+        sections.append(_dimension(model.fit, table))
+    sections.append(_bands(model.fit, alpha))
     if effects := linear_effects(model.fit, alpha):
         sections.append(_linear_terms(model.fit, effects))
     if model.notes:
@@ -53,8 +62,10 @@ def _model(model: Model) -> Section:
     if layout.is_unmarked and rung.sieve.arity > 1:
         facts.append(("Form", TENSOR))
     if sample.instruments is not None:
-        endogenous = [v for v in sample.regressors if not sample.is_exogenous(v)]
-        facts += [("Instruments", _names(sample.instruments)), ("Endogenous", _names(endogenous))]
+        facts.append(("Instruments", _names(sample.as_typed.instruments or ())))
+        facts.append(("Endogenous", _names(sample.endogenous)))
+    if sample.index:
+        facts.append(("Index", INDEX))
     facts.append(("Rows", f"{sample.nobs:,} used, {model.dataset.dropped:,} dropped as missing"))
     if layout.weights:
         facts.append(("Weights", layout.label(layout.weights)))
@@ -68,8 +79,10 @@ def _model(model: Model) -> Section:
         listing = ", ".join(f"{layout.label(alias)} ({levels:,})" for alias, levels in sets)
         method = "two_step" if fit.settings.two_step else "joint"
         facts.append(("Fixed effects", f"{listing}; {method}"))
-    facts.append(("Basis", f"J = {rung.sieve.dim}: {rung.sieve.description}"))
-    if sample.instruments is not None:
+    is_linear = fit.settings.method == "linear"
+    if not is_linear:
+        facts.append(("Basis", f"J = {rung.sieve.dim}: {rung.sieve.description}"))
+    if sample.instruments is not None and not is_linear:
         instruments = rung.instruments
         facts.append(("Instrument basis", f"K = {instruments.dim}: {instruments.description}"))
     seed = "from the generator passed as rng" if model.seed is None else f"seed {model.seed}"
@@ -86,6 +99,8 @@ def _model(model: Model) -> Section:
     ]
     source = fit.choice.source or f"rule {type(fit.settings.rule).__name__}"
     title = "regression" if sample.instruments is None else "instrumental variables"
+    if is_linear:
+        return Section(f"Linear {title}", [Grid(facts)])
     return Section(f"Nonparametric {title} ({source})", [Grid(facts)])
 
 
@@ -135,19 +150,31 @@ def _effect_row(name: str, e: Effect) -> list[str]:
     return [name, *(f"{v:.4g}" for v in (e.estimate, e.se, e.lower, e.upper)), f"{e.pvalue:.3f}"]
 
 
+def _first_stage(fit: Estimate) -> Section:
+    rows = [
+        [name, f"{one.F:.4g}", f"{one.pvalue:.3f}", f"{one.partial_r2:.3g}", f"{one.sieve_F:.4g}"]
+        for name, one in first_stages(fit).items()
+    ]
+    header = ["", "F", "p", "partial R2", "sieve F"]
+    note = "F is the effective F of the instruments as typed (Montiel Olea and Pflueger, 2013)."
+    if fit.settings.method == "linear":
+        return Section("First stage", [Grid([row[:-1] for row in rows], header[:-1]), note])
+    note += " The sieve F is that of all the instrument functions in use."
+    if index := fit.sample.index:
+        note += f" The index has {index.columns:,} columns, chosen by BIC: {index.form}."
+    return Section("First stage", [Grid(rows, header), note])
+
+
 def _dimension(fit: Estimate, table: LadderTable) -> Section:
     parts: list[Grid | str] = [*fit.choice.reasons]
-    tested = [(name, p) for name, p in fit.relevance.items() if not math.isnan(p)]
-    remarks = [f"First stage for {name}: p = {p:.3f}." for name, p in tested]
     if "s_hat" in table.columns:
         parts.insert(0, _candidates(fit, table))
     if "rank_pvalue" in table.columns:
-        remarks.insert(
-            0,
+        parts.append(
             "s_J is the smallest canonical correlation of the two bases; a small rank test p is "
-            "evidence that it is above zero.",
+            "evidence that it is above zero."
         )
-    return Section("Sieve dimension", [*parts, " ".join(remarks)] if remarks else parts)
+    return Section("Sieve dimension", parts)
 
 
 def _candidates(fit: Estimate, table: LadderTable) -> Grid:

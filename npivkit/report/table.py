@@ -85,10 +85,9 @@ def _slopes(model: Model, alpha: float) -> Rows:
 
 def _facts(model: Model) -> Rows:
     fit, layout = model.fit, model.dataset.encoder.layout
-    excluded = [v.name for v in fit.sample.instruments or () if not fit.sample.is_exogenous(v)]
     facts = {
         "Outcome": fit.sample.outcome.name,
-        "Instruments": ", ".join(excluded),
+        "Instruments": ", ".join(variable.name for variable in fit.sample.excluded),
         "Rule": "Fixed" if fit.settings.dim else type(fit.settings.rule).__name__,
         "Effective parameters": f"{round(fit.edf, 1):g}",
         "Fixed effects": ", ".join(map(layout.label, layout.absorb)),

@@ -73,8 +73,7 @@ def _of_estimated_weight(level: nk.Equations) -> list[str]:
     return [
         f"GMM estimates the weights of {count} spare instrument conditions from the equivalent of "
         f"{level.units:,.0f} independent units, and takes them as known. Its standard errors are "
-        'too small, and bands cover less often than stated. Use `solver="tsls"`, or a smaller '
-        "`instrument_dim`."
+        'too small, and bands cover less often than stated. Use `solver="tsls"`.'
     ]
 
 

@@ -91,15 +91,14 @@ def test_the_gmm_weight(vcov, cluster):
 @each_vcov
 @each_grouping
 def test_the_first_stage(vcov, cluster):
-    """With one linear instrument, both of its tests are the score test of that instrument."""
+    """With one instrument, F is its squared t-ratio."""
     controls = np.hstack([ONES, YEARS])
-    x = DATA.x.clip(*DATA.x.quantile([0.01, 0.99])).to_numpy()
-    x, w = (v - controls @ np.linalg.lstsq(controls, v, rcond=None)[0] for v in (x, DATA.w2))
-    omega = variance(w * corrected(x, controls, vcov, cluster), cluster).item()
-    line = {"basis": nk.basis("bspline", degree=1), "dim": 2}
-    result = nk.fit("y ~ s(x) | w2", DATA, absorb="year", vcov=vcov, cluster=cluster, **line)
-    expected = 2 * stats.chi2.sf((w @ x) ** 2 / omega, 1)
-    assert expected < 1 and result._fit.relevance["x"] == pytest.approx(expected)
+    x, w = (v - controls @ np.linalg.lstsq(controls, v, rcond=None)[0] for v in (DATA.x, DATA.w2))
+    x, w, both = x.to_numpy(), w.to_numpy(), np.column_stack([controls, DATA.w2])
+    omega = variance(w * corrected(x - w * (w @ x) / (w @ w), both, vcov, cluster), cluster).item()
+    result = nk.fit("y ~ x | w2", DATA, absorb="year", vcov=vcov, cluster=cluster, dim=4)
+    found, expected = result.first_stage.loc["x"], (w @ x) ** 2 / omega
+    assert (found.F, found.pvalue) == pytest.approx((expected, stats.chi2.sf(expected, 1)))
 
 
 @each_vcov
@@ -190,7 +189,16 @@ def test_two_steps_with_small_groups_draw_a_warning():
 
 def test_controls_that_the_effects_absorb_leave_the_first_stage_as_it_is():
     plain, absorbed = (
-        nk.fit("y ~ x | w", DATA, absorb="pair", controls=controls, **FIXED)._fit.relevance["x"]
+        nk.fit("y ~ x | w", DATA, absorb="pair", controls=controls, **FIXED).first_stage
         for controls in (None, "C(state)")
     )
-    assert np.log(absorbed) == pytest.approx(np.log(plain))
+    assert_close(absorbed, plain)
+
+
+@each_vcov
+def test_effects_that_others_repeat_change_nothing(vcov):
+    options = {"vcov": vcov, "weights": 1 + DATA.w, **FIXED}
+    alone, both = (
+        nk.fit("y ~ x | w", DATA, absorb=a, **options) for a in ("pair", ["pair", "state"])
+    )
+    assert_close(both.cov, alone.cov)

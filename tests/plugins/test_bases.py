@@ -132,8 +132,8 @@ def test_arrays_and_formulas_give_the_same_models():
 
 @allow_warnings
 def test_instruments_may_all_be_linear():
-    data = sample().eval("square = w**2\ncube = w**3")
-    linear = nk.fit("y ~ s(x) | w + square + cube", data, rng=0)
+    data = sample()
+    linear = nk.fit("y ~ s(x) | w + I(w**2) + I(w**3)", data, rng=0)
     cubic = nk.fit("y ~ x | w", data, instrument_basis="bspline", dim=4, instrument_dim=4, rng=0)
     assert is_finite(linear)
     assert_close(linear.band().se, cubic.band().se)

@@ -20,6 +20,7 @@ def fit(formula="y ~ x | w", data=DATA, **options):
 @pytest.mark.parametrize(
     "name", ["iv/uniform-sine", "iv-weak/lognormal-hump", "regression/t3-arctan"]
 )
+@allow_warnings
 def test_agrees_with_a_dense_transcription(name):
     known = design(name)
     data = known.sample(900, np.random.default_rng(0))
@@ -148,8 +149,8 @@ def test_it_reads_the_rows_twice(monkeypatch):
         ("y ~ x | w", {"solver": "monotone"}, "cannot use the solver"),
         ("y ~ x | w", {"dim": 5}, "segments"),
         ("y ~ x | np.round(3 * w)", {}, "these data show 1.*paper's rule"),
-        ("y ~ x | np.round(w)", {}, "degree=1"),
-        ("y ~ np.round(2 * x)", {}, "takes 3 values.*linear term"),
+        ("y ~ x | np.round(w)", {}, "method=.linear"),
+        ("y ~ np.round(2 * x)", {}, "takes 3 values.*method=.linear"),
         ("y ~ np.round(4 * x)", {}, "these data show 2"),
     ],
 )

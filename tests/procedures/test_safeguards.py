@@ -89,9 +89,6 @@ def test_each_warning_names_its_remedy():
     data = sample(1200)
     with pytest.warns(nk.NpivWarning, match="far outside the range of `y`.*smaller `dim`"):
         nk.fit("y ~ x | w", data, dim=7, weights=data.x**3)
-    with pytest.warns(nk.NpivWarning, match=r"only 11 values.*`cluster`"):
-        nk.fit("y ~ np.round(x, 1)", data, rng=0)
-    assert not nk.fit("y ~ np.round(x, 1)", data, cluster="firm", rng=0).notes
     with pytest.warns(nk.NpivWarning, match=r"skewed or heavy-tailed.*np\.log"):
         nk.fit("y ~ np.exp(z)", data, rng=0)
     with pytest.warns(nk.NpivWarning, match="fails its rank test.*max_dim"):

@@ -86,6 +86,23 @@ class Encoder:
             if name in found
         }
 
+    @property
+    def spells_out_instruments(self) -> bool:
+        """Whether the formula gives the excluded instruments a sieve, as opposed to a list.
+
+        It does if one is in an `s(...)` of several, or if all are linear terms in one number, as
+        `w + I(w**2) + I(w**3)` are.
+        """
+        layout, side = self.layout, self.layout.instruments
+        if side is None:
+            return False
+        excluded = [code for code in side.code if code not in layout.regressors.code]
+        if any(code in side.smooth_code for code in excluded):
+            return any(code in side.joint for code in excluded)
+        has_labels = any(alias in self.levels for alias in layout.aliases(excluded))
+        has_category = has_labels or any("C(" in code for code in excluded)
+        return len(layout.columns_in(excluded)) == 1 and not has_category
+
     def roles(self, side: Side) -> list[Role]:
         label, place = self.layout.label, {name: j for j, name in enumerate(self.outputs)}
         smooth = [Role(label(code), place[code], term) for code, term in side.smooth]

@@ -7,6 +7,7 @@ from typing import Any
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 
+from npivkit.data.formulas.dialects import FIXEST, translate
 from npivkit.data.formulas.layout import Layout, Reference, Side
 from npivkit.data.formulas.operators import misreadings
 from npivkit.data.formulas.places import placed
@@ -17,7 +18,10 @@ from npivkit.kernel.errors import NpivError
 SHAPE = 'Write "y ~ x | w" for IV, or "y ~ x" for regression.'
 
 
-def parse(formula: str, columns: Sequence[str], controls: Any = None) -> Layout:
+def parse(
+    formula: str, columns: Sequence[str], controls: Any = None, is_linear: bool = False
+) -> Layout:
+    """`is_linear` says that no curve will be fitted, so that any term may stand unmarked."""
     if not isinstance(formula, str):
         raise NpivError(f"The formula must be a string, not a {type(formula).__name__}. {SHAPE}")
     extra = _controls(controls, columns)
@@ -38,14 +42,22 @@ def parse(formula: str, columns: Sequence[str], controls: Any = None) -> Layout:
     def typed(code: str) -> str:
         return placed(code, lambda known, place: alias_of(name_of(known), place))
 
-    code, extra_code = substituted(formula), substituted(extra)
-    try:
-        notes = [*misreadings(code), *misreadings(extra_code)]
-        outcome, sides, is_marked = _structure(code, extra_code, typed)
-    except (FormulaicError, SyntaxError, NpivError) as error:
+    def refusal(error: Exception) -> NpivError:
         cause = restore(str(error).partition("\n")[0], name_of)
         subject = f'"{formula}"' + (f' with controls "{extra}"' if extra else "")
-        raise NpivError(f"Cannot use the formula {subject}: {cause}") from None
+        return NpivError(f"Cannot use the formula {subject}: {cause}")
+
+    try:
+        ours = translate(formula)
+    except NpivError as error:
+        raise refusal(error) from None
+    code = substituted(ours.formula)
+    extra_code = substituted(" + ".join(filter(None, [ours.controls, extra])))
+    try:
+        notes = [*misreadings(code), *misreadings(extra_code)]
+        outcome, sides, is_marked = _structure(code, extra_code, typed, is_linear)
+    except (FormulaicError, SyntaxError, NpivError) as error:
+        raise refusal(error) from None
     # An alias that a typed one has replaced everywhere must not be read.
     used = aliases_in(" ".join([outcome, *(term for side in sides for term in side.code)]))
     return Layout(
@@ -55,6 +67,7 @@ def parse(formula: str, columns: Sequence[str], controls: Any = None) -> Layout:
         sides[1] if len(sides) > 1 else None,
         notes=tuple(dict.fromkeys(restore(note, name_of) for note in notes)),
         is_unmarked=not is_marked,
+        effects=ours.effects,
     )
 
 
@@ -77,7 +90,7 @@ def _parsed(code: str) -> Any:
 
 
 def _structure(
-    code: str, controls: str, typed: Callable[[str], str]
+    code: str, controls: str, typed: Callable[[str], str], is_linear: bool
 ) -> tuple[str, list[Side], bool]:
     parsed = _parsed(code)
     if not hasattr(parsed, "lhs") or isinstance(parsed.lhs, tuple) or len(parsed.lhs) != 1:
@@ -86,9 +99,10 @@ def _structure(
         )
     parts = parsed.rhs if isinstance(parsed.rhs, tuple) else (parsed.rhs,)
     if len(parts) > 2:
-        raise NpivError(f"it has more than one `|`. {SHAPE} Fixed effects go in `absorb`.")
+        raise NpivError(f"it has more than one `|`. {SHAPE} Fixed effects go in `absorb`. {FIXEST}")
     has_smooth = any(_smooth_arguments(f.expr) for part in parts for t in part for f in t.factors)
-    sides = [_side(part, has_smooth, typed) for part in parts]
+    sides = [_side(parts[0], has_smooth, typed, allows_linear=is_linear)]
+    sides += [_side(part, has_smooth, typed, allows_linear=True) for part in parts[1:]]
     if not sides[0].smooth:
         raise NpivError(f"no regressor is smooth. {SHAPE} With linear terms, mark one as `s(x)`.")
     if not sides[-1].code:
@@ -97,7 +111,7 @@ def _structure(
         terms = _parsed(controls)
         if not isinstance(terms, SimpleFormula):
             raise NpivError("`controls` takes terms joined by `+`, with no `~` or `|`.")
-        sides = [_joined(side, _side(terms, True, typed)) for side in sides]
+        sides = [_joined(side, _side(terms, True, typed, allows_linear=True)) for side in sides]
     return typed(_single_factor(parsed.lhs[0])), sides, has_smooth
 
 
@@ -107,22 +121,27 @@ def _joined(side: Side, controls: Side) -> Side:
     own = [(code, term or 0) if added else (code, term) for code, term in side.smooth]
     first = 1 + max((term or 0 for _, term in own), default=0)
     smooth = (*own, *((code, first + (term or 0)) for code, term in added))
-    return Side(smooth, tuple(dict.fromkeys([*side.linear, *controls.linear])))
+    return Side(smooth, tuple(dict.fromkeys([*side.linear, *controls.linear])), side.joint)
 
 
-def _side(terms: Any, has_smooth: bool, typed: Callable[[str], str]) -> Side:
+def _side(terms: Any, has_smooth: bool, typed: Callable[[str], str], allows_linear: bool) -> Side:
+    """With no `s(...)` every term is smooth; but categories and interactions may be allowed."""
     if not any(term.degree == 0 for term in terms):
         raise NpivError("the curve always includes a constant. Remove the `0` or `-1`.")
     smooth: dict[str, int | None] = {}
-    linear = []
+    linear, joint = [], []
     for number, term in enumerate(term for term in terms if term.degree):
         if not all(aliases_in(factor.expr) for factor in term.factors) and len(term.factors) > 1:
             product = " * ".join(factor.expr for factor in term.factors)
             raise NpivError(f"`{term}` multiplies by a number. Write `I({product})`.")
-        if not has_smooth:
+        is_never_smooth = len(term.factors) > 1 or term.factors[0].expr.startswith("C(")
+        if not has_smooth and not (allows_linear and is_never_smooth):
             smooth[typed(_single_factor(term))] = None
         elif any(_smooth_arguments(factor.expr) for factor in term.factors):
-            for argument in map(typed, _smooth_arguments(_single_factor(term))):
+            arguments = list(map(typed, _smooth_arguments(_single_factor(term))))
+            if len(arguments) > 1:
+                joint += arguments
+            for argument in arguments:
                 if argument in smooth:
                     raise NpivError(f"`{argument}` is in two smooths of one side. Keep one.")
                 smooth[argument] = number
@@ -131,10 +150,10 @@ def _side(terms: Any, has_smooth: bool, typed: Callable[[str], str]) -> Side:
     for code in smooth:
         if code.startswith("C(") or not aliases_in(code):
             raise NpivError(
-                f"`{code}` cannot be smooth. Mark the smooth variables, and leave categories "
-                'outside: "y ~ s(x) + C(g) | s(w) + C(g)".'
+                f"`{code}` cannot be smooth. Leave it out of the formula, and pass "
+                f'`controls="{code}"`; or mark the smooth variables, as in "y ~ s(x) + C(g)".'
             )
-    return Side(tuple(smooth.items()), tuple(linear))
+    return Side(tuple(smooth.items()), tuple(linear), tuple(joint))
 
 
 def _as_factor(factor: Any) -> str:

@@ -25,6 +25,7 @@ class Side:
 
     smooth: tuple[tuple[str, int | None], ...]  # each with the number of its `s(...)`, if any
     linear: tuple[str, ...] = ()  # terms in formulaic's language
+    joint: tuple[str, ...] = ()  # the smooth code that was typed in an `s(...)` of several
 
     @property
     def smooth_code(self) -> list[str]:
@@ -48,6 +49,7 @@ class Layout:
     time: str | None = None
     notes: tuple[str, ...] = ()  # warnings about the formula
     is_unmarked: bool = False  # the formula has no `s(...)`
+    effects: str = ""  # those that the formula names, as it types them; `absorb` takes them in
 
     @property
     def clusterings(self) -> tuple[str, ...]:

@@ -26,6 +26,7 @@ from npivkit.data.tables.cleaning import Cleaned, Use, clean, count_labels, in_o
 from npivkit.data.tables.column import Column
 from npivkit.data.tables.table import Table
 from npivkit.engine.sample import Block, Rows
+from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 
 T = TypeVar("T")
@@ -69,6 +70,10 @@ class PartitionRows(Rows):
 
         total: T = sum_over_partitions(self.frame, partition_sum, label, self.progress)
         return total
+
+    def order_statistics(self, values: Callable[[Block], Array]) -> tuple[Array, Array]:
+        sketch = self.sum(lambda block: Sketch.of(values(block)), max(self.lengths), "quantiles")
+        return sketch.values, sketch.ranks
 
 
 @attrs.frozen(eq=False)

@@ -1,107 +1,130 @@
-"""Do the excluded instruments predict each endogenous regressor at all?
+"""How strongly the excluded instruments predict each endogenous regressor.
 
-Two tests serve each regressor: one of all the smallest sieve's instruments, and one of their linear
-parts, whose evidence the first would dilute. The smaller p-value is doubled.
+F is the effective F of Montiel Olea and Pflueger (2013). For orthonormal instruments, net of the
+controls, it is the squared norm of their coefficients over the trace of those coefficients'
+variance. With one instrument, that is the robust F.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from functools import partial
+import math
+from collections.abc import Sequence
 
 import attrs
 import numpy as np
 
-from npivkit.engine.columns import excluded
 from npivkit.engine.levels import FactoredLevel
 from npivkit.engine.linalg import TOLERANCE
 from npivkit.engine.moments import Moments
 from npivkit.engine.sample import Sample
-from npivkit.engine.sandwich.terms import Residual, Score
+from npivkit.engine.sandwich import Sandwich
+from npivkit.engine.sandwich.terms import Score
+from npivkit.engine.sandwich.variances import Vcov
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import values_at
-from npivkit.procedures.diagnostics import ZeroMeanTest
+from npivkit.procedures.diagnostics import sum_of_squares_pvalue
+from npivkit.procedures.first_stage.features import Features, feature_moments
+from npivkit.procedures.first_stage.regression import Regression
 
-MOST_DIRECTIONS = 64
+
+@attrs.frozen
+class Strength:
+    """Of one first stage. With no excluded instrument, `count` is zero and the rest NaN."""
+
+    count: int  # of the instruments' independent functions, net of the controls
+    F: float
+    partial_r2: float
+    pvalue: float  # of the null that they predict nothing
 
 
 @attrs.frozen(eq=False)
 class FirstStages:
-    """Tests that wait for their variances, so that they can share another pass."""
+    """A regression for each endogenous regressor. Their variances can share another pass."""
 
-    tests: Mapping[str, ZeroMeanTest | None]  # None where there is no excluded instrument
-    linear: int = 0  # how many of each test's directions, the first ones, are the linear parts
+    regressions: Sequence[Regression]
+    sample: Sample
+    is_sieve: bool
 
     @classmethod
-    def of(cls, level: FactoredLevel, moments: Moments, sample: Sample) -> FirstStages:
-        endogenous = [v for v in sample.regressors if not sample.is_exogenous(v)]
-        if not endogenous:
-            return cls({})
-        columns = moments.columns
-        controls = _orthonormal(_exogenous_functions(level, moments, sample))
-        functions = _net_of(controls, level.instruments.lower.T)
-        if not functions.size:
-            return cls(dict.fromkeys(v.name for v in endogenous))
-        if functions.shape[1] > MOST_DIRECTIONS:
-            # Fixed mixtures keep the pass cheap and favour no instrument.
-            mixtures = np.random.default_rng(0).normal(
-                size=(level.instruments.size, MOST_DIRECTIONS)
-            )
-            functions = functions @ mixtures[: functions.shape[1]]
-        places = [columns.plain_place(v) for v in excluded(sample)[:MOST_DIRECTIONS]]
-        lines = _net_of(controls, level.instrument_products(places, moments))
-        functions = np.hstack([lines, functions])
-        loading, hat = (
-            level.on_instruments(functions, moments),
-            partial(level.hat, controls, moments),
-        )
+    def as_typed(cls, sample: Sample) -> FirstStages:
+        """Those of linear IV, in which every variable is a linear term: one pass."""
+        if not sample.endogenous:
+            return cls([], sample, False)
+        instruments = {v.column: attrs.evolve(v, linear=True) for v in sample.instruments or ()}
+        variables = list(instruments.values())
+        targets = [attrs.evolve(v, minimum=-np.inf, maximum=np.inf) for v in sample.endogenous]
+        moments, functions = feature_moments(sample, targets, variables, Features.of([]))
+        is_control = np.array([True, *map(sample.is_exogenous, variables)])
+        controls, excluded = functions[:, is_control], functions[:, ~is_control]
+        return cls(_regressions(moments, sample, controls, excluded), sample, False)
 
-        tests: dict[str, ZeroMeanTest | None] = {}
-        for variable in endogenous:
-            place = columns.plain_place(variable)
-            fitted = level.instrument_products(place, moments)
-            residual = np.zeros(columns.size)
-            residual[place] = 1.0
-            residual[columns.b] -= level.instrument_combination(
-                controls @ (fitted @ controls), moments
-            )
-            score = Score.of(Residual(residual, hat), loading)
-            tests[variable.name] = ZeroMeanTest(score, fitted @ functions)
-        return cls(tests, lines.shape[1])
+    @classmethod
+    def on_level(cls, level: FactoredLevel, moments: Moments, sample: Sample) -> FirstStages:
+        """Those on all of a level's instruments. It reads no row."""
+        if not sample.endogenous:
+            return cls([], sample, True)
+        controls = _exogenous_functions(level, moments, sample)
+        functions = level.instrument_combination(np.eye(level.instruments.rank), moments)
+        return cls(_regressions(moments, sample, controls, functions), sample, True)
 
     @property
     def groups(self) -> list[list[Score]]:
-        return [[test.score] for test in self.tests.values() if test]
+        """The scores whose variances `strengths` takes.
 
-    def pvalues(self, variances: Sequence[Array]) -> dict[str, float]:
-        """By name. NaN stands for a regressor with no instrument to test."""
-        found, remaining = dict.fromkeys(self.tests, np.nan), iter(variances)
-        parts = [slice(self.linear, None)]
-        if self.linear:
-            parts.append(slice(self.linear))
-        for name, test in self.tests.items():
-            if test:
-                variance = next(remaining)
-                pvalues = [
-                    attrs.evolve(test, total=test.total[p]).pvalue(variance[p, p], studentise=True)
-                    for p in parts
-                ]
-                found[name] = min(1.0, len(parts) * min(pvalues))
-        return found
+        A spline in a thin tail nearly fits a row. Under HC3, that row would swamp all the rest.
+        """
+        return [
+            [one.score(one.instruments, with_leverage=not self.is_sieve)]
+            for one in self.regressions
+            if one.count
+        ]
+
+    def strengths(self, variances: Sequence[Array]) -> list[Strength]:
+        if not variances:
+            return [Strength(0, math.nan, math.nan, math.nan)] * len(self.regressions)
+        return [self._strength(*pair) for pair in zip(self.regressions, variances, strict=True)]
+
+    def measure(self, vcov: Vcov) -> list[Strength]:
+        """`strengths`, by a pass of their own."""
+        if not (groups := self.groups):
+            return self.strengths([])
+        sandwich = Sandwich(self.regressions[0].moments, self.sample, vcov)
+        return self.strengths(sandwich.covariances(groups))
+
+    def _strength(self, regression: Regression, variance: Array) -> Strength:
+        # An index counts as all the columns that were fitted for it.
+        count = regression.count + (self.sample.index.columns - 1 if self.sample.index else 0)
+        explained, total = regression.explained, regression.total
+        rounding = TOLERANCE * self.sample.nobs
+        if total > rounding and total - explained <= 1e-3 * rounding:
+            return Strength(count, math.inf, 1.0, 0.0)
+        noise = float(np.trace(variance))
+        if total <= rounding or noise <= 0:
+            # The controls leave nothing of X, or a two-way variance was negative.
+            return Strength(count, math.nan, math.nan, math.nan)
+        statistic = explained / noise * regression.count / count
+        pvalue = sum_of_squares_pvalue(explained, variance)
+        return Strength(count, statistic, explained / total, pvalue)
+
+
+def _regressions(
+    moments: Moments, sample: Sample, controls: Array, functions: Array
+) -> list[Regression]:
+    places = [moments.columns.plain_place(variable) for variable in sample.endogenous]
+    first = Regression.of(moments, places[0], controls, functions)
+    return [attrs.evolve(first, target=place) for place in places]
 
 
 def _exogenous_functions(level: FactoredLevel, moments: Moments, sample: Sample) -> Array:
-    """On Q, the instruments' functions that depend on exogenous variables alone."""
+    """The instruments' functions that depend on exogenous variables alone."""
     columns, sieve, variables = moments.columns, level.instrument_sieve, sample.instruments or ()
     is_exogenous = np.array([sample.is_exogenous(variable) for variable in variables])
     smooth = len(sieve.breaks)
-    # Of a control that the effects absorb, only rounding is left, which would pass for a function.
-    omitted = {variable.column for variable in level.omitted_linear(sample)}
-    is_control = is_exogenous & [variable.column not in omitted for variable in variables]
-    coef = np.eye(sieve.size)[:, sieve.size - len(variables) + smooth :][:, is_control[smooth:]]
+    size = sieve.size - len(variables) + smooth
+    coef = np.eye(sieve.size)[:, size:][:, is_exogenous[smooth:]]
     if is_exogenous[:smooth].any():
         # They are those that stay as they are when the other variables are shuffled.
-        rng, size = np.random.default_rng(0), sieve.size - len(variables) + smooth
+        rng = np.random.default_rng(0)
         points = np.tile([variable.mean for variable in variables], (20 * size, 1))
         for j, edges in enumerate(sieve.breaks):
             points[:, j] = np.interp(rng.random(len(points)), np.linspace(0, 1, len(edges)), edges)
@@ -112,24 +135,6 @@ def _exogenous_functions(level: FactoredLevel, moments: Moments, sample: Sample)
         values, vectors = np.linalg.eigh(change.T @ change)
         steady = vectors[:, values <= 1e-13 * max(values[-1], 1.0)]
         coef = np.hstack([coef, np.pad(steady, ((0, sieve.size - size), (0, 0)))])
-    constant = level.instrument_products([columns.constant], moments)
-    wide = columns.instruments.embeddings[level.index].T @ coef
-    return np.hstack([constant, level.instrument_products(columns.b, moments) @ wide])
-
-
-def _net_of(controls: Array, functions: Array) -> Array:
-    functions = _unit_columns(functions)
-    functions -= controls @ (controls.T @ functions)
-    return _unit_columns(functions[:, np.sum(functions**2, axis=0) > TOLERANCE])
-
-
-def _unit_columns(matrix: Array) -> Array:
-    norms = np.linalg.norm(matrix, axis=0)
-    result: Array = matrix / np.where(norms > 0, norms, 1.0)
-    return result
-
-
-def _orthonormal(matrix: Array) -> Array:
-    left, values, _ = np.linalg.svd(_unit_columns(matrix), full_matrices=False)
-    result: Array = left[:, values**2 > TOLERANCE]
-    return result
+    ones = level.instrument_products([columns.constant], moments)
+    constant = level.instrument_combination(ones, moments)
+    return np.hstack([constant, columns.instruments.embeddings[level.index].T @ coef])

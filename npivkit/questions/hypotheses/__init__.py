@@ -1,9 +1,12 @@
 """`Result.test`. The tests' sizes are measured, not proved."""
 
 import attrs
+import numpy as np
 
+from npivkit.fitting.run import with_any_index
 from npivkit.kernel.errors import NotIdentifiedError, NpivError, TooLargeError, suggest
-from npivkit.procedures.estimate import Estimate
+from npivkit.procedures.estimate import Estimate, estimate
+from npivkit.questions.comparisons import chosen_by
 from npivkit.questions.hypotheses import shapes, specification
 from npivkit.questions.hypotheses.outcome import TestResult
 from npivkit.questions.hypotheses.problems import settings_for_tests
@@ -28,11 +31,14 @@ def run_test(fit: Estimate, null: str, axis: int) -> TestResult:
         elif null == "overidentification":
             found = specification.overidentification(fit, settings)
         else:
+            if fit.settings.method == "linear":
+                fit = _curve_beside(fit)
+                settings = settings_for_tests(fit)
             found = shapes.shape_test(fit, settings, null, axis)
     except (NotIdentifiedError, TooLargeError) as error:
         raise NpivError(
-            f"The test of {null!r} fits splines of its own, and cannot here. {error} Use "
-            "`band.admits` for a shape, or variables with more values."
+            f"The test of {null!r} fits splines of its own, and cannot here. {error} It needs "
+            "regressors and instruments with more values, or fewer in one smooth."
         ) from None
 
     sentences = [found.description]
@@ -44,3 +50,9 @@ def run_test(fit: Estimate, null: str, axis: int) -> TestResult:
             "for the residuals that effects and controls use up."
         )
     return attrs.evolve(found, description=" ".join(sentences))
+
+
+def _curve_beside(line: Estimate) -> Estimate:
+    """A line cannot judge its own form, so the test is that of the default fit of its data."""
+    sample, settings = with_any_index(line.sample, chosen_by("lepski", line.settings))
+    return estimate(sample, settings, np.random.default_rng(0))

@@ -9,6 +9,7 @@ from npivkit.engine.linalg import Factor
 from npivkit.engine.rung import Rung
 from npivkit.engine.sandwich import Sandwich
 from npivkit.engine.sandwich.terms import Combination, Hat, Residual, Score
+from npivkit.fitting.options import wrapped
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.solver import Solution
 from npivkit.procedures.diagnostics import ZeroMeanTest
@@ -33,18 +34,37 @@ def exogeneity(fit: Estimate, settings: Settings) -> TestResult:
     If X is exogenous, the regression's residuals are uncorrelated with what the instruments
     predict of Psi, net of Psi itself.
     """
-    problem = on_bases(fit, settings, splines(3), splines(4))
-    rung = _fine_enough(fit, problem)
+    if fit.settings.method == "linear":
+        problem, rung = _as_fitted(fit, settings)
+    else:
+        problem = on_bases(fit, settings, splines(3), splines(4))
+        rung = _fine_enough(fit, problem)
     constant = np.ones((rung.sieve.size - len(fit.sample.linear), 1))
     system = problem.system([rung], free=constant)
     pvalue, statistic = _sum_of_squares(_regression_moments(system), system.sandwich)
-    endogenous = [v for v in fit.sample.regressors if not fit.sample.is_exogenous(v)]
-    names = ", ".join(f"`{variable.name}`" for variable in endogenous)
+    names = ", ".join(f"`{variable.name}`" for variable in fit.sample.endogenous)
     text = (
         f"Tested that the regression would give the same curve, as it would with {names} "
         f"exogenous, at J = {rung.sieve.dim}, after Blundell and Horowitz (2007)."
     )
     return TestResult("exogeneity", pvalue, statistic, text)
+
+
+def _as_fitted(fit: Estimate, settings: Settings) -> tuple[SampleProblem, Rung]:
+    return SampleProblem.of(fit.sample, settings, np.random.default_rng(0)), fit.level.rung
+
+
+def _beside_the_index(problem: SampleProblem, rung: Rung) -> tuple[SampleProblem, Rung]:
+    """With the instruments as linear terms too. An index alone cannot show that they disagree."""
+    sample = problem.sample
+    typed = {v.column: attrs.evolve(v, linear=True) for v in sample.as_typed.excluded}
+    instruments = (*(sample.instruments or ()), *typed.values())
+    basis = wrapped(problem.instrument_basis, instruments)
+    wider = attrs.evolve(sample, instruments=instruments)
+    return (
+        SampleProblem.of(wider, problem.settings, problem.rng),
+        Rung(rung.sieve, basis.sieve(instruments, rung.instruments.resolution)),
+    )
 
 
 def _fine_enough(fit: Estimate, problem: SampleProblem) -> Rung:
@@ -80,22 +100,22 @@ def _regression_moments(system: SampleSystem) -> ZeroMeanTest:
 def overidentification(fit: Estimate, settings: Settings) -> TestResult:
     """A test of the K - J moments that two-stage least squares leaves."""
     if fit.level.free is None:
-        problem, rung = (
-            SampleProblem.of(fit.sample, settings, np.random.default_rng(0)),
-            fit.level.rung,
-        )
+        problem, rung = _as_fitted(fit, settings)
     else:  # a penalised sieve leaves no instruments over
         problem = on_bases(fit, settings, splines(3), splines(4))
         rung = estimate(problem.sample, problem.settings, problem.rng).level.rung
+    if fit.sample.index:
+        problem, rung = _beside_the_index(problem, rung)
     system = problem.system([rung])
     (level,), sandwich = system.levels, system.sandwich
     equations = level.equations
     spare = linalg.null_space(equations.cross.T)
     count = spare.shape[1]
     if not count:
+        is_limited = settings.instrument_dim and level.instruments.rank == rung.instruments.size
         raise NpivError(
             "The fit has no more instruments than functions, so none are left over to test. "
-            "Raise `instrument_dim`."
+            + ("Raise `instrument_dim`." if is_limited else "Add an instrument.")
         )
     coef = np.linalg.lstsq(equations.cross, equations.outcome, rcond=None)[0]
     moments = ZeroMeanTest(

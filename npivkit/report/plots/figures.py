@@ -126,6 +126,8 @@ def _draw_lines(
 
 
 def _rule_name(fit: Estimate) -> str:
+    if fit.settings.method == "linear":
+        return "Line"
     size = f"J = {fit.level.dim}" if fit.choice.edf is None else f"{fit.edf:.1f} parameters"
     return f"{type(fit.settings.rule).__name__}, {size}"
 

@@ -20,10 +20,6 @@ from npivkit_plugins.bayes.prior import Prior, components
 LEAST_DIRECTIONS = 3
 PILOT_ROUNDS = 8
 UNIDENTIFIED = 1e-7
-WHAT_WORKS = (
-    "Use the paper's rule, which can fit a smaller sieve; make a variable with few values a "
-    'linear term or `C(...)`; or fit a line, with `basis=nk.basis("bspline", degree=1), dim=2`.'
-)
 
 
 @attrs.frozen(kw_only=True)
@@ -112,7 +108,7 @@ class _Fit:
         linear = len(equations.gram) - len(prior.free)
         free = linalg.block_diag(prior.free, np.eye(linear))
         rough = np.pad(prior.rough, ((0, linear), (0, 0)))
-        _require_free_identified(equations, free)
+        _require_free_identified(problem, equations, free)
         cross = equations.cross
         split = SplitEquations.of(equations.outcome, cross @ free, cross @ rough, prior.owners)
         count = len(components(sieve))
@@ -121,7 +117,7 @@ class _Fit:
                 raise nk.NpivError(
                     f"`bayes` needs to see {LEAST_DIRECTIONS} ways in which the curve could differ "
                     f"from a quadratic, and these data show {seen}: a regressor or the instruments "
-                    f"take too few values. {WHAT_WORKS}"
+                    f"take too few values. {_what_works(problem)}"
                 )
         return cls(system, split, np.hstack([free, rough]), prior.free.shape[1])
 
@@ -190,11 +186,11 @@ def _require_values(problem: nk.Problem, sieve: nk.Sieve) -> None:
             counts = " and ".join(f"`{v.name}` takes {v.distinct} values" for v in own)
             raise nk.NpivError(
                 f"{counts}, in a sieve too small for `bayes`: it needs a quadratic and "
-                f"{LEAST_DIRECTIONS} functions more. {WHAT_WORKS}"
+                f"{LEAST_DIRECTIONS} functions more. {_what_works(problem)}"
             )
 
 
-def _require_free_identified(equations: nk.Equations, free: Array) -> None:
+def _require_free_identified(problem: nk.Problem, equations: nk.Equations, free: Array) -> None:
     """Nothing shrinks the free functions, so the instruments must move every one."""
     gram = free.T @ equations.gram @ free
     scale = np.sqrt(gram.diagonal())
@@ -203,8 +199,23 @@ def _require_free_identified(equations: nk.Equations, free: Array) -> None:
     if np.linalg.matrix_rank(white, tol=UNIDENTIFIED) < free.shape[1] or values[0] < 1e-13:
         raise nk.NpivError(
             "`bayes` leaves a quadratic and the linear terms unshrunk, and these data do not "
-            f"identify them all. {WHAT_WORKS}"
+            f"identify them all. {_what_works(problem)}"
         )
+
+
+def _what_works(problem: nk.Problem) -> str:
+    """The paper's rule starts from a cubic, which needs four values on each side."""
+    left = {variable.column for variable in problem.regressors}
+    right = {variable.column for variable in problem.instruments or problem.regressors}
+    smooth = [v for v in (*problem.regressors, *(problem.instruments or ())) if not v.linear]
+    remedies = ['`method="linear"` fits a line.']
+    coarse = [v.name for v in smooth if v.column in left & right and v.distinct < 6]
+    if coarse and sum(not variable.linear for variable in problem.regressors) > 1:
+        return f'Take `{coarse[0]}` out of the curve, and pass `controls="C({coarse[0]})"`.'
+    has_smooth_instrument = left <= right or any(v.column not in left for v in smooth)
+    if has_smooth_instrument and all(variable.distinct >= 4 for variable in smooth):
+        remedies.insert(0, 'The paper\'s rule, `selection="lepski"`, can fit a smaller sieve.')
+    return " ".join(remedies)
 
 
 def _reasons(problem: nk.Problem, sieve: nk.Sieve, edf: float) -> list[str]:

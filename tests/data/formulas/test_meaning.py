@@ -133,7 +133,7 @@ def test_the_same_operators_as_r_means_them_do_not(terms):
         ("y ~ x | lag(w)", "as a column first"),
         ("y ~ s(x) + factor(t)", "use `C`"),
         ("y ~ s(x) + z | w + z", r"write `s\(w\)`"),
-        ("y ~ x + b | w + b", r"y ~ s\(x\) \+ b \| s\(w\) \+ b"),
+        ("y ~ x + b | w + b", r'"y ~ x \| w" and pass `controls="b"`'),
         ("y ~ s(x) + days(z)", "not a date"),
     ],
 )

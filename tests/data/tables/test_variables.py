@@ -35,13 +35,15 @@ def fit(data, formula="y ~ x | w", **options):
 @allow_warnings
 def test_a_binary_instrument_is_refused_and_the_remedy_works():
     schooling = card.load()
-    with pytest.raises(nk.NpivError, match=r"`nearc4` takes 2 values.*degree=1\), dim=2"):
+    with pytest.raises(nk.NpivError, match=r"`nearc4` takes 2 values.*method=.linear"):
         fit(schooling, "np.log(wage) ~ educ | nearc4")
     linear = IV2SLS.from_formula("np.log(wage) ~ 1 + [educ ~ nearc4]", schooling).fit(
         debiased=False
     )
     for instrument in (schooling.nearc4, schooling.nearc4.astype(bool)):
-        result = fit(schooling.assign(nearc4=instrument), "np.log(wage) ~ educ | nearc4", **LINE)
+        result = fit(
+            schooling.assign(nearc4=instrument), "np.log(wage) ~ educ | nearc4", method="linear"
+        )
         slope = result.average_derivative()
         assert (slope.estimate, slope.se) == pytest.approx(
             (linear.params.educ, linear.std_errors.educ)

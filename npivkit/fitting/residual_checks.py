@@ -1,0 +1,135 @@
+"""Warnings that rest on the residuals. Each costs a pass, and only where it could apply."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import attrs
+import numpy as np
+from scipy.special import chdtrc
+
+from npivkit.engine.columns import Columns, block_size
+from npivkit.engine.sample import Block
+from npivkit.fitting.advice import FEW_VALUES, or_bayes
+from npivkit.kernel import registry
+from npivkit.kernel.arrays import Array
+from npivkit.kernel.basis import values_at
+from npivkit.procedures.estimate import Estimate
+
+ROWS_PER_VALUE = 10
+LEAST_VALUES = 8  # a cubic, and as many again to judge it by
+LEVEL = 0.001
+LEAST_EXCESS = 2  # how many times its expected size the scatter of the values' means must be
+LEAST_CLUSTERS = 20
+HEAVY_KURTOSIS = 20
+FAR = 6  # residual standard deviations; normal errors stay within it
+
+
+def shared_errors(fit: Estimate) -> Iterator[str]:
+    """Rows with the same X may share part of their error, as pupils of a school do."""
+    sample = fit.sample
+    for axis, variable in enumerate(sample.smooth if not sample.clusterings else ()):
+        count = variable.distinct
+        if not LEAST_VALUES <= count <= min(FEW_VALUES, sample.nobs / ROWS_PER_VALUE):
+            continue
+        statistic, freedom = _scatter_of_means(fit, axis)
+        if statistic > LEAST_EXCESS * freedom and chdtrc(freedom, statistic) < LEVEL:
+            remedy = "Pass the grouping, or the variable itself, as `cluster`."
+            if count < LEAST_CLUSTERS:
+                remedy = (
+                    "The values are too few to cluster on. If finer groups share those errors, "
+                    "pass them as `cluster`; if not, read the curve as a smoothed summary."
+                )
+            yield (
+                f"`{variable.name}` takes only {count} values, and their mean outcomes scatter "
+                f"about a smooth curve {statistic / freedom:.1f} times as much as independent "
+                "errors explain. The curve is rough, or rows with the same value share errors and "
+                f"the bands are too narrow. {remedy}"
+            )
+
+
+def _scatter_of_means(fit: Estimate, axis: int) -> tuple[float, int]:
+    """A chi-square statistic, and its degrees of freedom.
+
+    It compares the mean of Y at each value, net of the other terms, with a spline that has half as
+    many functions as there are values. That spline also takes up what endogeneity adds to a mean.
+    """
+    sample, variable = fit.sample, fit.sample.smooth[axis]
+    values = np.unique(variable.ordered)
+    by_value = partial(_sums_by_value, _Residuals.of(fit), variable.column, values)
+    weight, total, of_squares, of_firsts, of_seconds = sample.rows.sum(
+        by_value, _block_size(fit), "residuals"
+    )
+    means = total / weight
+    within = np.maximum(of_seconds - 2 * means * of_firsts + means**2 * of_squares, 0.0)
+    # A value with few rows shows too little variance, so none gets less than the average.
+    pooled = max(within.sum() / of_squares.sum(), 1e-6)
+    errors = np.sqrt(np.maximum(within, pooled * of_squares)) / weight
+
+    points = np.tile([v.mean for v in sample.smooth], (len(values), 1))
+    points[:, axis] = values
+    means += fit.curve.basis(points, fit.whole_curve) @ fit.curve.coef
+    each_once = attrs.evolve(variable, ordered=values, ranks=None)
+    spline = registry.basis("bspline").sieve([each_once], len(values) // 2 - 3)
+    design = values_at(spline, values[:, None]).toarray() / errors[:, None]
+    left = means / errors - design @ np.linalg.lstsq(design, means / errors, rcond=None)[0]
+    return float(left @ left), len(values) - spline.size
+
+
+def heavy_errors(fit: Estimate) -> Iterator[str]:
+    """A few huge errors can pass for wiggles, and carry a rule far up its ladder."""
+    if fit.chosen < 2:
+        return
+    sample, curve = fit.sample, fit.predict(fit.grid, fit.whole_curve)
+    coefs = [candidate.coef for candidate in fit.curves.candidates]
+    spread = np.sqrt(fit.system.squared_residuals(coefs)[fit.chosen] / sample.nobs) * sample.unit
+    beyond = max(sample.outcome.maximum - curve.max(), curve.min() - sample.outcome.minimum)
+    if beyond <= FAR * spread or spread <= 1e-6 * sample.unit:
+        return
+    powers = partial(_sums_of_powers, _Residuals.of(fit))
+    weight, second, fourth = sample.rows.sum(powers, _block_size(fit), "residuals")
+    if (kurtosis := weight * fourth / second**2) > HEAVY_KURTOSIS:
+        yield (
+            f"J = {fit.level.dim} may come from heavy-tailed errors, and not from the curve: the "
+            f"residuals have a kurtosis of {kurtosis:.0f}, where normal ones have 3. Compare with "
+            f"a fit of `np.arcsinh({sample.outcome.name})`{or_bayes(fit)}"
+        )
+
+
+@attrs.frozen(eq=False)
+class _Residuals:
+    """Of the standardised Y, without their weights. Workers receive it."""
+
+    columns: Columns
+    combination: Array
+
+    @classmethod
+    def of(cls, fit: Estimate) -> "_Residuals":
+        moments = fit.system.moments
+        combination = fit.level.residual_combination(fit.curve.coef, moments)
+        return cls(moments.columns, moments.net_of_effects(combination))
+
+    def __call__(self, block: Block) -> tuple[Array, Array]:
+        """The rows' residuals, and their weights."""
+        weights = np.ones(len(block))
+        if block.weights is not None:
+            weights = block.weights / self.columns.mean_weight
+        return self.columns.evaluate(block).combine(self.combination) / np.sqrt(weights), weights
+
+
+def _block_size(fit: Estimate) -> int:
+    return block_size(fit.system.moments.prototype.columns.width)
+
+
+def _sums_by_value(residuals: _Residuals, column: int, values: Array, block: Block) -> Array:
+    u, w = residuals(block)
+    codes, terms = (
+        values.searchsorted(block.column(column)),
+        (w, w * u, w**2, w**2 * u, (w * u) ** 2),
+    )
+    return np.array([np.bincount(codes, term, len(values)) for term in terms])
+
+
+def _sums_of_powers(residuals: _Residuals, block: Block) -> Array:
+    u, w = residuals(block)
+    squares = u * u
+    return np.array([w.sum(), w @ squares, w @ (squares * squares)])

@@ -1,0 +1,148 @@
+"""The functions of the instruments that a first stage may use, and the pass that sums them."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+from scipy import sparse
+from scipy.special import ndtr, ndtri
+
+from npivkit.engine.moments import Moments, collect
+from npivkit.engine.rung import Rung
+from npivkit.engine.sample import Sample
+from npivkit.kernel.arrays import Array
+from npivkit.kernel.basis import Sieve
+from npivkit.kernel.variable import Variable
+
+SCORE_NODES, FARTHEST_SCORE = 71, 3.5
+SEGMENTS = (1, 2, 4, 8)
+
+
+@attrs.frozen(eq=False)
+class NormalScores:
+    """Phi^-1 of a variable's mid-rank at some quantiles, joined by lines, and flat beyond them."""
+
+    values: Array
+    scores: Array
+
+    @classmethod
+    def of(cls, variable: Variable, nobs: int) -> NormalScores:
+        farthest = min(FARTHEST_SCORE, -ndtri(1 / nobs))
+        values = np.unique(variable.quantile(ndtr(np.linspace(-farthest, farthest, SCORE_NODES))))
+        ends = np.array([variable.ordered.searchsorted(values, side) for side in ("left", "right")])
+        if variable.ranks is not None:
+            ends = np.append(0, variable.ranks)[ends]
+        return cls(values, ndtri(ends.mean(axis=0) / nobs))
+
+    def __call__(self, x: Array) -> Array:
+        scores: Array = np.interp(x, self.values, self.scores)
+        return scores
+
+
+class Feature(NamedTuple):
+    """One function of a row. t is a variable's normal score, or itself if it has none."""
+
+    # "value", standardised; "score", t; "power", t^`shape`; "bend", the cube of t's distance past
+    # the knot `shape`; or the product of two variables' "values" or "scores".
+    kind: str
+    axes: tuple[int, ...]  # the positions of its variables
+    shape: float = 0.0
+    segments: int = 0  # of the coarsest cubic spline in t that needs it, if any does
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Features(Sieve):
+    """A constant, and then the features. The engine adds the linear terms."""
+
+    means: Array
+    scales: Array
+    scores: Sequence[NormalScores | None]  # for each variable
+    features: Sequence[Feature]
+
+    @classmethod
+    def of(
+        cls,
+        variables: Sequence[Variable],
+        scores: Sequence[NormalScores | None] = (),
+        extra: Sequence[Feature] = (),
+    ) -> Features:
+        """Each variable's value, and any `extra` features."""
+        features = [*(Feature("value", (j,)) for j in range(len(variables))), *extra]
+        return cls(
+            means=np.array([variable.mean for variable in variables]),
+            scales=np.array([variable.scale or 1.0 for variable in variables]),
+            scores=scores,
+            features=features,
+            dim=1 + len(features),
+            resolution=1,
+            breaks=tuple(np.array([v.minimum, v.maximum]) for v in variables),
+            description="the instruments as typed",
+        )
+
+    def evaluate(self, x: Array, deriv: tuple[int, ...]) -> Array:
+        result = np.empty((self.size, len(x)))
+        result[0] = 1.0
+        for row, values in zip(result[1:], self.each(x), strict=True):
+            row[:] = values
+        return result.T
+
+    def each(self, x: Array) -> Iterator[Array]:
+        """Each feature at the (rows, variables) points `x`."""
+        values = (x.T - self.means[:, None]) / self.scales[:, None]
+        t = list(values)
+        for j in {j for f in self.features if f.kind not in ("value", "values") for j in f.axes}:
+            if scores := self.scores[j]:
+                t[j] = scores(x[:, j])
+        for kind, axes, shape, _ in self.features:
+            first, last = axes[0], axes[-1]
+            if kind == "value":
+                yield values[first]
+            elif kind == "values":
+                yield values[first] * values[last]
+            elif kind == "score":
+                yield t[first]
+            elif kind == "scores":
+                yield t[first] * t[last]
+            elif kind == "power":
+                yield t[first] * t[first] * (t[first] if shape == 3 else 1.0)
+            else:
+                # Each bend faces the nearer tail, which keeps it far from the cubics.
+                past = np.maximum(t[first] - shape if shape > 0 else shape - t[first], 0.0)
+                yield past * past * past
+
+    def smooth_part(self) -> Features:
+        return self
+
+
+def spline_features(
+    axis: int, variable: Variable, scores: NormalScores, most: int
+) -> list[Feature]:
+    """Cubic splines in a variable's scores, with quantile knots, up to `most` segments."""
+    features = [Feature("score", (axis,), 1, 1), *(Feature("power", (axis,), p, 1) for p in (2, 3))]
+    for segments in (count for count in SEGMENTS if 1 < count <= most):
+        new_knots = scores(variable.quantile(np.arange(1, segments, 2) / segments))
+        features += [Feature("bend", (axis,), knot, segments) for knot in new_knots.tolist()]
+    return features
+
+
+def product_features(axes: Sequence[int]) -> list[Feature]:
+    pairs = list(itertools.combinations(axes, 2))
+    return [Feature(kind, pair) for kind in ("values", "scores") for pair in pairs]
+
+
+def feature_moments(
+    sample: Sample, targets: Sequence[Variable], variables: Sequence[Variable], features: Features
+) -> tuple[Moments, Array]:
+    """One pass, for the regressions of `targets` on features and linear terms.
+
+    `variables` holds those of the features, and then the linear terms. The array has the functions
+    as `regression` takes them: the constant, the features, and then the linear terms.
+    """
+    on_instruments = attrs.evolve(sample, regressors=tuple(variables), instruments=None)
+    moments = collect([Rung(features, features)], on_instruments, targets)
+    embedding = moments.columns.regressors.embeddings[0]
+    return moments, (embedding.toarray() if sparse.issparse(embedding) else embedding).T

@@ -1,0 +1,199 @@
+"""The form of the first stage, chosen by BIC. It is ours, and not the paper's."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from npivkit.engine.columns import fenced
+from npivkit.engine.linalg import TOLERANCE, Factor
+from npivkit.engine.moments import Moments
+from npivkit.engine.sample import Sample
+from npivkit.engine.sandwich import Sandwich
+from npivkit.engine.sandwich.variances import Vcov
+from npivkit.kernel.arrays import Array
+from npivkit.kernel.variable import Variable
+from npivkit.procedures.first_stage.features import (
+    SEGMENTS,
+    Feature,
+    Features,
+    NormalScores,
+    feature_moments,
+    product_features,
+    spline_features,
+)
+from npivkit.procedures.first_stage.regression import Regression, inner, net_of, orthonormal, sizes
+
+MOST_MULTIPLIED = 10  # instruments, for their pairwise products to be tried
+MOST_BENT = 30  # instruments, for their splines to be
+ROWS_PER_COLUMN = 10
+CONTROL_SEGMENTS = 4  # of an exogenous smooth regressor
+
+
+class Form(NamedTuple):
+    """One form for all the instruments. Those that have no scores stay as they are."""
+
+    base: str  # "value" or "score"
+    segments: int  # of the cubic splines in the scores that are added, if any are
+    products: str | None  # "values" or "scores"
+
+    def __str__(self) -> str:
+        parts = ["the instruments" if self.base == "value" else "the instruments' normal scores"]
+        if self.segments:
+            pieces = f" with {self.segments} segments" if self.segments > 1 else ""
+            parts.append(f"cubics in their normal scores{pieces}")
+        if self.products:
+            parts.append(f"the pairwise products of their {self.products}")
+        return ", and ".join(parts)
+
+
+# The simplest comes first, and wins a tie.
+FORMS = [
+    Form(base, segments, products)
+    for products in (None, "values", "scores")
+    for base, segments in [("value", 0), ("score", 0), *(("value", s) for s in SEGMENTS)]
+]
+
+
+@attrs.frozen(eq=False)
+class Candidates:
+    """Every function that some form uses, with their moments. A place is a position among them."""
+
+    sample: Sample
+    variables: Sequence[Variable]  # those of the features, and then the linear terms
+    features: Features
+    moments: Moments
+    functions: Array  # the constant, the features, and the linear terms
+
+    @classmethod
+    def of(cls, sample: Sample) -> Candidates:
+        """One pass. The sample has one endogenous regressor."""
+        variables = _arranged(sample)
+        own = [variable for variable in variables if not variable.linear]
+        scores = [NormalScores.of(v, sample.nobs) if v.distinct > 2 else None for v in own]
+        excluded = [j for j, variable in enumerate(own) if not sample.is_exogenous(variable)]
+        most = SEGMENTS[-1] if sum(scores[j] is not None for j in excluded) <= MOST_BENT else 0
+        extra = product_features(excluded) if len(excluded) <= MOST_MULTIPLIED else []
+        for j, (variable, score) in enumerate(zip(own, scores, strict=True)):
+            if score:
+                segments = most if j in excluded else CONTROL_SEGMENTS
+                extra += spline_features(j, variable, score, segments)
+        features = Features.of(own, scores, extra)
+        moments, functions = feature_moments(
+            sample, [fenced(*sample.endogenous)], variables, features
+        )
+        return cls(sample, variables, features, moments, functions)
+
+    @cached_property
+    def is_control(self) -> Array:
+        """For each place, whether its function is of exogenous variables."""
+        exogenous = [self.sample.is_exogenous(variable) for variable in self.variables]
+        of_features = [exogenous[feature.axes[0]] for feature in self.features.features]
+        return np.array([True, *of_features, *exogenous[len(self.features.means) :]])
+
+    @cached_property
+    def controls(self) -> Array:
+        """Orthonormal."""
+        controls = self.functions[:, self.is_control]
+        return orthonormal(controls, sizes(controls, self.moments), self.moments)
+
+    @cached_property
+    def net(self) -> Array:
+        """The functions, net of the controls."""
+        return net_of(self.controls, self.functions, self.moments)
+
+    @cached_property
+    def gram(self) -> Array:
+        """Of `net`."""
+        return inner(self.net, self.net, self.moments)
+
+    def places(self, form: Form) -> Array:
+        """Of the form's functions of the excluded instruments."""
+        is_used = np.ones(len(self.is_control), bool)
+        is_used[1 : self.features.size] = [self._uses(form, f) for f in self.features.features]
+        return np.flatnonzero(is_used & ~self.is_control)
+
+    def factor(self, places: Array) -> Factor:
+        """Of those functions, net of the controls."""
+        norms = sizes(self.functions[:, places], self.moments)
+        return Factor.of(self.gram[np.ix_(places, places)], norms)
+
+    def regression(self, places: Array) -> Regression:
+        instruments = self.factor(places).whiten(self.net[:, places].T).T
+        target = self.moments.columns.plain_place(self.sample.endogenous[0])
+        return Regression(self.moments, target, self.controls, instruments)
+
+    def _uses(self, form: Form, feature: Feature) -> bool:
+        if feature.kind == "value":
+            return form.base == "value" or self.features.scores[feature.axes[0]] is None
+        if feature.kind in ("values", "scores"):
+            return feature.kind == form.products
+        is_base = feature.kind == "score" and form.base == "score"
+        return is_base or feature.segments <= form.segments
+
+
+def best_form(candidates: Candidates, vcov: Vcov) -> Form:
+    """The form with the least BIC. It costs a pass if that is not one of the smallest."""
+    n, fits = candidates.sample.nobs, dict(_fits(candidates))
+    simplest = fits[FORMS[0]]
+
+    def least_bic(design_effect: float) -> Form:
+        def bic(form: Form) -> float:
+            left = max(1 - fits[form].explained / simplest.total, TOLERANCE)
+            return n / design_effect * math.log(left) + fits[form].count * math.log(n)
+
+        # Forms with one span differ by rounding, which must not decide.
+        scores = {form: bic(form) for form in fits}
+        return next(form for form in fits if scores[form] <= min(scores.values()) + 1e-7 * n)
+
+    if not simplest.count or simplest.total <= 0:
+        return FORMS[0]
+    form = least_bic(1.0)
+    if fits[form].count <= simplest.count:
+        return form
+    return least_bic(_design_effect(simplest, fits[form], candidates.sample, vcov))
+
+
+def _fits(candidates: Candidates) -> Iterator[tuple[Form, Regression]]:
+    """The forms that differ from the earlier ones, and that the rows can bear."""
+    seen: list[Array] = []
+    for form in FORMS:
+        places = candidates.places(form)
+        added = len(places) - len(seen[0]) if seen else 0
+        is_new = not any(np.array_equal(places, other) for other in seen)
+        if is_new and ROWS_PER_COLUMN * added <= candidates.sample.nobs:
+            seen.append(places)
+            yield form, candidates.regression(places)
+
+
+def _design_effect(simplest: Regression, richer: Regression, sample: Sample, vcov: Vcov) -> float:
+    """How many times more the richer form's functions fit by chance than BIC assumes; at least 1.
+
+    Without it, clusters, weights or unequal variances would have BIC take noise for a first stage.
+    """
+    moments = simplest.moments
+    added = net_of(simplest.instruments, richer.instruments, moments)
+    sandwich = Sandwich(moments, sample, vcov if vcov.kind == "HAC" else Vcov())
+    (variance,) = sandwich.covariances([[simplest.score(added)]], definite=False)
+    residual_variance = (simplest.total - simplest.explained) / sample.nobs
+    assumed = residual_variance * np.trace(inner(added, added, moments))
+    return max(1.0, float(np.trace(variance) / assumed))
+
+
+def _arranged(sample: Sample) -> list[Variable]:
+    """Each instrument once: those that get features, and then the linear terms.
+
+    Features include the products of a few numbers that were typed as linear terms.
+    """
+    by_column: dict[int, Variable] = {}
+    for variable in sample.instruments or ():
+        by_column.setdefault(variable.column, variable)
+    numbers = {v.column for v in sample.excluded if v.scale and v.column not in sample.dummies}
+    for column in numbers if len(numbers) <= MOST_MULTIPLIED else ():
+        by_column[column] = attrs.evolve(by_column[column], linear=False)
+    return sorted(by_column.values(), key=lambda variable: variable.linear)

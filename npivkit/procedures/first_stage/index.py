@@ -1,0 +1,166 @@
+"""Several instruments as one: their fitted part in the first stage. This is not in the paper.
+
+A tensor product of the instruments has so many functions that IV drifts to least squares. The
+index is a function of the instruments, so it is an instrument too, and under the model the error in
+its coefficients does not reach the curve's variance.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+import attrs
+import numpy as np
+
+from npivkit.engine.linalg import Factor
+from npivkit.engine.sample import Block, ChangedRows, Index, Sample
+from npivkit.engine.sandwich.variances import Vcov
+from npivkit.engine.spans import without_values
+from npivkit.kernel.arrays import Array
+from npivkit.kernel.errors import NpivError
+from npivkit.kernel.variable import Variable
+from npivkit.procedures.first_stage.features import Features
+from npivkit.procedures.first_stage.form import Candidates, best_form
+from npivkit.procedures.first_stage.regression import sizes
+
+
+def can_be_indexed(sample: Sample) -> bool:
+    """Whether there is one endogenous regressor, which is smooth, and several instruments."""
+    endogenous, excluded = sample.endogenous, {v.column for v in sample.excluded}
+    return len(endogenous) == 1 and not endogenous[0].linear and len(excluded) > 1
+
+
+def with_index(sample: Sample, vcov: Vcov) -> Sample:
+    """The sample with the index in place of its excluded instruments: two passes, or three."""
+    candidates = Candidates.of(sample)
+    form = best_form(candidates, vcov)
+    coef, columns = _fitted_part(candidates, candidates.places(form))
+    if not columns:
+        raise NpivError(
+            "The instruments do not vary once the controls and fixed effects are held. Use fewer "
+            "of those, or an instrument that varies within them."
+        )
+
+    values, place = _Values.of(candidates, coef), _free_place(sample)
+    ordered, ranks = sample.rows.order_statistics(values)
+    function, moments = candidates.functions @ coef, candidates.moments
+    b, ones = moments.columns.b, moments.columns.constant
+    centre = moments.raw[ones, b] @ function / moments.raw[ones, ones]
+    square = function @ moments.raw[b, b] @ function / moments.raw[ones, ones]
+    names = list(dict.fromkeys(variable.name for variable in sample.excluded))
+    index = Variable(
+        name=f"index({', '.join(names[:3])}{', ...' if names[3:] else ''})",
+        mean=float(np.clip(centre, ordered[0], ordered[-1])),
+        scale=float(np.sqrt(max(square - centre**2, 0.0))),
+        minimum=float(ordered[0]),
+        maximum=float(ordered[-1]),
+        column=place,
+        ordered=ordered,
+        ranks=ranks,
+    )
+    return attrs.evolve(
+        sample,
+        rows=ChangedRows(sample.rows, partial(_with_column, place, values)),
+        instruments=_instruments_with(index, sample),
+        index=Index(sample, str(form), columns),
+    )
+
+
+def _fitted_part(candidates: Candidates, places: Array) -> tuple[Array, int]:
+    """The index's coefficient at every place, and how many of its functions are independent.
+
+    The functions are not netted of the controls, which would then pose as instruments.
+    """
+    moments, coef = candidates.moments, np.zeros(candidates.functions.shape[1])
+    factor = candidates.factor(places)
+    coef[places] = factor.lift(candidates.regression(places).coef)
+
+    # The controls may repeat some functions, as court effects do sums of judges' dummies. Any
+    # amount of those would fit as well. The amount that makes the index vary least does not depend
+    # on which function was dropped.
+    dropped = np.delete(np.arange(len(places)), factor.kept)
+    if len(dropped):
+        products = candidates.gram[np.ix_(places, places[dropped])]
+        repeated = np.eye(len(places))[:, dropped] - factor.lift(factor.whiten(products))
+        b, ones = moments.columns.b, moments.columns.constant
+        sums = moments.raw[ones, b]
+        scatter = moments.raw[b, b] - np.outer(sums, sums) / moments.raw[ones, ones]
+        own = candidates.functions[:, places]
+        products = (own @ repeated).T @ scatter @ own
+        norms = np.sqrt(sizes(own, moments) ** 2 @ repeated**2)
+        among = Factor.of(products @ repeated, norms)
+        coef[places] -= repeated @ among.lift(among.whiten(products @ coef[places]))
+    return coef, factor.rank
+
+
+@attrs.frozen(eq=False)
+class _Values:
+    """The index at each row of a block. Workers receive it, so it holds no rows."""
+
+    features: Features  # only those that it uses
+    variables: tuple[Variable, ...]  # of the features
+    coef: Array  # of the features
+    numbers: Mapping[int, float]  # by column, the coefficients of linear terms
+    categories: Mapping[int, Array]  # by category, the coefficient of each level
+    offset: float  # which centres the linear terms
+
+    @classmethod
+    def of(cls, candidates: Candidates, coef: Array) -> _Values:
+        sample, features = candidates.sample, candidates.features
+        of_features, of_terms = coef[1 : features.size], coef[features.size :]
+        count, offset, numbers = len(features.means), 0.0, {}
+        categories: dict[int, Array] = {}
+        for variable, value in zip(candidates.variables[count:], of_terms.tolist(), strict=True):
+            offset -= value * variable.mean
+            if value and (dummy := sample.dummies.get(variable.column)):
+                levels = np.zeros(sample.category_levels[dummy.category])
+                categories.setdefault(dummy.category, levels)[dummy.level] = value
+            elif value:
+                numbers[variable.column] = value
+        used = list(itertools.compress(features.features, of_features))
+        return cls(
+            attrs.evolve(features, features=used),
+            without_values(candidates.variables[:count]),
+            of_features[of_features != 0],
+            numbers,
+            categories,
+            offset,
+        )
+
+    def __call__(self, block: Block) -> Array:
+        # Term by term, so that equal rows get equal values. A matrix product may round them apart.
+        total = np.full(len(block), self.offset)
+        features = self.features.each(block.take(self.variables))
+        for value, feature in zip(self.coef, features, strict=True):
+            total += value * feature
+        for column, value in self.numbers.items():
+            total += value * block.column(column)
+        for category, by_level in self.categories.items():
+            total += by_level[block.categories[category]]
+        return total
+
+
+def _free_place(sample: Sample) -> int:
+    """The first column of a block past all that the sample uses."""
+    variables = (sample.outcome, *sample.regressors, *(sample.instruments or ()))
+    slopes = [column for terms in sample.linear_slopes.values() for column in terms.values()]
+    return 1 + max([variable.column for variable in variables] + slopes)
+
+
+def _with_column(place: int, values: _Values, block: Block) -> Block:
+    return attrs.evolve(block, columns=(*block.columns[:place], values(block)))
+
+
+def _instruments_with(index: Variable, sample: Sample) -> tuple[Variable, ...]:
+    """The index among the exogenous instruments, in a joint smooth with any that X has one with."""
+    (regressor,) = sample.endogenous
+    exogenous: Sequence[Variable] = [v for v in sample.instruments or () if sample.is_exogenous(v)]
+    partners = {v.column for v in sample.smooth if v.term == regressor.term}
+    for position, variable in enumerate(exogenous):
+        if not variable.linear and variable.column in partners:
+            joined = attrs.evolve(index, term=variable.term)
+            return (*exogenous[:position], joined, *exogenous[position:])
+    own_term = 1 + max((variable.term or 0 for variable in exogenous), default=0)
+    return (attrs.evolve(index, term=own_term), *exogenous)

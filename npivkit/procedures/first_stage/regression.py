@@ -1,0 +1,100 @@
+"""Least squares of one column on controls and instruments, from the moments alone.
+
+A function of the rows is a vector of coefficients on B, the instruments' part of the wide matrix.
+A set of m functions is a (columns of B, m) matrix.
+"""
+
+from __future__ import annotations
+
+import attrs
+import numpy as np
+
+from npivkit.engine.linalg import Factor
+from npivkit.engine.moments import Moments
+from npivkit.engine.sandwich.terms import Combination, Hat, Residual, Score
+from npivkit.kernel.arrays import Array
+
+
+@attrs.frozen(eq=False)
+class Regression:
+    """X on the controls, any fixed effects, and the instruments. X is standardised."""
+
+    moments: Moments
+    target: int  # X's place in the wide matrix
+    controls: Array  # orthonormal functions, which span the constant
+    instruments: Array  # orthonormal, and net of the controls
+
+    @classmethod
+    def of(cls, moments: Moments, target: int, controls: Array, instruments: Array) -> Regression:
+        """From any functions that span the two sets."""
+        controls = orthonormal(controls, sizes(controls, moments), moments)
+        net = net_of(controls, instruments, moments)
+        return cls(
+            moments, target, controls, orthonormal(net, sizes(instruments, moments), moments)
+        )
+
+    @property
+    def count(self) -> int:
+        """Of the independent instruments."""
+        return int(self.instruments.shape[1])
+
+    @property
+    def coef(self) -> Array:
+        """On `instruments`."""
+        return self.products(self.instruments)
+
+    @property
+    def explained(self) -> float:
+        """The sum of squares that the instruments explain."""
+        return float(self.coef @ self.coef)
+
+    @property
+    def total(self) -> float:
+        """The sum of squares that the controls leave."""
+        held = self.products(self.controls)
+        return float(self.moments.gram[self.target, self.target] - held @ held)
+
+    def products(self, functions: Array) -> Array:
+        """The sum over the rows of X times each function."""
+        result: Array = self.moments.gram[self.target, self.moments.columns.b] @ functions
+        return result
+
+    def score(self, functions: Array, with_leverage: bool = True) -> Score:
+        """Each row's residual times these functions.
+
+        Args:
+            with_leverage: Whether HC2 and HC3 count the instruments' leverage, or the controls'
+                alone.
+        """
+        b, fitted = self.moments.columns.b, np.hstack([self.controls, self.instruments])
+        residual = np.zeros(self.moments.columns.size)
+        residual[self.target] = 1.0
+        residual[b] -= fitted @ self.products(fitted)
+        hat = Hat(Combination(b, fitted if with_leverage else self.controls), fitted.shape[1])
+        return Score.of(Residual(residual, lambda: hat), Combination(b, functions))
+
+
+def inner(left: Array, right: Array, moments: Moments) -> Array:
+    """The cross-products of two sets of functions, net of any effects."""
+    b = moments.columns.b
+    products: Array = left.T @ (moments.gram[b, b] @ right)
+    return products
+
+
+def net_of(controls: Array, functions: Array, moments: Moments) -> Array:
+    """What orthonormal `controls` leave of each function."""
+    net: Array = functions - controls @ inner(controls, functions, moments)
+    return net
+
+
+def sizes(functions: Array, moments: Moments) -> Array:
+    """Each function's norm before anything cancels. What is left of it is judged against that."""
+    norms: Array = np.sqrt(moments.raw.diagonal()[moments.columns.b] @ functions**2)
+    return norms
+
+
+def orthonormal(functions: Array, norms: Array, moments: Moments) -> Array:
+    """Orthonormal functions with the same span, but for what is rounding beside `norms`."""
+    if not functions.size:
+        return functions
+    return Factor.of(inner(functions, functions, moments), norms).whiten(functions.T).T

@@ -1,0 +1,36 @@
+"""`Result.first_stage`: how strong the instruments are."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+from npivkit.procedures.estimate import Estimate
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class FirstStage(NamedTuple):
+    """Of one endogenous term. All but `sieve_F` are of the instruments as typed."""
+
+    F: float
+    sieve_F: float
+    partial_r2: float
+    pvalue: float
+
+
+def first_stages(fit: Estimate) -> dict[str, FirstStage]:
+    """By endogenous term. The first call costs up to three passes."""
+    found = zip(fit.sample.endogenous, fit.typed_strengths, fit.sieve_strengths, strict=True)
+    return {
+        variable.name: FirstStage(typed.F, sieve.F, typed.partial_r2, typed.pvalue)
+        for variable, typed, sieve in found
+    }
+
+
+def first_stage_frame(fit: Estimate) -> pd.DataFrame:
+    import pandas as pd
+
+    found = first_stages(fit)
+    index = pd.Index(list(found), name="term")
+    return pd.DataFrame(list(found.values()), index, list(FirstStage._fields), dtype=float)
