@@ -11,11 +11,11 @@ from typing import Any, NoReturn
 from npivkit import __version__
 from npivkit.cli import commands
 from npivkit.cli.output import FORMATS, OVERLAYS
+from npivkit.fitting.options import METHODS
 from npivkit.kernel.errors import NpivError
 from npivkit.questions.band import KINDS
 from npivkit.questions.hypotheses import NULLS
-from npivkit.simulation.designs import DESIGNS
-from npivkit.simulation.everyday import SETTINGS
+from npivkit.simulation.designs import BATTERY_ROWS, DESIGNS
 
 
 class _Parser(argparse.ArgumentParser):
@@ -73,6 +73,7 @@ def _fit_flags(fit: argparse.ArgumentParser, clusters: int | str) -> None:
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, for Parquet data")
 
     add = _model_flags(fit).add_argument
+    add("--method", choices=METHODS, help="linear is two-stage least squares (default npiv)")
     add("--dim", type=_sizes, metavar="J", help="fix J, or a size for each variable, as in 7,4")
     add("--instrument-dim", type=_sizes, metavar="K", help="fix K as well")
     add("--grid", nargs=3, type=float, metavar=("LOW", "HIGH", "POINTS"), help="for one regressor")
@@ -99,7 +100,8 @@ def _simulate_flags(simulate: argparse.ArgumentParser) -> None:
 
 def _battery_flags(battery: argparse.ArgumentParser) -> None:
     add = battery.add_argument
-    add("--settings", nargs="+", choices=list(SETTINGS), metavar="NAME", help=", ".join(SETTINGS))
+    settings = list(BATTERY_ROWS)
+    add("--settings", nargs="+", choices=settings, metavar="NAME", help=", ".join(settings))
     add("--n", type=int, help="rows in each sample, in place of each setting's own")
     _study_flags(battery)
 

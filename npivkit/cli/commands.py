@@ -25,6 +25,7 @@ from npivkit.simulation.sweep import overview
 
 DEMO_ROWS = 5_000
 FIT_KEYWORDS = (
+    "method",
     "jobs",
     "controls",
     "dim",

@@ -11,11 +11,16 @@ from npivkit.fitting.lepski import Lepski
 from npivkit.kernel import registry
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError, suggest
-from npivkit.simulation import processes, trade
+from npivkit.simulation import processes, several, trade
 from npivkit.simulation.everyday import CURVES, SETTINGS, evaluate
 
 GRID_POINTS = 100
-BATTERY = [f"{setting}/{curve}" for setting in SETTINGS for curve in CURVES]
+# By setting and design, the rows of a sample.
+BATTERY_ROWS = {
+    **{name: dict.fromkeys(CURVES, setting.rows) for name, setting in SETTINGS.items()},
+    several.SETTING: {name: one.rows for name, one in several.DESIGNS.items()},
+}
+BATTERY = [f"{setting}/{name}" for setting, designs in BATTERY_ROWS.items() for name in designs]
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -53,6 +58,15 @@ def design(name: str) -> Design:
 
 def _everyday(name: str) -> Design:
     setting, curve = name.split("/")
+    if setting == several.SETTING:
+        own = several.DESIGNS[curve]
+        return Design(
+            name=name,
+            sample=own.sample,
+            formula=own.formula,
+            truth=several.truth,
+            derivative=several.derivative,
+        )
     return Design(
         name=name,
         sample=partial(SETTINGS[setting].sample, curve),

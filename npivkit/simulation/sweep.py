@@ -10,7 +10,7 @@ import numpy as np
 from npivkit.data.progress import track, wanted
 from npivkit.kernel.errors import NpivError, suggest
 from npivkit.report.document import Document, Grid, Section
-from npivkit.simulation.everyday import CURVES, SETTINGS
+from npivkit.simulation.designs import BATTERY_ROWS
 from npivkit.simulation.runner import simulate
 
 if TYPE_CHECKING:
@@ -38,19 +38,23 @@ def battery(
     """Study each design of the battery, and give a frame with a row for each.
 
     Args:
-        settings: By default all: "iv", "iv-weak", "iv-small", "regression", "regression-small".
+        settings: By default all: "iv", "iv-weak", "iv-small", "regression", "regression-small"
+            and "instruments".
         n: Rows in each sample, in place of each setting's own.
         seed, jobs, options: As in `simulate`. The k-th curve of a setting has `seed` + k.
     """
     import pandas as pd
 
-    names = [settings] if isinstance(settings, str) else list(settings or SETTINGS)
+    names = [settings] if isinstance(settings, str) else list(settings or BATTERY_ROWS)
     for name in names:
-        if name not in SETTINGS:
-            raise NpivError(f"The battery has no setting `{name}`. {suggest(str(name), SETTINGS)}")
-    plan, rows = [(name, k, curve) for name in names for k, curve in enumerate(CURVES)], []
+        if name not in BATTERY_ROWS:
+            raise NpivError(
+                f"The battery has no setting `{name}`. {suggest(str(name), BATTERY_ROWS)}"
+            )
+    plan = [(name, k, curve) for name in names for k, curve in enumerate(BATTERY_ROWS[name])]
+    rows = []
     for name, k, curve in track(plan, len(plan), "battery", wanted(progress)):
-        size = SETTINGS[name].rows if n is None else n
+        size = BATTERY_ROWS[name][curve] if n is None else n
         study = simulate(
             f"{name}/{curve}", size, reps, seed=seed + k, jobs=jobs, progress=False, **options
         )
@@ -67,7 +71,7 @@ def battery(
 def overview(table: pd.DataFrame) -> str:
     """A table for each setting. It ends with mean coverages, and geometric means of the rest."""
     sections = []
-    for (name, n), own in table.groupby(["setting", "n"], sort=False):
+    for name, own in table.groupby("setting", sort=False):
         figures = own.set_index("design")[list(COLUMNS)]
         figures.loc["Mean"] = [
             values.mean() if "coverage" in column else np.exp(np.log(values).mean())
@@ -75,5 +79,6 @@ def overview(table: pd.DataFrame) -> str:
         ]
         rows = [[design, *(f"{v:.3f}" for v in values)] for design, values in figures.iterrows()]
         grid = Grid(rows, ["", *(column.replace("_", " ") for column in COLUMNS)])
-        sections.append(Section(f"{name}: n = {n:,}, {own.failed.sum()} fits failed", [grid]))
+        sizes = " to ".join(f"{n:,}" for n in sorted({own.n.min(), own.n.max()}))
+        sections.append(Section(f"{name}: n = {sizes}, {own.failed.sum()} fits failed", [grid]))
     return Document.of(sections)

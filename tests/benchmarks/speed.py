@@ -1,9 +1,10 @@
 """Time the whole job: choose J, then form the bands for the curve and its derivative.
 
 pip install ".[bench]"  # moderndid needs Python 3.12
-python tests/benchmarks/speed.py [moderndid] [peers] [models] [cores] [growth] [others] [dask]
+python tests/benchmarks/speed.py [PART ...]
 
-Prints the Markdown tables of docs/performance.md. Every ratio comes from one run.
+The parts are moderndid, peers, models, instruments, cores, growth, others and dask.
+It prints the Markdown tables of docs/performance.md. Every ratio comes from one run.
 """
 
 import contextlib
@@ -197,6 +198,20 @@ def models():
             row(name, f"{elapsed:.2f} s", f"{memory:.0f} MB", ratio, f"at most {target}")
 
 
+def instruments():
+    table("Three instruments", "Rule", "One", "Three", "Ratio (at most 2.5)")
+    for n, rounds in ((50_000, 15), (MILLION, 5)):
+        data = design("instruments/three").sample(n, np.random.default_rng(0))
+        data["w"] = data["w1"] + data["w2"] + data["w3"]
+        for rule in ("lepski", "bayes"):
+            jobs = [
+                partial(whole_job, {"formula": f"y ~ x | {right}", "data": data, "selection": rule})
+                for right in ("w", "w1 + w2 + w3")
+            ]
+            one, three = np.median([[seconds(job) for job in jobs] for _ in range(rounds)], axis=0)
+            row(f"n = {n:,}", rule, f"{one:.3f} s", f"{three:.3f} s", f"{three / one:.2f}")
+
+
 def cores():
     table("n = 10,000,000", "One core", "Two cores", "Ratio (at least 1.4)", "Memory (750 MB)")
     for name in ("IV", "`bayes` IV", "`bayes` regression"):
@@ -240,8 +255,7 @@ def dask(parts=160, rows=MILLION, limit_mb=600):
 
 
 if __name__ == "__main__":
-    parts = {
-        part.__name__: part for part in (moderndid, peers, models, cores, growth, others, dask)
-    }
+    every = (moderndid, peers, models, instruments, cores, growth, others, dask)
+    parts = {part.__name__: part for part in every}
     for name in sys.argv[1:] or parts:
         parts[name]()
