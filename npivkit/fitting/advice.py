@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 from npivkit.engine.sample import Sample
-from npivkit.fitting.lepski import Lepski, suits_bayes
+from npivkit.fitting.indexing import to_an_index
+from npivkit.fitting.lepski import suits_bayes
 from npivkit.kernel.variable import Variable
 from npivkit.procedures.estimate import Estimate
-from npivkit.procedures.first_stage.index import can_be_indexed
 from npivkit.procedures.settings import Settings
 
 FEW_VALUES = 200
@@ -18,45 +18,29 @@ def when_not_identified(sample: Sample, settings: Settings) -> str:
     typed = sample.as_typed
     if len({v.column for v in typed.excluded}) < len(typed.endogenous):
         return (
-            f"{listed(typed.endogenous)} stand left of `|` only, so each needs an instrument, and "
-            f"there {'is' if len(typed.excluded) == 1 else 'are'} {len(typed.excluded)}. Add "
-            "instruments, or move those that are exogenous to `controls`."
+            "A regressor that stands left of `|` only needs an instrument of its own. Here that is "
+            f"{listed(typed.endogenous)}, and the instruments number {len(typed.excluded)}. Add "
+            "instruments, or move what is exogenous to `controls`."
         )
     if settings.method == "linear":
-        return "Remove a regressor that the others repeat, or add rows or instruments."
-    return as_controls(sample) or " ".join(
+        return (
+            "Check that no regressor repeats others, that no instrument repeats a control, and "
+            "that there are more rows than instruments."
+        )
+    return as_controls(sample, settings) or " ".join(
         filter(None, [_facts(sample), _other_sieve(sample, settings), f"For a line, use {LINE}."])
     )
 
 
 def when_too_large(sample: Sample, settings: Settings) -> str:
-    if remedy := as_controls(sample) or to_an_index(sample, settings):
+    if remedy := as_controls(sample, settings) or to_an_index(sample, settings):
         return remedy
-    if _has_product(sample.smooth) or _has_product(sample.instruments or ()):
+    instruments = settings.instrument_basis.sieve(sample.instruments or sample.regressors, 1)
+    if _is_a_product(sample, settings) or instruments.arity > 1:
         return f"A tensor product grows exponentially with its variables. {_ADDITIVE}"
     if settings.dim is not None:
         return "Use a smaller `dim` or `instrument_dim`, or leave them out."
     return "Leave out the rule's `q` or `segments`, or move large categories to `absorb`."
-
-
-def keeps_from_index(settings: Settings) -> list[str]:
-    """What the user gave that asks for the instruments as they are."""
-    causes = []
-    if settings.index_basis is None:
-        causes.append("`instrument_basis`, or sieve such as `s(w1, w2)` in the formula")
-    if settings.dim is not None:
-        causes.append("`dim`" if settings.instrument_dim is None else "`dim` and `instrument_dim`")
-    if isinstance(settings.rule, Lepski) and not settings.rule.safeguards:
-        causes.append("`safeguards=False`")
-    return causes
-
-
-def to_an_index(sample: Sample, settings: Settings) -> str | None:
-    """The way to an index of the instruments, if the fit could have had one."""
-    if settings.method != "npiv" or not can_be_indexed(sample):
-        return None
-    causes = ", and no ".join(keeps_from_index(settings))
-    return f"With no {causes}, the instruments are combined into one index."
 
 
 def or_bayes(fit: Estimate) -> str:
@@ -77,16 +61,15 @@ _ADDITIVE = (
 )
 
 
-def _has_product(variables: Sequence[Variable]) -> bool:
-    terms = [variable.term for variable in variables if not variable.linear]
-    return len(set(terms)) < len(terms)
+def _is_a_product(sample: Sample, settings: Settings) -> bool:
+    return settings.basis.sieve(sample.regressors, 1).arity > 1
 
 
-def as_controls(sample: Sample) -> str | None:
+def as_controls(sample: Sample, settings: Settings) -> str | None:
     """The call that was probably meant, if controls were typed as part of the curve."""
     typed, exogenous = sample.as_typed, [v for v in sample.smooth if sample.is_exogenous(v)]
     controls = [v for v in exogenous if v.distinct < CUBIC]
-    if len(exogenous) < len(sample.smooth) and _has_product(sample.smooth):
+    if len(exogenous) < len(sample.smooth) and _is_a_product(sample, settings):
         controls = exogenous
     if not controls or len(controls) == len(sample.smooth):
         return None
@@ -99,6 +82,8 @@ def as_controls(sample: Sample) -> str | None:
     coarse = [f"`{v.name}` takes {v.distinct} values" for v in controls if v.distinct < CUBIC]
     cause = f"{coarse[0]}, too few for a smooth" if coarse else "the curve is a tensor product"
     others = ", with any other controls" if sample.linear else ""
+    if sample.effect_levels:
+        others += ", and the fixed effects as `absorb`"
     return (
         f"The formula makes {listed(controls)} part of the curve, and {cause}. For linear "
         f'controls, write "{formula}" and pass `controls="{_sum(controls)}"`{others}.'
@@ -133,7 +118,7 @@ def _other_sieve(sample: Sample, settings: Settings) -> str | None:
     if settings.dim is not None:
         sizes = "`dim`" if settings.instrument_dim is None else "`dim` and `instrument_dim`"
         return f"Leave {sizes} out, and the data choose a size that they can support."
-    if _has_product(sample.smooth):
+    if _is_a_product(sample, settings):
         return _ADDITIVE
     if settings.basis.sieve(sample.regressors, 1).dim > CUBIC:
         return f"Leave `basis` out: the default starts at {CUBIC} functions."

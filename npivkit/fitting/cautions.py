@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from npivkit.fitting.advice import or_bayes
+from npivkit.fitting.advice import listed, or_bayes
 from npivkit.fitting.residual_checks import heavy_errors, shared_errors
 from npivkit.fitting.weak_instruments import instrument_cautions
 from npivkit.procedures.estimate import Estimate
@@ -27,6 +27,7 @@ def cautions(fit: Estimate) -> list[str]:
         _few_residuals,
         instrument_cautions,
         _rank,
+        _not_told_apart,
         _wild,
         shared_errors,
         heavy_errors,
@@ -97,6 +98,17 @@ def _rank(fit: Estimate) -> Iterator[str]:
             f"The chosen J = {fit.level.dim} fails its rank test (p = {pvalue:.2f}): the "
             "instruments may not move that many functions, so the curve's detail may be noise. "
             f"Compare with `{_smaller(fit)}`{or_bayes(fit)}"
+        )
+
+
+def _not_told_apart(fit: Estimate) -> Iterator[str]:
+    """Each regressor's F can be large, though the instruments move them all in step."""
+    is_tested = fit.settings.method == "linear" and len(fit.sample.endogenous) > 1
+    if is_tested and (pvalue := fit.system.rank_pvalues[0]) > LEVEL:
+        yield (
+            f"The instruments may not tell {listed(fit.sample.endogenous)} apart (rank test "
+            f"p = {pvalue:.2f}), whatever each one's F. The slopes may not be identified. Each "
+            "needs an instrument that moves it differently from the others."
         )
 
 

@@ -7,6 +7,7 @@ import attrs
 from npivkit.engine.rung import Rung
 from npivkit.kernel import registry
 from npivkit.kernel.basis import Basis, Sieve
+from npivkit.kernel.errors import NotIdentifiedError
 from npivkit.kernel.problem import Problem
 from npivkit.kernel.rule import Choice, Rule
 from npivkit.kernel.variable import Variable
@@ -24,7 +25,11 @@ class Line(Rule):
         if problem.instruments is not None:
             as_typed = registry.basis("partially_linear", basis=_AsTyped())
             instruments = as_typed.sieve(problem.instruments, 1)
-        system = problem.system([Rung(sieve, instruments)])
+        try:
+            system = problem.system([Rung(sieve, instruments)])
+        except NotIdentifiedError as error:
+            cause = str(error).removeprefix(f"The sieve with J = {sieve.dim} ")
+            raise NotIdentifiedError(f"The line {cause}") from None
         return Choice(
             system=system,
             draws=system.draw(problem.solver.solve(system.equations, system.variances)),

@@ -11,10 +11,10 @@ from npivkit.data.dataset import Dataset
 from npivkit.engine.sample import Sample
 from npivkit.fitting import advice
 from npivkit.fitting.cautions import cautions
-from npivkit.fitting.options import Options, wrapped
+from npivkit.fitting.indexing import with_any_index
+from npivkit.fitting.options import Options
 from npivkit.kernel.errors import NotIdentifiedError, NpivError, TooLargeError, warn
 from npivkit.procedures.estimate import Estimate, estimate
-from npivkit.procedures.first_stage.index import can_be_indexed, with_index
 from npivkit.procedures.settings import Settings
 
 
@@ -65,13 +65,3 @@ def estimate_or_advise(sample: Sample, settings: Settings, rng: np.random.Genera
         raise NpivError(f"{error} {advice.when_not_identified(sample, settings)}") from None
     except TooLargeError as error:
         raise NpivError(f"{error} {advice.when_too_large(sample, settings)}") from None
-
-
-def with_any_index(sample: Sample, settings: Settings) -> tuple[Sample, Settings]:
-    """Combine several instruments into one, unless the settings ask for them as they are."""
-    if settings.index_basis is None or not can_be_indexed(sample):
-        return sample, settings
-    if settings.method == "npiv" and not advice.keeps_from_index(settings):
-        sample = with_index(sample, settings.vcov)
-    basis = wrapped(settings.index_basis, sample.instruments or ())
-    return sample, attrs.evolve(settings, instrument_basis=basis)

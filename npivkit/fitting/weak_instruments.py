@@ -1,10 +1,15 @@
-"""Warnings that the instruments are weak, or too many for their strength."""
+"""Warnings that the instruments are weak, or too many for their strength.
 
+The limits were set on tests/benchmarks/instruments.py.
+"""
+
+import math
 from collections.abc import Iterator
 
 from scipy.special import chdtrc
 
-from npivkit.fitting.advice import as_controls, to_an_index
+from npivkit.fitting.advice import as_controls
+from npivkit.fitting.indexing import to_an_index
 from npivkit.fitting.lepski import Lepski
 from npivkit.kernel.variable import Variable
 from npivkit.procedures.estimate import Estimate
@@ -31,6 +36,8 @@ def instrument_cautions(fit: Estimate) -> Iterator[str]:
                 "instrument is also a regressor. Add an instrument for it, or add "
                 f"`{variable.name}` on the right."
             )
+        elif sieve.fits_clusters:
+            yield _of_clusters(fit, variable, fit.typed_strengths[j], sieve)
         elif sieve.F < LEAST_F or _is_crowded(sieve.count, sieve.F):
             yield from _doubts(fit, variable, fit.typed_strengths[j], sieve)
 
@@ -40,8 +47,28 @@ def _is_crowded(count: int, statistic: float) -> bool:
     return count > 2 and count > most * (statistic - 1)
 
 
+def _of_clusters(fit: Estimate, variable: Variable, typed: Strength, sieve: Strength) -> str:
+    remedy = f"The first-stage F of the instruments as typed is {typed.F:.3g}."
+    if typed.fits_clusters:
+        remedy = "Use fewer instruments; or, if the clusters share no error, leave `cluster` out."
+    elif typed.F >= LEAST_F:
+        remedy = f'`method="linear"` gives one slope, at F = {typed.F:.3g}.'
+    return (
+        f"There are too many instruments for {fit.sample.units:,} clusters, and they may be "
+        f"irrelevant: {sieve.count:,} functions nearly fit each cluster's mean of "
+        f"`{variable.name}`, so their strength cannot be told from the clusters' own errors. The "
+        f"fit is then close to least squares on those means. {remedy}"
+    )
+
+
 def _doubts(fit: Estimate, variable: Variable, typed: Strength, sieve: Strength) -> Iterator[str]:
-    is_weak = sieve.F < LEAST_F and not typed.F >= LEAST_F
+    if not typed.count:
+        yield (
+            "The instruments repeat the controls, so only the controls' being linear identifies "
+            f"the curve in `{variable.name}`. Use an instrument that is not a control."
+        )
+        return
+    is_weak = sieve.F < LEAST_F and (typed.F < LEAST_F or math.isnan(typed.F))
     if is_weak:
         figures = f"F = {typed.F:.3g}"
         if fit.settings.method != "linear":
@@ -79,7 +106,7 @@ def _remedy(fit: Estimate, typed: Strength, is_weak: bool) -> str:
         )
     if is_weak:
         return ""
-    remedies = [as_controls(sample) or to_an_index(sample, settings)]
+    remedies = [as_controls(sample, settings) or to_an_index(sample, settings)]
     is_plain = len(sample.smooth) == 1 and len(sample.excluded) == 1
     is_smaller = fit.level.instrument_sieve.dim > 1 + SMALLEST_K
     if is_plain and is_smaller and not isinstance(settings.rule, Lepski):

@@ -20,6 +20,7 @@ from npivkit.procedures.draws import Drawn, source_of, warnings_about
 from npivkit.procedures.first_stage.strength import (
     FirstStages,
     Strength,
+    may_fit_clusters,
 )
 from npivkit.procedures.problem import SampleProblem, SampleSystem
 from npivkit.procedures.settings import Settings
@@ -87,6 +88,11 @@ class Estimate:
     def sieve_strengths(self) -> Sequence[Strength]:
         """Likewise, of the chosen level's instruments: one pass, unless it is the first level."""
         if self.settings.method == "linear":
+            return self.typed_strengths
+        index = self.sample.index
+        # An index that fits the clusters passes that on to its few functions, which cannot show it.
+        is_suspect = index and may_fit_clusters(index.columns, self.sample)
+        if is_suspect and self.typed_strengths[0].fits_clusters:
             return self.typed_strengths
         if self.source and self.chosen == 0:
             return self.source.strengths

@@ -13,7 +13,7 @@ from npivkit.engine.products import cross
 from npivkit.engine.sample import Block
 from npivkit.engine.sandwich.terms import Residual, RowValues, Score
 from npivkit.engine.spans import without_values
-from npivkit.fitting.advice import to_an_index
+from npivkit.fitting.indexing import to_an_index
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import Sieve, values_at
@@ -35,7 +35,11 @@ def average_derivative(model: Model, target: Target, alpha: float, population: b
     found = effect(fit, vector, alpha, _sampling_variance(fit, deriv, vector) if population else 0)
     drift, noise = _drift(fit, vector)
     if abs(drift) > max((MOST_DRIFT + 2 * noise) * found.se, 1e-9 * fit.sample.unit):
-        count = fit.level.instruments.rank - sum(map(fit.sample.is_exogenous, fit.sample.linear))
+        count = (
+            fit.sieve_strengths[0].count
+            if fit.sample.endogenous
+            else len(fit.level.equations.cross)
+        )
         warn(
             f"With {count} instrument functions, this average is pulled "
             f"towards the regression's by about {drift:.2g}, beside a standard error of "

@@ -97,7 +97,8 @@ class Result:
 
         `F` is the effective F of Montiel Olea and Pflueger, on the instruments as typed, and
         `partial_r2` and `pvalue` are of the same regression. `sieve_F` is on all the instrument
-        functions in use. A regression has no rows.
+        functions in use, and counts an index as every column that made it. A regression has no
+        rows.
         """
         with one_blas_thread():
             return first_stage_frame(self._fit)

@@ -126,7 +126,8 @@ def _estimates(model: Model, alpha: float) -> Section:
     for answer in answers(model, QUANTILES, alpha):
         name = sample.smooth[answer.axis].name
         header, columns = ["quantile", name], [answer.x]
-        for label, band in (("curve", answer.curve), ("slope", answer.slope)):
+        slope = None if model.fit.settings.method == "linear" else answer.slope  # it is the average
+        for label, band in (("curve", answer.curve), ("slope", slope)):
             if band:
                 header += [label, "lower", "upper"]
                 columns += [values.tolist() for values in (band.estimate, band.lower, band.upper)]

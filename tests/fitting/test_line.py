@@ -155,6 +155,8 @@ def test_the_command_line_takes_the_method(run, tmp_path):
         ("y ~ s(z) | x ~ w", {}, "y ~ s(x) + s(z) | s(w) + s(z)", {}),
         ("y ~ 1 + z + [x ~ w + v]", {}, "y ~ x | w + v", {"controls": "z"}),
         ("y ~ [x ~ w] + z + w2", {}, "y ~ x | w", {"controls": "z + w2"}),
+        ("y ~ z | x ~ s(w, v)", {}, "y ~ s(x) | s(w, v)", {"controls": "z"}),
+        ("y ~ x | s(w, v)", {}, "y ~ s(x) | s(w, v)", {}),
         ("y ~ [x ~ w]", {}, "y ~ x | w", {}),
         ("y ~ z + [x ~ w] + `a|b~[c]`", {}, "y ~ x | w", {"controls": "z + w2"}),
         (
@@ -175,6 +177,7 @@ def test_formulas_as_others_type_them(theirs, extra, ours, options):
     ("formula", "message"),
     [
         ("y ~ x ~ w", "fixest"),
+        ("y ~ x + z | x ~ w", "`x` is endogenous, and also a control"),
         ("y ~ z | x ~ w | firm", "must follow the last"),
         ("y ~ z | firm | year | x ~ w", "fixest"),
         ("y ~ z | ~ w", "both sides"),

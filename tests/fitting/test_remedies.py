@@ -137,7 +137,7 @@ def test_a_linear_instrument_with_many_values():
 def test_too_few_instruments_for_the_endogenous_terms():
     for method in ("linear", "npiv"):
         _, message = attempt("y ~ s(x) + z | I(w > 0)", method=method)
-        assert "`x` and `z` stand left" in message and "`controls`" in message
+        assert "that is `x` and `z`" in message and "`controls`" in message
     assert_right(attempt("y ~ s(x) | I(w > 0)", controls="z", method="linear")[0])
 
 
@@ -269,3 +269,48 @@ def test_a_category_among_the_regressors():
     _, message = attempt("y ~ x + C(b) | w + C(b)")
     result, _ = attempt("y ~ x | w", **offered(message)[0])
     assert_same_bands(result, attempt("y ~ s(x) + C(b) | s(w) + C(b)")[0])
+
+
+@pytest.mark.parametrize("options", [{}, BAYES, {"method": "linear"}, {"controls": "z"}], ids=str)
+def test_useless_judges_clustered_by_judge(options):
+    data = DATA.assign(judge=np.arange(3000) % 100)
+    result, message = attempt("y ~ x | C(judge)", data, cluster="judge", **options)
+    assert "too many instruments for 100 clusters" in message and "leave `cluster` out" in message
+    assert result.first_stage[["F", "sieve_F"]].max(axis=None) < 2
+    assert "may be irrelevant" in attempt("y ~ x | C(judge)", data, **options)[1]
+
+
+@pytest.mark.parametrize("rule", ["lepski", "bayes"])
+@pytest.mark.parametrize("count", [12, 20])
+def test_an_instrument_that_varies_between_few_clusters(count, rule):
+    rng, group, warned = np.random.default_rng(0), np.arange(1500) % count, []
+    for _ in range(10):
+        v, w = rng.normal(size=1500) + rng.normal(size=count)[group], rng.normal(size=count)[group]
+        data = {"y": v + rng.normal(size=1500), "x": v, "w": w}
+        message = attempt("y ~ x | w", data, cluster=group, selection=rule)[1]
+        warned.append("instruments are weak" in message or "too many instruments" in message)
+    assert sum(warned) >= 9
+    varies_within = attempt("y ~ x | w", DATA[:1500], cluster=group, selection=rule)[1]
+    assert "too many instruments" not in varies_within
+
+
+def test_a_dummy_for_every_row_is_refused():
+    for method in ("npiv", "linear"):
+        result, message = attempt(
+            "y ~ x | C(row)", DATA[:200].assign(row=range(200)), method=method
+        )
+        assert result is None and "every row exactly" in message and "sieve" not in message
+
+
+def test_regressors_that_the_instruments_move_in_step():
+    data = DATA.assign(other=DATA.x + DATA.z)
+    assert (
+        "not tell `x` and `other` apart"
+        in attempt("y ~ x + other | w + w2", data, method="linear")[1]
+    )
+    assert attempt("y ~ x + other | w + z", data, method="linear")[1] == ""
+
+
+def test_an_instrument_that_repeats_a_control():
+    _, message = attempt("y ~ x | I(2 * w)", controls="w")
+    assert "repeat the controls" in message and "nan" not in message

@@ -104,7 +104,7 @@ def many_instruments(seed, copies=1, **options):
 
 
 def named_drift(result):
-    with pytest.warns(nk.NpivWarning, match="132 instrument functions") as caught:
+    with pytest.warns(nk.NpivWarning, match="131 instrument functions") as caught:
         estimate = result.average_derivative().estimate
     return estimate, float(str(caught[0].message).split("about ")[1].split(",")[0])
 

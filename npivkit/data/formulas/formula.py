@@ -55,7 +55,9 @@ def parse(
     extra_code = substituted(" + ".join(filter(None, [ours.controls, extra])))
     try:
         notes = [*misreadings(code), *misreadings(extra_code)]
-        outcome, sides, is_marked = _structure(code, extra_code, typed, is_linear)
+        outcome, sides, is_marked = _structure(
+            code, extra_code, typed, is_linear, names_endogenous=ours.formula != formula
+        )
     except (FormulaicError, SyntaxError, NpivError) as error:
         raise refusal(error) from None
     # An alias that a typed one has replaced everywhere must not be read.
@@ -90,7 +92,7 @@ def _parsed(code: str) -> Any:
 
 
 def _structure(
-    code: str, controls: str, typed: Callable[[str], str], is_linear: bool
+    code: str, controls: str, typed: Callable[[str], str], is_linear: bool, names_endogenous: bool
 ) -> tuple[str, list[Side], bool]:
     parsed = _parsed(code)
     if not hasattr(parsed, "lhs") or isinstance(parsed.lhs, tuple) or len(parsed.lhs) != 1:
@@ -100,11 +102,20 @@ def _structure(
     parts = parsed.rhs if isinstance(parsed.rhs, tuple) else (parsed.rhs,)
     if len(parts) > 2:
         raise NpivError(f"it has more than one `|`. {SHAPE} Fixed effects go in `absorb`. {FIXEST}")
-    has_smooth = any(_smooth_arguments(f.expr) for part in parts for t in part for f in t.factors)
-    sides = [_side(parts[0], has_smooth, typed, allows_linear=is_linear)]
+    smooths = [[_smooth_arguments(f.expr) for t in part for f in t.factors] for part in parts]
+    has_smooth = any(map(any, smooths))
+    # An `s(...)` among the instruments leaves no doubt of which regressor is smooth, if the formula
+    # names it, or has only one beside a joint smooth.
+    is_alone = sum(term.degree > 0 for term in parts[0]) == 1
+    is_clear = names_endogenous or (is_alone and any(len(one) > 1 for one in smooths[-1]))
+    is_marked = any(smooths[0]) if is_clear else has_smooth
+    sides = [_side(parts[0], is_marked, typed, allows_linear=is_linear)]
     sides += [_side(part, has_smooth, typed, allows_linear=True) for part in parts[1:]]
     if not sides[0].smooth:
-        raise NpivError(f"no regressor is smooth. {SHAPE} With linear terms, mark one as `s(x)`.")
+        raise NpivError(
+            f"no regressor is smooth. {SHAPE} With linear terms, mark one as `s(x)`. For a "
+            "category alone, give its 0/1 columns."
+        )
     if not sides[-1].code:
         raise NpivError(f"it has no instruments after `|`. {SHAPE}")
     if controls:
@@ -112,6 +123,11 @@ def _structure(
         if not isinstance(terms, SimpleFormula):
             raise NpivError("`controls` takes terms joined by `+`, with no `~` or `|`.")
         sides = [_joined(side, _side(terms, True, typed, allows_linear=True)) for side in sides]
+    if names_endogenous and set(sides[0].code) <= set(sides[1].code):
+        raise NpivError(
+            f"`{sides[0].code[0]}` is endogenous, and also a control or an instrument. Keep it "
+            "only before the second `~`."
+        )
     return typed(_single_factor(parsed.lhs[0])), sides, has_smooth
 
 
@@ -150,8 +166,9 @@ def _side(terms: Any, has_smooth: bool, typed: Callable[[str], str], allows_line
     for code in smooth:
         if code.startswith("C(") or not aliases_in(code):
             raise NpivError(
-                f"`{code}` cannot be smooth. Leave it out of the formula, and pass "
-                f'`controls="{code}"`; or mark the smooth variables, as in "y ~ s(x) + C(g)".'
+                f"`{code}` cannot be smooth. If it is a control, leave it out of the formula and "
+                f'pass `controls="{code}"`. If it is endogenous, give its 0/1 columns, as linear '
+                'terms beside `s(x)` or with `method="linear"`.'
             )
     return Side(tuple(smooth.items()), tuple(linear), tuple(joint))
 

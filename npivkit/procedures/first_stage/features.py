@@ -44,10 +44,13 @@ class NormalScores:
 
 
 class Feature(NamedTuple):
-    """One function of a row. t is a variable's normal score, or itself if it has none."""
+    """One function of a row. t is a variable's normal score, or its value if it has none.
+
+    Here a score is always a normal score, and never the sandwich's.
+    """
 
     # "value", standardised; "score", t; "power", t^`shape`; "bend", the cube of t's distance past
-    # the knot `shape`; or the product of two variables' "values" or "scores".
+    # the knot `shape`; and for two variables, "value product" and "score product".
     kind: str
     axes: tuple[int, ...]  # the positions of its variables
     shape: float = 0.0
@@ -94,18 +97,20 @@ class Features(Sieve):
         """Each feature at the (rows, variables) points `x`."""
         values = (x.T - self.means[:, None]) / self.scales[:, None]
         t = list(values)
-        for j in {j for f in self.features if f.kind not in ("value", "values") for j in f.axes}:
+        for j in {
+            j for f in self.features if f.kind not in ("value", "value product") for j in f.axes
+        }:
             if scores := self.scores[j]:
                 t[j] = scores(x[:, j])
         for kind, axes, shape, _ in self.features:
             first, last = axes[0], axes[-1]
             if kind == "value":
                 yield values[first]
-            elif kind == "values":
+            elif kind == "value product":
                 yield values[first] * values[last]
             elif kind == "score":
                 yield t[first]
-            elif kind == "scores":
+            elif kind == "score product":
                 yield t[first] * t[last]
             elif kind == "power":
                 yield t[first] * t[first] * (t[first] if shape == 3 else 1.0)
@@ -131,7 +136,7 @@ def spline_features(
 
 def product_features(axes: Sequence[int]) -> list[Feature]:
     pairs = list(itertools.combinations(axes, 2))
-    return [Feature(kind, pair) for kind in ("values", "scores") for pair in pairs]
+    return [Feature(kind, pair) for kind in ("value product", "score product") for pair in pairs]
 
 
 def feature_moments(

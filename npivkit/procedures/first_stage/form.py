@@ -40,7 +40,7 @@ class Form(NamedTuple):
 
     base: str  # "value" or "score"
     segments: int  # of the cubic splines in the scores that are added, if any are
-    products: str | None  # "values" or "scores"
+    products: str | None  # "value product" or "score product"
 
     def __str__(self) -> str:
         parts = ["the instruments" if self.base == "value" else "the instruments' normal scores"]
@@ -48,14 +48,14 @@ class Form(NamedTuple):
             pieces = f" with {self.segments} segments" if self.segments > 1 else ""
             parts.append(f"cubics in their normal scores{pieces}")
         if self.products:
-            parts.append(f"the pairwise products of their {self.products}")
+            parts.append(f"the pairwise products of their {self.products.split()[0]}s")
         return ", and ".join(parts)
 
 
 # The simplest comes first, and wins a tie.
 FORMS = [
     Form(base, segments, products)
-    for products in (None, "values", "scores")
+    for products in (None, "value product", "score product")
     for base, segments in [("value", 0), ("score", 0), *(("value", s) for s in SEGMENTS)]
 ]
 
@@ -131,7 +131,7 @@ class Candidates:
     def _uses(self, form: Form, feature: Feature) -> bool:
         if feature.kind == "value":
             return form.base == "value" or self.features.scores[feature.axes[0]] is None
-        if feature.kind in ("values", "scores"):
+        if feature.kind in ("value product", "score product"):
             return feature.kind == form.products
         is_base = feature.kind == "score" and form.base == "score"
         return is_base or feature.segments <= form.segments

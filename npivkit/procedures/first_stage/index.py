@@ -33,7 +33,10 @@ def can_be_indexed(sample: Sample) -> bool:
 
 
 def with_index(sample: Sample, vcov: Vcov) -> Sample:
-    """The sample with the index in place of its excluded instruments: two passes, or three."""
+    """The sample with the index in place of its excluded instruments.
+
+    One pass sums the candidate functions, one may check the form, and one finds the quantiles.
+    """
     candidates = Candidates.of(sample)
     form = best_form(candidates, vcov)
     coef, columns = _fitted_part(candidates, candidates.places(form))
@@ -42,8 +45,13 @@ def with_index(sample: Sample, vcov: Vcov) -> Sample:
             "The instruments do not vary once the controls and fixed effects are held. Use fewer "
             "of those, or an instrument that varies within them."
         )
+    if columns + candidates.controls.shape[1] > sample.nobs - max(sample.effect_levels, default=1):
+        raise NpivError(
+            f"The instruments' {columns:,} columns fit every row exactly, which would turn IV into "
+            "regression. Use fewer instruments, or more rows."
+        )
 
-    values, place = _Values.of(candidates, coef), _free_place(sample)
+    values, column = _Values.of(candidates, coef), _free_column(sample)
     ordered, ranks = sample.rows.order_statistics(values)
     function, moments = candidates.functions @ coef, candidates.moments
     b, ones = moments.columns.b, moments.columns.constant
@@ -56,13 +64,13 @@ def with_index(sample: Sample, vcov: Vcov) -> Sample:
         scale=float(np.sqrt(max(square - centre**2, 0.0))),
         minimum=float(ordered[0]),
         maximum=float(ordered[-1]),
-        column=place,
+        column=column,
         ordered=ordered,
         ranks=ranks,
     )
     return attrs.evolve(
         sample,
-        rows=ChangedRows(sample.rows, partial(_with_column, place, values)),
+        rows=ChangedRows(sample.rows, partial(_with_column, column, values)),
         instruments=_instruments_with(index, sample),
         index=Index(sample, str(form), columns),
     )
@@ -77,9 +85,10 @@ def _fitted_part(candidates: Candidates, places: Array) -> tuple[Array, int]:
     factor = candidates.factor(places)
     coef[places] = factor.lift(candidates.regression(places).coef)
 
-    # The controls may repeat some functions, as court effects do sums of judges' dummies. Any
-    # amount of those would fit as well. The amount that makes the index vary least does not depend
-    # on which function was dropped.
+    # The controls may repeat some functions, as court effects do sums of judges' dummies. Each
+    # dropped function gives one such combination, a column of `repeated`, (places, dropped). Any
+    # amount of them would fit as well, so the index is replaced by its residual on them. That
+    # varies least, and does not depend on which functions were dropped.
     dropped = np.delete(np.arange(len(places)), factor.kept)
     if len(dropped):
         products = candidates.gram[np.ix_(places, places[dropped])]
@@ -142,15 +151,15 @@ class _Values:
         return total
 
 
-def _free_place(sample: Sample) -> int:
+def _free_column(sample: Sample) -> int:
     """The first column of a block past all that the sample uses."""
     variables = (sample.outcome, *sample.regressors, *(sample.instruments or ()))
     slopes = [column for terms in sample.linear_slopes.values() for column in terms.values()]
     return 1 + max([variable.column for variable in variables] + slopes)
 
 
-def _with_column(place: int, values: _Values, block: Block) -> Block:
-    return attrs.evolve(block, columns=(*block.columns[:place], values(block)))
+def _with_column(column: int, values: _Values, block: Block) -> Block:
+    return attrs.evolve(block, columns=(*block.columns[:column], values(block)))
 
 
 def _instruments_with(index: Variable, sample: Sample) -> tuple[Variable, ...]:

@@ -73,6 +73,10 @@ class Regression:
         hat = Hat(Combination(b, fitted if with_leverage else self.controls), fitted.shape[1])
         return Score.of(Residual(residual, lambda: hat), Combination(b, functions))
 
+    def null_score(self) -> Score:
+        """The same for `instruments`, at the residuals of a fit without them."""
+        return attrs.evolve(self, instruments=self.instruments[:, :0]).score(self.instruments)
+
 
 def inner(left: Array, right: Array, moments: Moments) -> Array:
     """The cross-products of two sets of functions, net of any effects."""

@@ -26,6 +26,9 @@ from npivkit.procedures.diagnostics import sum_of_squares_pvalue
 from npivkit.procedures.first_stage.features import Features, feature_moments
 from npivkit.procedures.first_stage.regression import Regression
 
+CLUSTERS_PER_FUNCTION = 4  # with fewer, the instruments may fit the clusters' means
+LEAST_INFLATION = 4  # of F, over the score test's, that is put down to that
+
 
 @attrs.frozen
 class Strength:
@@ -35,6 +38,7 @@ class Strength:
     F: float
     partial_r2: float
     pvalue: float  # of the null that they predict nothing
+    fits_clusters: bool = False  # so the figures are those of the score test; see `_checked`
 
 
 @attrs.frozen(eq=False)
@@ -73,16 +77,22 @@ class FirstStages:
 
         A spline in a thin tail nearly fits a row. Under HC3, that row would swamp all the rest.
         """
-        return [
-            [one.score(one.instruments, with_leverage=not self.is_sieve)]
-            for one in self.regressions
-            if one.count
-        ]
+        groups = []
+        for one in (one for one in self.regressions if one.count):
+            groups.append([one.score(one.instruments, with_leverage=not self.is_sieve)])
+            if may_fit_clusters(one.count, self.sample):
+                groups.append([one.null_score()])
+        return groups
 
     def strengths(self, variances: Sequence[Array]) -> list[Strength]:
         if not variances:
             return [Strength(0, math.nan, math.nan, math.nan)] * len(self.regressions)
-        return [self._strength(*pair) for pair in zip(self.regressions, variances, strict=True)]
+        found, remaining = [], iter(variances)
+        for one in self.regressions:
+            found.append(self._strength(one, next(remaining)))
+            if may_fit_clusters(one.count, self.sample):
+                found[-1] = _checked(found[-1], self._strength(one, next(remaining)))
+        return found
 
     def measure(self, vcov: Vcov) -> list[Strength]:
         """`strengths`, by a pass of their own."""
@@ -92,7 +102,8 @@ class FirstStages:
         return self.strengths(sandwich.covariances(groups))
 
     def _strength(self, regression: Regression, variance: Array) -> Strength:
-        # An index counts as all the columns that were fitted for it.
+        # An index was fitted to X, so F is spread over all the columns that made it. The p-value
+        # is not, and is reported only for the instruments as typed.
         count = regression.count + (self.sample.index.columns - 1 if self.sample.index else 0)
         explained, total = regression.explained, regression.total
         rounding = TOLERANCE * self.sample.nobs
@@ -107,6 +118,21 @@ class FirstStages:
         return Strength(count, statistic, explained / total, pvalue)
 
 
+def may_fit_clusters(count: int, sample: Sample) -> bool:
+    is_clustered = sample.units < sample.nobs
+    return is_clustered and count > 1 and CLUSTERS_PER_FUNCTION * count > sample.effective_units
+
+
+def _checked(wald: Strength, score: Strength) -> Strength:
+    """The usual figures, unless the instruments have fitted away the clusters' own errors.
+
+    Residuals then sum to nearly zero in each cluster, and F is huge whatever the truth. The score
+    test's variance, at the residuals without the instruments, does not collapse.
+    """
+    is_inflated = not wald.F <= LEAST_INFLATION * score.F  # or NaN, from a variance of zero
+    return attrs.evolve(score, fits_clusters=True) if is_inflated and score.pvalue > 0.05 else wald
+
+
 def _regressions(
     moments: Moments, sample: Sample, controls: Array, functions: Array
 ) -> list[Regression]:
@@ -116,14 +142,18 @@ def _regressions(
 
 
 def _exogenous_functions(level: FactoredLevel, moments: Moments, sample: Sample) -> Array:
-    """The instruments' functions that depend on exogenous variables alone."""
+    """The (columns of B, m) functions of the sieve that depend on exogenous variables alone.
+
+    They are the constant, the linear controls, and any smooth functions of exogenous regressors. A
+    basis does not say which those are, so they are found by trial: the null space of the change in
+    the sieve's values, at some points, when only the excluded variables move.
+    """
     columns, sieve, variables = moments.columns, level.instrument_sieve, sample.instruments or ()
     is_exogenous = np.array([sample.is_exogenous(variable) for variable in variables])
     smooth = len(sieve.breaks)
     size = sieve.size - len(variables) + smooth
     coef = np.eye(sieve.size)[:, size:][:, is_exogenous[smooth:]]
     if is_exogenous[:smooth].any():
-        # They are those that stay as they are when the other variables are shuffled.
         rng = np.random.default_rng(0)
         points = np.tile([variable.mean for variable in variables], (20 * size, 1))
         for j, edges in enumerate(sieve.breaks):

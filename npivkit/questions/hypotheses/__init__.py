@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from npivkit.fitting.run import with_any_index
+from npivkit.fitting.indexing import with_any_index
 from npivkit.kernel.errors import NotIdentifiedError, NpivError, TooLargeError, suggest
 from npivkit.procedures.estimate import Estimate, estimate
 from npivkit.questions.comparisons import chosen_by
