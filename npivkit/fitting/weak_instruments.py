@@ -13,7 +13,7 @@ from npivkit.fitting.indexing import to_an_index
 from npivkit.fitting.lepski import Lepski
 from npivkit.kernel.variable import Variable
 from npivkit.procedures.estimate import Estimate
-from npivkit.procedures.first_stage.strength import Strength
+from npivkit.procedures.first_stage.strength import Strength, may_fit_clusters
 
 LEAST_F = 10
 LEVEL = 0.01
@@ -21,10 +21,13 @@ NOISE_F = 2  # a robust F of many functions strays further from one than the chi
 # Of K / (F - 1), whose root measures the pull towards least squares in standard errors. The curve
 # takes up some of the K functions, so a few pull less than many.
 MOST_CROWDING, MOST_CROWDING_OF_FEW, FEW = 2.5, 4.0, 10
+MARGIN = 3  # since more functions may also be noisier
 SMALLEST_K = 7  # on the paper's ladder, beyond the constant
 
 
 def instrument_cautions(fit: Estimate) -> Iterator[str]:
+    if _is_plainly_strong(fit):
+        return
     omitted = fit.level.omitted_linear(fit.sample)
     for j, variable in enumerate(fit.sample.endogenous):
         sieve = fit.sieve_strengths[j]
@@ -40,6 +43,18 @@ def instrument_cautions(fit: Estimate) -> Iterator[str]:
             yield _of_clusters(fit, variable, fit.typed_strengths[j], sieve)
         elif sieve.F < LEAST_F or _is_crowded(sieve.count, sieve.F):
             yield from _doubts(fit, variable, fit.typed_strengths[j], sieve)
+
+
+def _is_plainly_strong(fit: Estimate) -> bool:
+    """Whether the first level's F, which is known, spares the pass for a larger level's.
+
+    More functions explain at least as much, so their F is at least that shared among them all.
+    """
+    count = fit.level.instruments.rank + (fit.sample.index.columns if fit.sample.index else 0)
+    if not fit.chosen or not fit.source or may_fit_clusters(count, fit.sample):
+        return False
+    needed = MARGIN * max(LEAST_F, 1 + count / MOST_CROWDING)
+    return all(first.F * first.count > needed * count for first in fit.source.strengths)
 
 
 def _is_crowded(count: int, statistic: float) -> bool:
