@@ -125,8 +125,7 @@ def identify(
     else:
         free = np.pad(free, ((0, len(gram) - len(free)), (0, 0)))
         regressors, kept, needed = _penalised_span(gram, norms, free, len(sample.linear))
-    free_rows = sample.nobs + 1 - max(sample.effect_levels, default=1)
-    if needed >= free_rows:
+    if needed >= sample.free_rows:
         raise NotIdentifiedError(f"would fit all {sample.nobs:,} rows exactly")
 
     strength = float(free is None)
@@ -139,7 +138,7 @@ def identify(
         first_term = len(gram) - len(sample.linear)
         terms = [sample.linear[j - first_term] for j in kept if j >= first_term]
         controls = sum(map(sample.is_exogenous, terms))
-        _check_instruments(instruments.rank, needed, controls, free_rows)
+        _check_instruments(instruments.rank, needed, controls, sample.free_rows)
         cross = instruments.whiten(b @ psi_rows[:, columns.b].T)
         outcome = instruments.whiten(b @ moments.gram[columns.b, columns.outcome])
         if free is None:

@@ -34,9 +34,8 @@ class Factor:
         tilted = norms * (1 + np.arange(len(norms)) * (0.001 / max(len(norms) - 1, 1)))
         inverse = np.divide(1, tilted, out=np.zeros(len(norms)), where=norms > 0)
         scaled = gram * inverse * inverse[:, None]
-        is_empty = (
-            not scaled.diagonal().max(initial=0.0) > tolerance
-        )  # LAPACK keeps any first pivot
+        # LAPACK keeps its first pivot, however small.
+        is_empty = not scaled.diagonal().max(initial=0.0) > tolerance
         lower, pivots, rank, _ = lapack.dpstrf(scaled.T, tol=tolerance, lower=1, overwrite_a=1)
         rank = 0 if is_empty else rank
         kept = pivots[:rank] - 1

@@ -188,6 +188,11 @@ class Sample:
         return self.outcome.scale or 1.0
 
     @property
+    def free_rows(self) -> int:
+        """So many functions, the constant among them, would fit every row beside the effects."""
+        return self.nobs + 1 - max(self.effect_levels, default=1)
+
+    @property
     def units(self) -> int:
         """How many independent units there are: rows, or clusters."""
         return min(map(len, self.clusterings), default=self.nobs)

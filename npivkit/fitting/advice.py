@@ -10,6 +10,7 @@ from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.settings import Settings
 
 FEW_VALUES = 200
+FEW_CLUSTERS = {False: 50, True: 20}  # without HC2 or HC3, and with
 CUBIC = 4  # functions, and so the values that the default basis needs
 LINE = '`method="linear"` (on the command line, `--method linear`)'
 

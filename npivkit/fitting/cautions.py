@@ -4,13 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from npivkit.fitting.advice import listed, or_bayes
+from npivkit.fitting.advice import FEW_CLUSTERS, listed, or_bayes
 from npivkit.fitting.residual_checks import heavy_errors, shared_errors
 from npivkit.fitting.weak_instruments import instrument_cautions
 from npivkit.procedures.estimate import Estimate
 
 LEVEL = 0.05  # of the rank test
-FEW_CLUSTERS = {False: 50, True: 20}  # without HC2 or HC3, and with
 SERIOUS_SHORTFALL = 0.24  # of a variance, as with effects of four rows. A 5% test then rejects 9%
 TWO_STEP_SHARE = 0.12  # effects for each row
 FAR_OUTSIDE = 0.25  # of the range of Y

@@ -7,19 +7,19 @@ import attrs
 import numpy as np
 from scipy.special import chdtrc
 
-from npivkit.engine.columns import Columns, block_size
+from npivkit.engine.columns import block_size
 from npivkit.engine.sample import Block
-from npivkit.fitting.advice import FEW_VALUES, or_bayes
+from npivkit.fitting.advice import FEW_CLUSTERS, FEW_VALUES, or_bayes
 from npivkit.kernel import registry
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import values_at
 from npivkit.procedures.estimate import Estimate
+from npivkit.procedures.residuals import Residuals
 
 ROWS_PER_VALUE = 10
 LEAST_VALUES = 8  # a cubic, and as many again to judge it by
 LEVEL = 0.001
 LEAST_EXCESS = 2  # how many times its expected size the scatter of the values' means must be
-LEAST_CLUSTERS = 20
 HEAVY_KURTOSIS = 20
 FAR = 6  # residual standard deviations; normal errors stay within it
 
@@ -34,7 +34,7 @@ def shared_errors(fit: Estimate) -> Iterator[str]:
         statistic, freedom = _scatter_of_means(fit, axis)
         if statistic > LEAST_EXCESS * freedom and chdtrc(freedom, statistic) < LEVEL:
             remedy = "Pass the grouping, or the variable itself, as `cluster`."
-            if count < LEAST_CLUSTERS:
+            if count < FEW_CLUSTERS[True]:
                 remedy = (
                     "The values are too few to cluster on. If finer groups share those errors, "
                     "pass them as `cluster`; if not, read the curve as a smoothed summary."
@@ -55,7 +55,7 @@ def _scatter_of_means(fit: Estimate, axis: int) -> tuple[float, int]:
     """
     sample, variable = fit.sample, fit.sample.smooth[axis]
     values = np.unique(variable.ordered)
-    by_value = partial(_sums_by_value, _Residuals.of(fit), variable.column, values)
+    by_value = partial(_sums_by_value, Residuals.of(fit, fit.curve.coef), variable.column, values)
     weight, total, of_squares, of_firsts, of_seconds = sample.rows.sum(
         by_value, _block_size(fit), "residuals"
     )
@@ -85,7 +85,7 @@ def heavy_errors(fit: Estimate) -> Iterator[str]:
     beyond = max(sample.outcome.maximum - curve.max(), curve.min() - sample.outcome.minimum)
     if beyond <= FAR * spread or spread <= 1e-6 * sample.unit:
         return
-    powers = partial(_sums_of_powers, _Residuals.of(fit))
+    powers = partial(_sums_of_powers, Residuals.of(fit, fit.curve.coef))
     weight, second, fourth = sample.rows.sum(powers, _block_size(fit), "residuals")
     if (kurtosis := weight * fourth / second**2) > HEAVY_KURTOSIS:
         yield (
@@ -95,41 +95,18 @@ def heavy_errors(fit: Estimate) -> Iterator[str]:
         )
 
 
-@attrs.frozen(eq=False)
-class _Residuals:
-    """Of the standardised Y, without their weights. Workers receive it."""
-
-    columns: Columns
-    combination: Array
-
-    @classmethod
-    def of(cls, fit: Estimate) -> "_Residuals":
-        moments = fit.system.moments
-        combination = fit.level.residual_combination(fit.curve.coef, moments)
-        return cls(moments.columns, moments.net_of_effects(combination))
-
-    def __call__(self, block: Block) -> tuple[Array, Array]:
-        """The rows' residuals, and their weights."""
-        weights = np.ones(len(block))
-        if block.weights is not None:
-            weights = block.weights / self.columns.mean_weight
-        return self.columns.evaluate(block).combine(self.combination) / np.sqrt(weights), weights
-
-
 def _block_size(fit: Estimate) -> int:
     return block_size(fit.system.moments.prototype.columns.width)
 
 
-def _sums_by_value(residuals: _Residuals, column: int, values: Array, block: Block) -> Array:
+def _sums_by_value(residuals: Residuals, column: int, values: Array, block: Block) -> Array:
     u, w = residuals(block)
-    codes, terms = (
-        values.searchsorted(block.column(column)),
-        (w, w * u, w**2, w**2 * u, (w * u) ** 2),
-    )
+    codes = values.searchsorted(block.column(column))
+    terms = (w, w * u, w**2, w**2 * u, (w * u) ** 2)
     return np.array([np.bincount(codes, term, len(values)) for term in terms])
 
 
-def _sums_of_powers(residuals: _Residuals, block: Block) -> Array:
+def _sums_of_powers(residuals: Residuals, block: Block) -> Array:
     u, w = residuals(block)
     squares = u * u
     return np.array([w.sum(), w @ squares, w @ (squares * squares)])

@@ -97,9 +97,8 @@ class Features(Sieve):
         """Each feature at the (rows, variables) points `x`."""
         values = (x.T - self.means[:, None]) / self.scales[:, None]
         t = list(values)
-        for j in {
-            j for f in self.features if f.kind not in ("value", "value product") for j in f.axes
-        }:
+        of_scores = [f for f in self.features if f.kind not in ("value", "value product")]
+        for j in {j for feature in of_scores for j in feature.axes}:
             if scores := self.scores[j]:
                 t[j] = scores(x[:, j])
         for kind, axes, shape, _ in self.features:
@@ -126,7 +125,10 @@ class Features(Sieve):
 def spline_features(
     axis: int, variable: Variable, scores: NormalScores, most: int
 ) -> list[Feature]:
-    """Cubic splines in a variable's scores, with quantile knots, up to `most` segments."""
+    """Cubic splines in a variable's scores, with quantile knots, up to `most` segments.
+
+    The plain cubic is always there.
+    """
     features = [Feature("score", (axis,), 1, 1), *(Feature("power", (axis,), p, 1) for p in (2, 3))]
     for segments in (count for count in SEGMENTS if 1 < count <= most):
         new_knots = scores(variable.quantile(np.arange(1, segments, 2) / segments))

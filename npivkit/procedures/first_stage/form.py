@@ -30,7 +30,7 @@ from npivkit.procedures.first_stage.features import (
 from npivkit.procedures.first_stage.regression import Regression, inner, net_of, orthonormal, sizes
 
 MOST_MULTIPLIED = 10  # instruments, for their pairwise products to be tried
-MOST_BENT = 30  # instruments, for their splines to be
+MOST_BENT = 30  # instruments, for their splines to have knots
 ROWS_PER_COLUMN = 10
 CONTROL_SEGMENTS = 4  # of an exogenous smooth regressor
 

@@ -15,6 +15,7 @@ import attrs
 import numpy as np
 
 from npivkit.engine.linalg import Factor
+from npivkit.engine.moments import Moments
 from npivkit.engine.sample import Block, ChangedRows, Index, Sample
 from npivkit.engine.sandwich.variances import Vcov
 from npivkit.engine.spans import without_values
@@ -45,7 +46,7 @@ def with_index(sample: Sample, vcov: Vcov) -> Sample:
             "The instruments do not vary once the controls and fixed effects are held. Use fewer "
             "of those, or an instrument that varies within them."
         )
-    if columns + candidates.controls.shape[1] > sample.nobs - max(sample.effect_levels, default=1):
+    if columns + candidates.controls.shape[1] >= sample.free_rows:
         raise NpivError(
             f"The instruments' {columns:,} columns fit every row exactly, which would turn IV into "
             "regression. Use fewer instruments, or more rows."
@@ -53,15 +54,13 @@ def with_index(sample: Sample, vcov: Vcov) -> Sample:
 
     values, column = _Values.of(candidates, coef), _free_column(sample)
     ordered, ranks = sample.rows.order_statistics(values)
-    function, moments = candidates.functions @ coef, candidates.moments
-    b, ones = moments.columns.b, moments.columns.constant
-    centre = moments.raw[ones, b] @ function / moments.raw[ones, ones]
-    square = function @ moments.raw[b, b] @ function / moments.raw[ones, ones]
+    function = candidates.functions @ coef
+    means, covariance = _means_and_covariance(candidates.moments)
     names = list(dict.fromkeys(variable.name for variable in sample.excluded))
     index = Variable(
         name=f"index({', '.join(names[:3])}{', ...' if names[3:] else ''})",
-        mean=float(np.clip(centre, ordered[0], ordered[-1])),
-        scale=float(np.sqrt(max(square - centre**2, 0.0))),
+        mean=float(np.clip(means @ function, ordered[0], ordered[-1])),
+        scale=float(np.sqrt(max(function @ covariance @ function, 0.0))),
         minimum=float(ordered[0]),
         maximum=float(ordered[-1]),
         column=column,
@@ -93,15 +92,21 @@ def _fitted_part(candidates: Candidates, places: Array) -> tuple[Array, int]:
     if len(dropped):
         products = candidates.gram[np.ix_(places, places[dropped])]
         repeated = np.eye(len(places))[:, dropped] - factor.lift(factor.whiten(products))
-        b, ones = moments.columns.b, moments.columns.constant
-        sums = moments.raw[ones, b]
-        scatter = moments.raw[b, b] - np.outer(sums, sums) / moments.raw[ones, ones]
+        scatter = _means_and_covariance(moments)[1] * candidates.sample.nobs
         own = candidates.functions[:, places]
         products = (own @ repeated).T @ scatter @ own
         norms = np.sqrt(sizes(own, moments) ** 2 @ repeated**2)
         among = Factor.of(products @ repeated, norms)
         coef[places] -= repeated @ among.lift(among.whiten(products @ coef[places]))
     return coef, factor.rank
+
+
+def _means_and_covariance(moments: Moments) -> tuple[Array, Array]:
+    """Of the columns of B, weighted, and with any effects left in."""
+    b, ones = moments.columns.b, moments.columns.constant
+    weight = moments.raw[ones, ones]
+    means = moments.raw[ones, b] / weight
+    return means, moments.raw[b, b] / weight - np.outer(means, means)
 
 
 @attrs.frozen(eq=False)
