@@ -59,13 +59,16 @@ def fit(
         data: A pandas, polars, pyarrow or Dask frame, or a dict of arrays.
         controls: Exogenous terms to add to both sides, such as "age + C(state)".
         method: "npiv" is the paper's model. "linear" is two-stage least squares, with every
-            variable as it was typed; it uses no basis, dimension or rule.
+            variable as it was typed; it uses no basis, dimension or rule. "control_function"
+            assumes that the instruments only shift and stretch one endogenous regressor, and so
+            finds a curve from binary or modest ones. It is not the paper's method.
         basis, instrument_basis, solver, bootstrap: A registered name or an instance. By default
             the instrument basis is the regressor's, one order smoother.
         dim, instrument_dim: Fix J and K, or a size for each variable, as in (7, 4). The bands then
             make no allowance for bias.
         selection: The rule that chooses the curve's flexibility, by name or as an instance. By
-            default the paper's, `Lepski()`.
+            default the paper's, `Lepski()`; but "bayes" under a control function, unless `dim`,
+            the basis, the solver or a regressor with under six values rules that out.
         grid: Where J is chosen and bands hold; by default the 1st to 99th percentile.
         draws: The number of bootstrap draws.
         rng: A seed or a NumPy generator. With None, the summary prints a seed that repeats the run.

@@ -73,7 +73,7 @@ def _fit_flags(fit: argparse.ArgumentParser, clusters: int | str) -> None:
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, for Parquet data")
 
     add = _model_flags(fit).add_argument
-    add("--method", choices=METHODS, help="linear is two-stage least squares (default npiv)")
+    add("--method", choices=METHODS, help="npiv is the paper's model, and the default")
     add("--dim", type=_sizes, metavar="J", help="fix J, or a size for each variable, as in 7,4")
     add("--instrument-dim", type=_sizes, metavar="K", help="fix K as well")
     add("--grid", nargs=3, type=float, metavar=("LOW", "HIGH", "POINTS"), help="for one regressor")

@@ -89,6 +89,8 @@ class Findings:
             "bands": partial(result.plot, **self.style, **overlays)
         }
         plots |= {"selection": selection.plot} if selection else {}
+        if self.arguments.method == "control_function":
+            plots["first-stage"] = result.plot_first_stage
         plots |= {"welfare": self.welfare.plot} if self.welfare else {}
         return _files(
             self.text(), _band_rows(result.bands(**self.style)), plots, self.arguments.format

@@ -71,7 +71,10 @@ class Columns:
         if sample.instruments is not None:
             instruments = Span.of([rung.instruments for rung in rungs], sample.instruments)
         plain += [*map(fenced, sample.endogenous), *also, *watched(sample)]
-        linear = Linear.of([*regressors.apart, *instruments.apart], sample)
+        controls: tuple[Variable, ...] = ()
+        if sample.generated:
+            instruments, controls = instruments.shifted(sample.generated), sample.generated.controls
+        linear = Linear.of([*regressors.apart, *instruments.apart, *controls], sample)
         regressors = regressors.beside(linear, is_left=True)
         return cls(
             regressors,
@@ -117,6 +120,15 @@ class Columns:
         """Where a variable first stands among the plain columns."""
         return self.outcome + [v.column for v in self.plain].index(variable.column, 1)
 
+    def linear_terms(self, variables: Sequence[Variable]) -> Array:
+        """The (size, variables) coefficients that give these linear terms, centred."""
+        coef = np.zeros((self.size, len(variables)))
+        coef[self.regressors.size : self.psi.stop] = self.linear.rows_for(variables).T
+        return coef
+
+    def unweighted(self, block: Block) -> Evaluated:
+        return self._evaluate(attrs.evolve(block, weights=None))
+
     def evaluate(self, block: Block) -> Evaluated:
         columns, matrices = _latest.get(block, (None, None))
         if columns is not self or matrices is None:
@@ -148,7 +160,8 @@ class Columns:
 
     def prototype(self) -> Evaluated:
         """The matrices of one made-up row, to read their panels' shapes from."""
-        variables = (*self.regressors.variables, *self.instruments.variables, *self.plain)
+        sides = (*self.regressors.variables, *self.instruments.variables)
+        variables = (*self.linear.numbers, *sides, *self.plain)
         row = np.zeros((1 + max(variable.column for variable in variables), 1))
         for variable in variables:
             row[variable.column] = variable.mean if variable.linear else variable.minimum

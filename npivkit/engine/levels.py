@@ -77,7 +77,7 @@ class FactoredLevel(Level):
         """From (kept,) coefficients to the (columns of A,) ones that give Y - Psi_J `coef`."""
         wide = -self.regressor_combination(coef, moments)
         wide[moments.columns.outcome] = 1.0
-        return wide
+        return moments.net_of_controls(wide)
 
     def instrument_combination(self, coef: Array, moments: Moments) -> Array:
         """From (r, ...) coefficients to the (columns of B, ...) ones that give Q `coef`."""

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from npivkit.engine.columns import Columns, Evaluated, block_size, watched
 from npivkit.engine.effects import Dummies, regress_on_dummies
-from npivkit.engine.linalg import TOLERANCE
+from npivkit.engine.linalg import TOLERANCE, Factor
 from npivkit.engine.products import cross, gram
 from npivkit.engine.rung import Rung
 from npivkit.engine.sample import Block, Sample
@@ -23,15 +23,24 @@ from npivkit.kernel.variable import Variable
 
 
 @attrs.frozen(eq=False)
+class Partialled:
+    """A control function's controls, which are taken out of every column."""
+
+    gram: Array  # as it was before that
+    controls: Array  # (columns, k): combinations of A that span them, orthonormal under `gram`
+
+
+@attrs.frozen(eq=False)
 class Moments:
     """The cross-products of A - D `effects`, for the wide matrix A and the dummies D."""
 
     columns: Columns
     prototype: Evaluated  # one made-up row, which shows how A's panels are laid out
     raw: Array  # A'A, (columns, columns)
-    gram: Array  # the same, net of any effects
+    gram: Array  # the same, net of any effects and generated controls
     effects: Array | None = None  # (L, columns): each column's effects, which average zero
     dummies: Dummies | None = None  # None unless the effects are out of every column
+    partialled: Partialled | None = None
 
     def column_means(self, index: int) -> Array:
         """The (sieve size,) sample means of the functions of rung number `index`."""
@@ -39,6 +48,14 @@ class Moments:
         embedding = self.columns.regressors.embeddings[index]
         means: Array = embedding @ sums[self.columns.psi] / sums[self.columns.constant]
         return means
+
+    def net_of_controls(self, combination: Array) -> Array:
+        """(columns, ...) coefficients on A, less their fit on any generated controls."""
+        if self.partialled is None:
+            return combination
+        controls = self.partialled.controls
+        net: Array = combination - controls @ (controls.T @ self.partialled.gram @ combination)
+        return net
 
     def net_of_effects(self, combination: Array) -> Array:
         """From (columns, ...) coefficients on A to (columns + L, ...) ones on [A | D].
@@ -69,9 +86,10 @@ def collect(rungs: Sequence[Rung], sample: Sample, also: Sequence[Variable] = ()
     raw, *dummy_sums = sample.rows.sum(
         partial(_block_sums, columns, clusters), size, "cross-products"
     )
-    if not dummy_sums:
-        return Moments(columns, prototype, raw, raw)
-    return _absorb(Moments(columns, prototype, raw, raw), sample, *dummy_sums)
+    moments = Moments(columns, prototype, raw, raw)
+    if dummy_sums:
+        moments = _absorb(moments, sample, *dummy_sums)
+    return _partial_out(moments, sample)
 
 
 def narrow(moments: Moments, rungs: Sequence[Rung], sample: Sample) -> Moments:
@@ -90,9 +108,31 @@ def narrow(moments: Moments, rungs: Sequence[Rung], sample: Sample) -> Moments:
     wide = sparse.block_diag([*blocks, sparse.eye_array(1 + len(old.plain))], format="csr")
     raw = wide @ (wide @ moments.raw).T
     if moments.effects is None:
-        return Moments(new, new.prototype(), raw, raw)
-    absorbed = wide @ (wide @ moments.gram).T
-    return Moments(new, new.prototype(), raw, absorbed, moments.effects @ wide.T, moments.dummies)
+        return _partial_out(Moments(new, new.prototype(), raw, raw), sample)
+    absorbed = wide @ (wide @ (moments.partialled or moments).gram).T
+    effects = moments.effects @ wide.T
+    narrowed = Moments(new, new.prototype(), raw, absorbed, effects, moments.dummies)
+    return _partial_out(narrowed, sample)
+
+
+def orthonormal_terms(variables: Sequence[Variable], moments: Moments) -> Array:
+    """(columns, rank) combinations that span these linear terms, net of effects alone."""
+    terms, gram = moments.columns.linear_terms(variables), (moments.partialled or moments).gram
+    norms = np.sqrt(moments.raw.diagonal() @ terms**2)
+    return Factor.of(terms.T @ gram @ terms, norms).whiten(terms.T).T
+
+
+def _partial_out(moments: Moments, sample: Sample) -> Moments:
+    """Generated controls stand on both sides, so a fit net of them is the same fit.
+
+    They are centred, so each column keeps its mean. No rule or report then needs to know of them.
+    """
+    if not sample.generated or not sample.generated.controls:
+        return moments
+    controls = orthonormal_terms(sample.generated.controls, moments)
+    products = moments.gram @ controls
+    partialled = Partialled(moments.gram, controls)
+    return attrs.evolve(moments, gram=moments.gram - products @ products.T, partialled=partialled)
 
 
 def _block_sums(columns: Columns, clusters: int, block: Block) -> tuple[Any, ...]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import attrs
@@ -69,6 +69,10 @@ class Block:
         if isinstance(values, Dummy):
             return np.asarray(self.categories[values.category] == values.level, float)
         return values
+
+    def relative_weights(self, mean: float) -> Array:
+        """Each row's weight over the sample's `mean`."""
+        return np.ones(len(self)) if self.weights is None else self.weights / mean
 
     def take(self, variables: Sequence[Variable]) -> Array:
         """The (rows, variables) array of their values."""
@@ -136,6 +140,26 @@ class Index:
 
 
 @attrs.frozen(eq=False, kw_only=True)
+class Generated:
+    """What a control function adds to every fit of a sample; see `procedures.control`.
+
+    Its functions take a block, may run on a worker, and apply no weights. theta stands for the
+    first stage's parameters, and V for its residual.
+    """
+
+    source: Sample  # with the instruments as typed
+    shift: Variable  # it multiplies each smooth function of the instruments
+    constant: Variable  # which those products do not span
+    instruments: tuple[Variable, ...]  # more, beside those
+    controls: tuple[Variable, ...]  # L(V), centred; they are partialled out, as effects are
+    parameters: int  # the length of theta
+    control_slopes: Callable[[Block], Array]  # dL/dV, (rows, controls)
+    sensitivity: Callable[[Block], Array]  # dV/dtheta, (rows, parameters)
+    influence: Callable[[Block], Array]  # each row's part in theta's error, (rows, parameters)
+    shortfall: float  # the share of that error's variance which HC0 misses
+
+
+@attrs.frozen(eq=False, kw_only=True)
 class Sample:
     """Validated data. On each side, smooth variables come before linear ones."""
 
@@ -145,6 +169,8 @@ class Sample:
     regressors: tuple[Variable, ...]
     instruments: tuple[Variable, ...] | None  # None in regression
     index: Index | None = None
+    generated: Generated | None = None
+    added: range = range(0)  # the columns that `with_columns` added last
     mean_weight: float = 1.0
     # None; one; or two and their intersection. Each gives the number of rows in every cluster.
     clusterings: tuple[Array, ...] = ()
@@ -179,8 +205,14 @@ class Sample:
 
     @property
     def as_typed(self) -> Sample:
-        """The sample before any index was made."""
-        return self.index.source if self.index else self
+        """The sample before any index or control function was made."""
+        made = self.index or self.generated
+        return made.source if made else self
+
+    @property
+    def as_regression(self) -> Sample:
+        """The sample with its regressors taken to be exogenous."""
+        return attrs.evolve(self.as_typed, regressors=self.regressors, instruments=None)
 
     @property
     def unit(self) -> float:
@@ -190,7 +222,8 @@ class Sample:
     @property
     def free_rows(self) -> int:
         """So many functions, the constant among them, would fit every row beside the effects."""
-        return self.nobs + 1 - max(self.effect_levels, default=1)
+        controls = len(self.generated.controls) if self.generated else 0
+        return self.nobs + 1 - max(self.effect_levels, default=1) - controls
 
     @property
     def units(self) -> int:
@@ -210,6 +243,14 @@ class Sample:
         shares = self.cluster_weights / self.cluster_weights.sum()
         return min(float(1 / (shares @ shares)), self.units)
 
+    def with_columns(self, values: Callable[[Block], Sequence[Array]], count: int) -> Sample:
+        """With `count` more columns, which `values` works out whenever a block is read."""
+        variables = (self.outcome, *self.regressors, *(self.instruments or ()))
+        slopes = [column for terms in self.linear_slopes.values() for column in terms.values()]
+        first = max(1 + max(*(v.column for v in variables), *slopes), self.added.stop)
+        rows = ChangedRows(self.rows, partial(_with_columns, first, values))
+        return attrs.evolve(self, rows=rows, added=range(first, first + count))
+
     def is_exogenous(self, variable: Variable) -> bool:
         """Whether the variable stands on both sides."""
         return variable.column in self._exogenous_columns
@@ -218,3 +259,7 @@ class Sample:
     def _exogenous_columns(self) -> set[int]:
         left, right = self.regressors, self.instruments or self.regressors
         return {v.column for v in left} & {v.column for v in right}
+
+
+def _with_columns(first: int, values: Callable[[Block], Sequence[Array]], block: Block) -> Block:
+    return attrs.evolve(block, columns=(*block.columns[:first], *values(block)))

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 from scipy import sparse
 
-from npivkit.engine.sample import Block, Dummy, Sample
+from npivkit.engine.sample import Block, Dummy, Generated, Sample
 from npivkit.kernel.arrays import Array, consecutive
 from npivkit.kernel.basis import Sieve, values_at
 from npivkit.kernel.matrix import BasisMatrix
@@ -85,6 +85,7 @@ class Span:
     own: tuple[Any, ...]  # for each rung, the matrix from the generators to its functions
     # For each rung, the (sieve size, span size) matrix that gives all its sieve's columns.
     embeddings: tuple[Any, ...] = ()
+    factor: Variable | None = None  # it multiplies the generators
 
     @classmethod
     def of(cls, sieves: Sequence[Sieve], variables: Sequence[Variable]) -> Span:
@@ -99,6 +100,16 @@ class Span:
         identity = _identity(sum(sieve.size for sieve in sieves))
         own = [identity[rows] for rows in consecutive(sieve.size for sieve in sieves)]
         return cls(tuple(sieves), without_values(variables), apart, tuple(own))
+
+    def shifted(self, generated: Generated) -> Span:
+        """The instruments of a control function, from those of its baseline."""
+        more = (generated.constant, *generated.instruments)
+        return attrs.evolve(
+            self,
+            variables=(*self.variables, *more),
+            apart=(*self.apart, *more),
+            factor=generated.shift,
+        )
 
     def beside(self, linear: Linear, is_left: bool) -> Span:
         """With its embeddings, once it stands to the left or right of the linear terms."""
@@ -124,7 +135,8 @@ class Span:
 
     def evaluate(self, block: Block) -> BasisMatrix:
         x = block.take(self.variables[: len(self.variables) - len(self.apart)])
-        return BasisMatrix.hstack(values_at(sieve, x) for sieve in self.generators)
+        values = BasisMatrix.hstack(values_at(sieve, x) for sieve in self.generators)
+        return values.scale_rows(block.column(self.factor.column)) if self.factor else values
 
 
 def _compact(matrix: Any) -> Any:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from npivkit.engine.sample import Sample
+from npivkit.fitting.control import offer
 from npivkit.fitting.indexing import to_an_index
 from npivkit.fitting.lepski import suits_bayes
 from npivkit.kernel.variable import Variable
@@ -19,7 +20,7 @@ def when_not_identified(sample: Sample, settings: Settings) -> str:
     typed = sample.as_typed
     if len({v.column for v in typed.excluded}) < len(typed.endogenous):
         return (
-            "A regressor that stands left of `|` only needs an instrument of its own. Here that is "
+            "Each regressor that is not also right of `|` needs an instrument. Here that is "
             f"{listed(typed.endogenous)}, and the instruments number {len(typed.excluded)}. Add "
             "instruments, or move what is exogenous to `controls`."
         )
@@ -28,9 +29,10 @@ def when_not_identified(sample: Sample, settings: Settings) -> str:
             "Check that no regressor repeats others, that no instrument repeats a control, and "
             "that there are more rows than instruments."
         )
-    return as_controls(sample, settings) or " ".join(
-        filter(None, [_facts(sample), _other_sieve(sample, settings), f"For a line, use {LINE}."])
-    )
+    if remedy := as_controls(sample, settings):
+        return remedy
+    remedies = [_other_sieve(sample, settings), offer(sample, settings), f"For a line, use {LINE}."]
+    return " ".join(filter(None, [_facts(typed if sample.generated else sample), *remedies]))
 
 
 def when_too_large(sample: Sample, settings: Settings) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from npivkit.fitting.advice import FEW_CLUSTERS, listed, or_bayes
+from npivkit.fitting.control_checks import dependence, empty_band
 from npivkit.fitting.residual_checks import heavy_errors, shared_errors
 from npivkit.fitting.weak_instruments import instrument_cautions
 from npivkit.procedures.estimate import Estimate
@@ -25,9 +26,11 @@ def cautions(fit: Estimate) -> list[str]:
         _few_units,
         _few_residuals,
         instrument_cautions,
+        dependence,
         _rank,
         _not_told_apart,
         _wild,
+        empty_band,
         shared_errors,
         heavy_errors,
         _long_tails,

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
 import attrs
 
 from npivkit.kernel import limits, registry
+from npivkit.kernel.basis import Basis
 from npivkit.kernel.errors import NpivError, whole_number
 from npivkit.kernel.problem import Draws, Problem
 from npivkit.kernel.registry import hookimpl
 from npivkit.kernel.rule import Choice, Evidence, Rule
+from npivkit.kernel.solver import Solver
+from npivkit.kernel.variable import Variable
 from npivkit.procedures import safeguards
 from npivkit.procedures.climb import Climb, Ladder
 from npivkit.procedures.lepski import Selected, procedure_1
@@ -173,11 +177,13 @@ def _choice(rule: Lepski, problem: Problem, found: Selected) -> Choice:
 def suits_bayes(problem: Problem) -> bool:
     """Whether that rule may be offered. It needs cubic B-splines, and six values on each side."""
     variables = (*problem.regressors, *(problem.instruments or ()))
-    return (
-        all(variable.linear or variable.distinct >= 6 for variable in variables)
-        and problem.solver == registry.solver("tsls")
-        and "B-splines of degree 3" in problem.basis.sieve(problem.regressors, 1).description
-    )
+    has_values = all(variable.linear or variable.distinct >= 6 for variable in variables)
+    return has_values and has_bayes_components(problem.basis, problem.solver, problem.regressors)
+
+
+def has_bayes_components(basis: Basis, solver: Solver, regressors: Sequence[Variable]) -> bool:
+    is_cubic = "B-splines of degree 3" in basis.sieve(regressors, 1).description
+    return is_cubic and solver == registry.solver("tsls")
 
 
 def _reason(rule: Lepski, ladder: Ladder, found: Selected) -> str:

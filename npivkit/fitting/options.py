@@ -9,6 +9,7 @@ from npivkit.data.dataset import Dataset
 from npivkit.data.time import HAC
 from npivkit.engine.sample import Sample
 from npivkit.engine.sandwich.variances import Vcov
+from npivkit.fitting.control import for_a_control_function
 from npivkit.fitting.lepski import Lepski
 from npivkit.fitting.line import for_a_line, separately
 from npivkit.kernel import limits, registry
@@ -23,7 +24,7 @@ from npivkit.procedures.settings import Settings
 # From the least general to the most.
 WRAPPERS = ("tensor", "additive", "partially_linear")
 
-METHODS = ("npiv", "linear")
+METHODS = ("npiv", "linear", "control_function")
 
 Size: TypeAlias = int | tuple[int, ...] | None
 
@@ -32,8 +33,8 @@ def _optional_basis(value: str | Basis | None) -> Basis | None:
     return None if value is None else registry.basis(value)
 
 
-def _rule(value: str | Rule | None) -> Rule:
-    return Lepski() if value is None else registry.rule(value)
+def _optional_rule(value: str | Rule | None) -> Rule | None:
+    return None if value is None else registry.rule(value)
 
 
 def _size(keyword: str, value: Any, limit: int) -> Size:
@@ -75,7 +76,7 @@ class Options:
     instrument_basis: Basis | None = attrs.field(converter=_optional_basis)
     solver: Solver = attrs.field(converter=registry.solver)
     bootstrap: Bootstrap = attrs.field(converter=registry.bootstrap)
-    selection: Rule = attrs.field(converter=_rule)
+    selection: Rule | None = attrs.field(converter=_optional_rule)
     vcov: str | HAC | None = attrs.field(converter=_vcov)
     dim: Size = attrs.field(converter=_dim)
     instrument_dim: Size = attrs.field(converter=_instrument_dim)
@@ -139,7 +140,7 @@ class Options:
             index_basis=None if has_own_sieve else instrument_basis,
             solver=self.solver,
             bootstrap=self.bootstrap,
-            rule=self.selection,
+            rule=self.selection or Lepski(),
             vcov=self._variance(sample),
             dim=self.dim,
             instrument_dim=self.instrument_dim,
@@ -147,6 +148,8 @@ class Options:
             draws=int(self.draws),
             two_step=self.absorb_method == "two_step",
         )
+        if self.method == "control_function":
+            return for_a_control_function(settings, sample, self.instrument_basis, self.selection)
         if not self.is_linear:
             return settings
         has_basis = self.basis not in (registry.basis("bspline"), registry.basis("additive"))

@@ -14,6 +14,7 @@ from npivkit.fitting.cautions import cautions
 from npivkit.fitting.indexing import with_any_index
 from npivkit.fitting.options import Options
 from npivkit.kernel.errors import NotIdentifiedError, NpivError, TooLargeError, warn
+from npivkit.procedures.control import with_control_function
 from npivkit.procedures.estimate import Estimate, estimate
 from npivkit.procedures.settings import Settings
 
@@ -58,6 +59,8 @@ def run(
 
 def estimate_or_advise(sample: Sample, settings: Settings, rng: np.random.Generator) -> Estimate:
     """`sample` has the instruments as typed."""
+    if settings.method == "control_function":
+        sample = with_control_function(sample, settings.vcov)
     sample, settings = with_any_index(sample, settings)
     try:
         return estimate(sample, settings, rng)

@@ -51,7 +51,7 @@ def _is_plainly_strong(fit: Estimate) -> bool:
     More functions explain at least as much, so their F is at least that shared among them all.
     """
     count = fit.level.instruments.rank + (fit.sample.index.columns if fit.sample.index else 0)
-    if not fit.chosen or not fit.source or may_fit_clusters(count, fit.sample):
+    if fit.control or not fit.chosen or not fit.source or may_fit_clusters(count, fit.sample):
         return False
     needed = MARGIN * max(LEAST_F, 1 + count / MOST_CROWDING)
     return all(first.F * first.count > needed * count for first in fit.source.strengths)
@@ -86,7 +86,9 @@ def _doubts(fit: Estimate, variable: Variable, typed: Strength, sieve: Strength)
     is_weak = sieve.F < LEAST_F and (typed.F < LEAST_F or math.isnan(typed.F))
     if is_weak:
         figures = f"F = {typed.F:.3g}"
-        if fit.settings.method != "linear":
+        if fit.control:
+            figures += f", and F = {sieve.F:.3g} in the form that was fitted"
+        elif fit.settings.method != "linear":
             figures += f", and F = {sieve.F:.3g} on the sieve in use"
         is_noise = sieve.F < NOISE_F or chdtrc(sieve.count, sieve.count * sieve.F) > LEVEL
         if is_noise and typed.pvalue > LEVEL:
@@ -122,7 +124,7 @@ def _remedy(fit: Estimate, typed: Strength, is_weak: bool) -> str:
     if is_weak:
         return ""
     remedies = [as_controls(sample, settings) or to_an_index(sample, settings)]
-    is_plain = len(sample.smooth) == 1 and len(sample.excluded) == 1
+    is_plain = len(sample.smooth) == 1 and len(sample.excluded) == 1 and not fit.control
     is_smaller = fit.level.instrument_sieve.dim > 1 + SMALLEST_K
     if is_plain and is_smaller and not isinstance(settings.rule, Lepski):
         remedies.append('For the average slope, `selection="lepski"` uses fewer functions.')

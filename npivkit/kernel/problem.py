@@ -112,6 +112,8 @@ class Problem(abc.ABC):
     instrument_dim: int | tuple[int, ...] | None
     draws: int
     rng: np.random.Generator  # the only source of randomness that a rule may use
+    # Under "control_function" the smooth instrument is generated, and npivkit adds the rest.
+    method: str = "npiv"
 
     @abc.abstractmethod
     def ladder(self, q: int = 2) -> Iterator[tuple[Sieve, Sieve]]:

@@ -15,6 +15,7 @@ from npivkit.engine.sandwich.terms import Score
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.rule import Choice
+from npivkit.procedures.control import ControlFunction, FirstStage
 from npivkit.procedures.curves import Curve, Curves, Target
 from npivkit.procedures.draws import Drawn, source_of, warnings_about
 from npivkit.procedures.first_stage.strength import (
@@ -79,6 +80,12 @@ class Estimate:
         stated, source = self.choice.draws.freedom, self.source
         return source.freedoms[self.chosen] if source and source.draws.freedom == stated else stated
 
+    @property
+    def control(self) -> FirstStage | None:
+        """The control function's first stage, if that is the method."""
+        generated = self.sample.generated
+        return generated.stage if isinstance(generated, ControlFunction) else None
+
     @cached_property
     def typed_strengths(self) -> list[Strength]:
         """For each endogenous regressor, of the instruments as typed: two passes."""
@@ -86,9 +93,15 @@ class Estimate:
 
     @cached_property
     def sieve_strengths(self) -> Sequence[Strength]:
-        """Likewise, of the chosen level's instruments: one pass, unless it is the first level."""
+        """Likewise, of the chosen level's instruments: one pass, unless it is the first level.
+
+        Under a control function it is that of the first stage's own form.
+        """
         if self.settings.method == "linear":
             return self.typed_strengths
+        if self.control:
+            shift = self.control.checked.shift
+            return FirstStages([shift.regression], shift.sample, True).measure(self.settings.vcov)
         index = self.sample.index
         # An index that fits the clusters passes that on to its few functions, which cannot show it.
         is_suspect = index and may_fit_clusters(index.columns, self.sample)

@@ -14,6 +14,7 @@ from npivkit.kernel.variable import Variable
 
 LEAST_POINTS = 100
 POINTS_PER_CELL = 4
+FEW_VALUES = 30  # with no more, a control function's grid is the values themselves
 # A point is among the data if its leverage is within this multiple of the rows' average.
 # The corners of a uniform square reach about 13.
 LEVERAGE_MULTIPLE = 25
@@ -22,6 +23,9 @@ LEVERAGE_MULTIPLE = 25
 def default_grid(sample: Sample, finest: FactoredLevel) -> Array:
     """The central region of the regressors, finely enough to resolve the finest candidate."""
     variables, breaks = sample.smooth, finest.sieve.breaks
+    if sample.generated and variables[0].distinct <= FEW_VALUES:
+        values, (low, high) = np.unique(variables[0].ordered), variables[0].region
+        return np.asarray(values[(values >= low) & (values <= high), None])
     if len(variables) == 1:
         return axis_grid(variables[0], breaks[0])
     count = max(4 * LEAST_POINTS, POINTS_PER_CELL * finest.sieve.size)

@@ -57,6 +57,7 @@ class SampleProblem(Problem):
             instrument_dim=settings.instrument_dim,
             draws=settings.draws,
             rng=rng,
+            method=settings.method,
             sample=sample,
             settings=settings,
         )

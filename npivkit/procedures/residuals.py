@@ -27,7 +27,5 @@ class Residuals:
 
     def __call__(self, block: Block) -> tuple[Array, Array]:
         """The rows' residuals, unweighted, and their weights."""
-        weights = np.ones(len(block))
-        if block.weights is not None:
-            weights = block.weights / self.columns.mean_weight
+        weights = block.relative_weights(self.columns.mean_weight)
         return self.columns.evaluate(block).combine(self.combination) / np.sqrt(weights), weights

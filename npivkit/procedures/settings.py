@@ -12,7 +12,7 @@ from npivkit.kernel.solver import Solver
 
 @attrs.frozen(eq=False, kw_only=True)
 class Settings:
-    method: str  # "npiv" or "linear"
+    method: str  # "npiv", "linear" or "control_function"
     basis: Basis
     instrument_basis: Basis
     # For an index of the instruments; None if the user gave them a sieve of their own.

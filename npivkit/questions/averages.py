@@ -83,11 +83,13 @@ def _drift(fit: Estimate, vector: Array) -> tuple[float, float]:
     adds the covariance of its sums with v and with u. That is in the units of Y.
 
     The residuals stand in for u, so the figure moves with the estimate's own error. Its noise is
-    how far, in standard errors. A penalised sieve has no such formula, and gives zeros.
+    how far, in standard errors. A penalised sieve has no such formula, and gives zeros. So does a
+    control function, whose controls take v out of u.
     """
     level, moments = fit.level, fit.system.moments
     cross, outcome = level.equations.cross, level.equations.outcome
-    if fit.sample.instruments is None or level.free is not None or len(cross) == len(cross.T):
+    has_spares = fit.sample.instruments is not None and len(cross) > len(cross.T)
+    if not has_spares or level.free is not None or fit.control:
         return 0.0, 0.0
     inverse = np.linalg.pinv(cross)
     fitted = vector @ inverse  # Q'f
@@ -130,7 +132,7 @@ class _Derivative:
         )
 
     def weights(self, block: Block) -> Array:
-        return np.ones(len(block)) if block.weights is None else block.weights / self.mean_weight
+        return block.relative_weights(self.mean_weight)
 
     def total(self, block: Block) -> Array:
         return cross(self.values(block), BasisMatrix.of(self.weights(block)[:, None]))[:, 0]
@@ -152,7 +154,7 @@ def _average_basis(fit: Estimate, deriv: tuple[int, ...]) -> Array:
     """The weighted sample mean of a derivative of psi^J. It costs one pass."""
     derivative = _Derivative.of(fit, deriv)
     size = block_size(fit.system.moments.prototype.columns.width)
-    total = fit.sample.rows.sum(derivative.total, size, "averages")
+    total = fit.sample.as_typed.rows.sum(derivative.total, size, "averages")
     mean: Array = total @ derivative.to_coefficients(fit) / fit.sample.nobs
     return mean
 

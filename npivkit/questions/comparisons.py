@@ -29,7 +29,13 @@ def linear_iv(model: Model) -> Estimate:
 def regression(model: Model) -> Estimate:
     """The same model with the regressors taken to be exogenous."""
     settings = attrs.evolve(model.fit.settings, solver=registry.solver("tsls"))
-    return _refit(model, attrs.evolve(model.dataset.sample, instruments=None), settings)
+    return _refit(model, model.dataset.sample.as_regression, without_control_function(settings))
+
+
+def without_control_function(settings: Settings) -> Settings:
+    if settings.method != "control_function":
+        return settings
+    return attrs.evolve(settings, method="npiv")
 
 
 def under_rule(model: Model, rule: str | Rule) -> Estimate:
@@ -38,8 +44,9 @@ def under_rule(model: Model, rule: str | Rule) -> Estimate:
 
 
 def chosen_by(rule: str | Rule, settings: Settings) -> Settings:
+    method = "npiv" if settings.method == "linear" else settings.method
     return attrs.evolve(
-        settings, method="npiv", rule=registry.rule(rule), dim=None, instrument_dim=None
+        settings, method=method, rule=registry.rule(rule), dim=None, instrument_dim=None
     )
 
 

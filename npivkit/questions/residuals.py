@@ -23,12 +23,16 @@ def residual_sample(fit: Estimate, count: int) -> tuple[Array, Array]:
     return rows[:, : len(fit.sample.smooth)], rows[:, -1] * fit.sample.unit
 
 
-def _thinned_residuals(residuals: Residuals, share: float, block: Block) -> list[Array]:
+def thinned(block: Block, share: float) -> Block:
+    """About this share of the rows, or perhaps none."""
     # Every tenth row of a panel may be the same year. Multiples of an irrational number fall
     # evenly on [0, 1) along any such cycle.
     is_kept = (block.first_row + np.arange(len(block))) * GOLDEN % 1 < share
-    if not is_kept.any():
+    return block.mapped(lambda arrays: (a[is_kept] for a in arrays))
+
+
+def _thinned_residuals(residuals: Residuals, share: float, block: Block) -> list[Array]:
+    if not len(block := thinned(block, share)):
         return []
-    block = block.mapped(lambda arrays: (a[is_kept] for a in arrays))
     values, _ = residuals(block)
     return [np.column_stack([block.take(residuals.columns.regressors.variables), values])]

@@ -17,6 +17,7 @@ from npivkit.questions.first_stage import first_stage_frame
 from npivkit.questions.functionals import functional_band
 from npivkit.questions.hypotheses import TestResult, run_test
 from npivkit.questions.intervals import Effect
+from npivkit.questions.shifts import shifts_of
 from npivkit.questions.targets import axis_of, check_alpha, main_targets, target_of, term_names
 from npivkit.questions.welfare import Welfare, welfare_of
 from npivkit.report.document import Document, Section
@@ -97,8 +98,8 @@ class Result:
 
         `F` is the effective F of Montiel Olea and Pflueger, on the instruments as typed, and
         `partial_r2` and `pvalue` are of the same regression. `sieve_F` is on all the instrument
-        functions in use, and counts an index as every column that made it. A regression has no
-        rows.
+        functions in use, and counts an index as every column that made it; under a control
+        function, it is on that first stage's own form. A regression has no rows.
         """
         with one_blas_thread():
             return first_stage_frame(self._fit)
@@ -240,7 +241,8 @@ class Result:
 
         Args:
             null: "constant", "linear" or "quadratic"; "increasing", "decreasing", "convex" or
-                "concave"; "exogeneity"; or "overidentification".
+                "concave"; "exogeneity"; "overidentification"; or, under a control function,
+                "independence".
             regressor: Of several, the one that a form or shape is in, by name or position.
         """
         return run_test(self._fit, null, axis_of(self._fit, regressor))
@@ -280,10 +282,22 @@ class Result:
         overlays = Overlays(data, linear_iv, regression, compare, rug, histogram)
         return plot_result(self._model, ax, alpha, kind, overlays)
 
+    @one_blas_thread()
+    def plot_first_stage(self, ax: Any = None) -> Any:
+        """Draw what the instruments do to the regressor's distribution, and return the two axes.
+
+        The second sets their effect at each rank beside what a control function assumes. It works
+        under any method, for a model that a control function could fit.
+        """
+        from npivkit.report.plots.shifts import plot_shifts
+
+        return plot_shifts(shifts_of(self._fit), ax)
+
     def __repr__(self) -> str:
         if self._fit.settings.method == "linear":
             return f"<Result: {self._fit.sample.outcome.name}, {self.nobs:,} rows, linear>"
         form = ", a tensor product" if self._fit.curve.sieve.arity > 1 else ""
+        form = ", a control function" if self._fit.control else form
         how = "fixed" if self._fit.settings.dim else "from the data"
         how = how if self._fit.choice.edf is None else f"{self.edf:.1f} effective"
         return (

@@ -6,9 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from npivkit.engine.sandwich.variances import Vcov
+from npivkit.fitting.control import ASSUMPTION
 from npivkit.fitting.lepski import Lepski
 from npivkit.fitting.run import Model
 from npivkit.kernel.variable import Variable
+from npivkit.procedures.control import FirstStage
+from npivkit.procedures.control.stretch import factors
 from npivkit.procedures.estimate import Estimate
 from npivkit.questions.answers import answers, linear_slopes
 from npivkit.questions.band import make_band
@@ -27,6 +30,10 @@ INDEX = (
     "The excluded instruments are combined into one, their fitted part in the first stage. This is "
     "not the paper's method; `s(w1, w2)` asks for its tensor product"
 )
+GENERATED = (
+    ". The smooth ones are of the regressor's baseline, and are multiplied by the instruments' "
+    "fitted part"
+)
 QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 EFFECT_HEADER = ["", "estimate", "se", "lower", "upper", "p"]
 LADDER_COLUMNS = {
@@ -42,6 +49,8 @@ def summarise(model: Model, table: LadderTable, alpha: float) -> list[Section]:
     sections = [_model(model), _estimates(model, alpha)]
     if model.fit.sample.endogenous:
         sections.append(_first_stage(model.fit))
+    if model.fit.control:
+        sections.append(_control_function(model.fit.control, model.fit))
     if model.fit.settings.method != "linear":
         sections.append(_dimension(model.fit, table))
     sections.append(_bands(model.fit, alpha))
@@ -84,7 +93,9 @@ def _model(model: Model) -> Section:
         facts.append(("Basis", f"J = {rung.sieve.dim}: {rung.sieve.description}"))
     if sample.instruments is not None and not is_linear:
         instruments = rung.instruments
-        facts.append(("Instrument basis", f"K = {instruments.dim}: {instruments.description}"))
+        generated = GENERATED if fit.control else ""
+        size = f"K = {instruments.dim}: {instruments.description}{generated}"
+        facts.append(("Instrument basis", size))
     seed = "from the generator passed as rng" if model.seed is None else f"seed {model.seed}"
     ranges = zip(sample.smooth, fit.grid.min(axis=0), fit.grid.max(axis=0), strict=True)
     region = ", ".join(f"{v.name} from {low:.4g} to {high:.4g}" for v, low, high in ranges)
@@ -101,6 +112,9 @@ def _model(model: Model) -> Section:
     title = "regression" if sample.instruments is None else "instrumental variables"
     if is_linear:
         return Section(f"Linear {title}", [Grid(facts)])
+    if fit.control:
+        rule = "fixed J" if fit.settings.dim else f"rule {type(fit.settings.rule).__name__}"
+        return Section(f"Instrumental variables by a control function ({rule})", [Grid(facts)])
     return Section(f"Nonparametric {title} ({source})", [Grid(facts)])
 
 
@@ -160,10 +174,31 @@ def _first_stage(fit: Estimate) -> Section:
     note = "F is the effective F of the instruments as typed (Montiel Olea and Pflueger, 2013)."
     if fit.settings.method == "linear":
         return Section("First stage", [Grid([row[:-1] for row in rows], header[:-1]), note])
-    note += " The sieve F is that of all the instrument functions in use."
+    if fit.control:
+        note += " The sieve F is that of the control function's first stage."
+    else:
+        note += " The sieve F is that of all the instrument functions in use."
     if index := fit.sample.index:
         note += f" The index has {index.columns:,} columns, chosen by BIC: {index.form}."
     return Section("First stage", [Grid(rows, header), note])
+
+
+def _control_function(stage: FirstStage, fit: Estimate) -> Section:
+    name, checked = fit.sample.smooth[0].name, stage.checked
+    low, high = factors(checked.stretch.b, np.array([-1, 1]) * checked.stretch.scale)
+    facts = [
+        ("First stage of", f"the normal scores of {name}" if stage.scores else name),
+        ("Form", f"{checked.shift.form}; chosen by BIC"),
+        ("Strength", f"F = {fit.sieve_strengths[0].F:.4g}"),
+        ("Stretch", f"{low:.3f} to {high:.3f}, as the fitted part goes from -1 to +1 s.d."),
+        ("Check", f"p = {checked.pvalue:.3f} in the test of independence"),
+    ]
+    text = (
+        f"It assumes that {ASSUMPTION.format(name)}. This is not the paper's method (Chen, "
+        "Christensen and Kankanala, 2024), which assumes less. Its coverage is measured by "
+        "simulation, not proved. Every standard error allows for the first stage."
+    )
+    return Section("Control function", [text, Grid(facts)])
 
 
 def _dimension(fit: Estimate, table: LadderTable) -> Section:

@@ -85,9 +85,11 @@ def _slopes(model: Model, alpha: float) -> Rows:
 
 def _facts(model: Model) -> Rows:
     fit, layout = model.fit, model.dataset.encoder.layout
+    instruments = (fit.sample.as_typed if fit.control else fit.sample).excluded
     facts = {
         "Outcome": fit.sample.outcome.name,
-        "Instruments": ", ".join(variable.name for variable in fit.sample.excluded),
+        "Instruments": ", ".join(variable.name for variable in instruments),
+        "Method": "Control function" if fit.control else "",
         "Rule": "Fixed" if fit.settings.dim else type(fit.settings.rule).__name__,
         "Effective parameters": f"{round(fit.edf, 1):g}",
         "Fixed effects": ", ".join(map(layout.label, layout.absorb)),

@@ -11,7 +11,7 @@ from npivkit.fitting.lepski import Lepski
 from npivkit.kernel import registry
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError, suggest
-from npivkit.simulation import processes, several, trade
+from npivkit.simulation import control, processes, several, trade
 from npivkit.simulation.everyday import CURVES, SETTINGS, evaluate
 
 GRID_POINTS = 100
@@ -19,6 +19,10 @@ GRID_POINTS = 100
 BATTERY_ROWS = {
     **{name: dict.fromkeys(CURVES, setting.rows) for name, setting in SETTINGS.items()},
     several.SETTING: {name: one.rows for name, one in several.DESIGNS.items()},
+    **{
+        setting: {name: one.rows for name, one in designs.items()}
+        for setting, designs in control.SETTINGS.items()
+    },
 }
 BATTERY = [f"{setting}/{name}" for setting, designs in BATTERY_ROWS.items() for name in designs]
 
@@ -58,6 +62,18 @@ def design(name: str) -> Design:
 
 def _everyday(name: str) -> Design:
     setting, curve = name.split("/")
+    if setting in control.SETTINGS:
+        shifted = control.SETTINGS[setting][curve]
+        return Design(
+            name=name,
+            sample=partial(control.sample, setting, curve),
+            truth=partial(control.evaluate, shifted.curve, 0),
+            derivative=partial(control.evaluate, shifted.curve, 1),
+            options={
+                "method": "control_function",
+                "controls": "z" if shifted.has_control else None,
+            },
+        )
     if setting == several.SETTING:
         own = several.DESIGNS[curve]
         return Design(

@@ -38,8 +38,8 @@ def battery(
     """Study each design of the battery, and give a frame with a row for each.
 
     Args:
-        settings: By default all: "iv", "iv-weak", "iv-small", "regression", "regression-small"
-            and "instruments".
+        settings: By default all: "iv", "iv-weak", "iv-small", "regression", "regression-small",
+            "instruments", "control" and "control-broken".
         n: Rows in each sample, in place of each setting's own.
         seed, jobs, options: As in `simulate`. The k-th curve of a setting has `seed` + k.
     """

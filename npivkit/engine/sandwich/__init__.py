@@ -1,6 +1,7 @@
 """The second pass, and the one way to a variance: describe a `Score`, and ask a `Sandwich`.
 
-Nothing outside this package corrects a residual, sums within clusters or weighs a lag.
+Nothing outside this package corrects a residual, sums within clusters or weighs a lag. Nor does
+anything else allow for a control function's first stage.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ import numpy as np
 from npivkit.engine.moments import Moments
 from npivkit.engine.sample import Sample
 from npivkit.engine.sandwich import scores as passes
+from npivkit.engine.sandwich.first_stage import with_first_stage
 from npivkit.engine.sandwich.stack import Stack, parameters
 from npivkit.engine.sandwich.terms import Score
 from npivkit.engine.sandwich.two_way import nearest_definite
@@ -42,7 +44,7 @@ class Sandwich:
             definite: Remove the negative eigenvalues that two-way clusters can give. A test that
                 inverts nothing is better off without, since the removal adds variance.
         """
-        stacks = [self._stack(scores) for scores in groups]
+        stacks = self._stacks(groups)
         sample, moments = self.sample, self.moments
         if sample.periods is not None:
             by_period = passes.cluster_sums(stacks, moments, sample)
@@ -65,7 +67,7 @@ class Sandwich:
                 "Two-way clusters and HAC give a covariance, but no independent units to give "
                 'multipliers to. Use `bootstrap="gaussian"`, the default.'
             )
-        return passes.sum_over_units(self._stack(scores), self.moments, self.sample, function)
+        return passes.sum_over_units(self._stacks([scores])[0], self.moments, self.sample, function)
 
     def freedom(self, score: Score) -> float:
         """The degrees of freedom of Student's t for this score. Only HC2 and HC3 have any."""
@@ -92,10 +94,14 @@ class Sandwich:
         return ceiling
 
     def _parameters(self, score: Score) -> float:
-        return max((parameters(u, self.moments) for u in score.residuals), default=1.0)
+        own = max((parameters(u, self.moments) for u in score.residuals), default=1.0)
+        partialled = self.moments.partialled
+        return own + (partialled.controls.shape[1] if partialled else 0)
 
-    def _stack(self, scores: Sequence[Score]) -> Stack:
-        return Stack.of(scores, self.moments, self.sample, self.vcov)
+    def _stacks(self, groups: Sequence[Sequence[Score]]) -> list[Stack]:
+        context = (self.moments, self.sample, self.vcov)
+        whole = with_first_stage([score for scores in groups for score in scores], *context)
+        return [Stack.of(whole[own], *context) for own in consecutive(map(len, groups))]
 
 
 def joint_covariance(
@@ -115,7 +121,7 @@ def joint_covariance(
         periods: Under HAC, the number of each of all the samples' periods.
     """
     sums = [
-        passes.cluster_sums([one._stack([score])], one.moments, one.sample)[0]
+        passes.cluster_sums(one._stacks([[score]]), one.moments, one.sample)[0]
         for one, score in zip(sandwiches, scores, strict=True)
     ]
     slots, parts = consecutive(score.length for score in scores), []

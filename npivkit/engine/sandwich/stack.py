@@ -139,8 +139,9 @@ class Stack:
         """For each term, its (rows, length) functions and the (rows,) numbers that scale them."""
         for loading, coef, own in zip(self.loadings, net, residuals.T, strict=True):
             yield matrices.part(loading.columns, self.effects is not None) @ coef, own
+        values = {function: function(block) for function in {t.values for t in self.row_terms}}
         for term in self.row_terms:
-            yield term.values(block) @ term.loading, np.ones(len(block))
+            yield values[term.values] @ term.loading, np.ones(len(block))
 
 
 def parameters(residual: Residual, moments: Moments) -> float:

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from npivkit.engine.columns import fenced
 from npivkit.engine.linalg import TOLERANCE, Factor
 from npivkit.engine.moments import Moments
 from npivkit.engine.sample import Sample
@@ -71,8 +70,8 @@ class Candidates:
     functions: Array  # the constant, the features, and the linear terms
 
     @classmethod
-    def of(cls, sample: Sample) -> Candidates:
-        """One pass. The sample has one endogenous regressor."""
+    def of(cls, sample: Sample, targets: Sequence[Variable]) -> Candidates:
+        """One pass, which serves the first stage of each of `targets`."""
         variables = _arranged(sample)
         own = [variable for variable in variables if not variable.linear]
         scores = [NormalScores.of(v, sample.nobs) if v.distinct > 2 else None for v in own]
@@ -84,9 +83,7 @@ class Candidates:
                 segments = most if j in excluded else CONTROL_SEGMENTS
                 extra += spline_features(j, variable, score, segments)
         features = Features.of(own, scores, extra)
-        moments, functions = feature_moments(
-            sample, [fenced(*sample.endogenous)], variables, features
-        )
+        moments, functions = feature_moments(sample, targets, variables, features)
         return cls(sample, variables, features, moments, functions)
 
     @cached_property
@@ -123,10 +120,14 @@ class Candidates:
         norms = sizes(self.functions[:, places], self.moments)
         return Factor.of(self.gram[np.ix_(places, places)], norms)
 
-    def regression(self, places: Array) -> Regression:
+    def regression(self, places: Array, target: Variable) -> Regression:
         instruments = self.factor(places).whiten(self.net[:, places].T).T
-        target = self.moments.columns.plain_place(self.sample.endogenous[0])
-        return Regression(self.moments, target, self.controls, instruments)
+        place = self.moments.columns.plain_place(target)
+        return Regression(self.moments, place, self.controls, instruments)
+
+    def features_of(self, form: Form) -> Features:
+        used = [feature for feature in self.features.features if self._uses(form, feature)]
+        return attrs.evolve(self.features, features=used, dim=1 + len(used), size=1 + len(used))
 
     def _uses(self, form: Form, feature: Feature) -> bool:
         if feature.kind == "value":
@@ -137,29 +138,34 @@ class Candidates:
         return is_base or feature.segments <= form.segments
 
 
-def best_form(candidates: Candidates, vcov: Vcov) -> Form:
-    """The form with the least BIC. It costs a pass if that is not one of the smallest."""
-    n, fits = candidates.sample.nobs, dict(_fits(candidates))
-    simplest = fits[FORMS[0]]
+def best_form(candidates: Candidates, target: Variable, vcov: Vcov) -> Form:
+    """It costs a pass if that is not one of the smallest."""
+    fits = dict(_fits(candidates, target))
+    return list(fits)[least_bic(list(fits.values()), candidates.sample, vcov)]
 
-    def least_bic(design_effect: float) -> Form:
-        def bic(form: Form) -> float:
-            left = max(1 - fits[form].explained / simplest.total, TOLERANCE)
-            return n / design_effect * math.log(left) + fits[form].count * math.log(n)
+
+def least_bic(fits: Sequence[Regression], sample: Sample, vcov: Vcov) -> int:
+    """A position among regressions on the same moments, of which the first is the simplest."""
+    n, simplest = sample.nobs, fits[0]
+
+    def best(design_effect: float) -> int:
+        def bic(fit: Regression) -> float:
+            left = max(1 - fit.explained / simplest.total, TOLERANCE)
+            return n / design_effect * math.log(left) + fit.count * math.log(n)
 
         # Forms with one span differ by rounding, which must not decide.
-        scores = {form: bic(form) for form in fits}
-        return next(form for form in fits if scores[form] <= min(scores.values()) + 1e-7 * n)
+        scores = np.array(list(map(bic, fits)))
+        return int(np.argmax(scores <= scores.min() + 1e-7 * n))
 
     if not simplest.count or simplest.total <= 0:
-        return FORMS[0]
-    form = least_bic(1.0)
-    if fits[form].count <= simplest.count:
-        return form
-    return least_bic(_design_effect(simplest, fits[form], candidates.sample, vcov))
+        return 0
+    position = best(1.0)
+    if fits[position].count <= simplest.count:
+        return position
+    return best(_design_effect(simplest, fits[position], sample, vcov))
 
 
-def _fits(candidates: Candidates) -> Iterator[tuple[Form, Regression]]:
+def _fits(candidates: Candidates, target: Variable) -> Iterator[tuple[Form, Regression]]:
     """The forms that differ from the earlier ones, and that the rows can bear."""
     seen: list[Array] = []
     for form in FORMS:
@@ -168,7 +174,7 @@ def _fits(candidates: Candidates) -> Iterator[tuple[Form, Regression]]:
         is_new = not any(np.array_equal(places, other) for other in seen)
         if is_new and ROWS_PER_COLUMN * added <= candidates.sample.nobs:
             seen.append(places)
-            yield form, candidates.regression(places)
+            yield form, candidates.regression(places, target)
 
 
 def _design_effect(simplest: Regression, richer: Regression, sample: Sample, vcov: Vcov) -> float:

@@ -9,22 +9,21 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping, Sequence
-from functools import partial
 
 import attrs
 import numpy as np
 
+from npivkit.engine.columns import fenced
 from npivkit.engine.linalg import Factor
 from npivkit.engine.moments import Moments
-from npivkit.engine.sample import Block, ChangedRows, Index, Sample
+from npivkit.engine.sample import Block, Index, Sample
 from npivkit.engine.sandwich.variances import Vcov
 from npivkit.engine.spans import without_values
 from npivkit.kernel.arrays import Array
-from npivkit.kernel.errors import NpivError
 from npivkit.kernel.variable import Variable
 from npivkit.procedures.first_stage.features import Features
 from npivkit.procedures.first_stage.form import Candidates, best_form
-from npivkit.procedures.first_stage.regression import sizes
+from npivkit.procedures.first_stage.regression import require_room, sizes
 
 
 def can_be_indexed(sample: Sample) -> bool:
@@ -38,22 +37,13 @@ def with_index(sample: Sample, vcov: Vcov) -> Sample:
 
     One pass sums the candidate functions, one may check the form, and one finds the quantiles.
     """
-    candidates = Candidates.of(sample)
-    form = best_form(candidates, vcov)
+    candidates = Candidates.of(sample, [fenced(*sample.endogenous)])
+    form = best_form(candidates, sample.endogenous[0], vcov)
     coef, columns = _fitted_part(candidates, candidates.places(form))
-    if not columns:
-        raise NpivError(
-            "The instruments do not vary once the controls and fixed effects are held. Use fewer "
-            "of those, or an instrument that varies within them."
-        )
-    if columns + candidates.controls.shape[1] >= sample.free_rows:
-        raise NpivError(
-            f"The instruments' {columns:,} columns fit every row exactly, which would turn IV into "
-            "regression. Use fewer instruments, or more rows."
-        )
-
-    values, column = _Values.of(candidates, coef), _free_column(sample)
+    require_room(columns, candidates.controls.shape[1], sample)
+    values = _Values.of(candidates, coef)
     ordered, ranks = sample.rows.order_statistics(values)
+    indexed = sample.with_columns(values.as_columns, 1)
     function = candidates.functions @ coef
     means, covariance = _means_and_covariance(candidates.moments)
     names = list(dict.fromkeys(variable.name for variable in sample.excluded))
@@ -63,13 +53,12 @@ def with_index(sample: Sample, vcov: Vcov) -> Sample:
         scale=float(np.sqrt(max(function @ covariance @ function, 0.0))),
         minimum=float(ordered[0]),
         maximum=float(ordered[-1]),
-        column=column,
+        column=indexed.added[0],
         ordered=ordered,
         ranks=ranks,
     )
     return attrs.evolve(
-        sample,
-        rows=ChangedRows(sample.rows, partial(_with_column, column, values)),
+        indexed,
         instruments=_instruments_with(index, sample),
         index=Index(sample, str(form), columns),
     )
@@ -82,7 +71,7 @@ def _fitted_part(candidates: Candidates, places: Array) -> tuple[Array, int]:
     """
     moments, coef = candidates.moments, np.zeros(candidates.functions.shape[1])
     factor = candidates.factor(places)
-    coef[places] = factor.lift(candidates.regression(places).coef)
+    coef[places] = factor.lift(candidates.regression(places, *candidates.sample.endogenous).coef)
 
     # The controls may repeat some functions, as court effects do sums of judges' dummies. Each
     # dropped function gives one such combination, a column of `repeated`, (places, dropped). Any
@@ -155,16 +144,8 @@ class _Values:
             total += by_level[block.categories[category]]
         return total
 
-
-def _free_column(sample: Sample) -> int:
-    """The first column of a block past all that the sample uses."""
-    variables = (sample.outcome, *sample.regressors, *(sample.instruments or ()))
-    slopes = [column for terms in sample.linear_slopes.values() for column in terms.values()]
-    return 1 + max([variable.column for variable in variables] + slopes)
-
-
-def _with_column(column: int, values: _Values, block: Block) -> Block:
-    return attrs.evolve(block, columns=(*block.columns[:column], values(block)))
+    def as_columns(self, block: Block) -> list[Array]:
+        return [self(block)]
 
 
 def _instruments_with(index: Variable, sample: Sample) -> tuple[Variable, ...]:

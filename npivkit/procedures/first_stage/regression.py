@@ -11,8 +11,10 @@ import numpy as np
 
 from npivkit.engine.linalg import Factor
 from npivkit.engine.moments import Moments
+from npivkit.engine.sample import Sample
 from npivkit.engine.sandwich.terms import Combination, Hat, Residual, Score
 from npivkit.kernel.arrays import Array
+from npivkit.kernel.errors import NpivError
 
 
 @attrs.frozen(eq=False)
@@ -76,6 +78,20 @@ class Regression:
     def null_score(self) -> Score:
         """The same for `instruments`, at the residuals of a fit without them."""
         return attrs.evolve(self, instruments=self.instruments[:, :0]).score(self.instruments)
+
+
+def require_room(instruments: int, controls: int, sample: Sample) -> None:
+    """Given how many independent functions of each a first stage has."""
+    if not instruments:
+        raise NpivError(
+            "The instruments do not vary once the controls and fixed effects are held. Use fewer "
+            "of those, or an instrument that varies within them."
+        )
+    if instruments + controls >= sample.free_rows:
+        raise NpivError(
+            f"The instruments' {instruments:,} columns fit every row exactly, which would turn IV "
+            "into regression. Use fewer instruments, or more rows."
+        )
 
 
 def inner(left: Array, right: Array, moments: Moments) -> Array:

@@ -64,8 +64,11 @@ class FirstStages:
 
     @classmethod
     def on_level(cls, level: FactoredLevel, moments: Moments, sample: Sample) -> FirstStages:
-        """Those on all of a level's instruments. It reads no row."""
-        if not sample.endogenous:
+        """Those on all of a level's instruments. It reads no row.
+
+        Those of a control function were made from X, so their strength would mean nothing.
+        """
+        if not sample.endogenous or sample.generated:
             return cls([], sample, True)
         controls = _exogenous_functions(level, moments, sample)
         functions = level.instrument_combination(np.eye(level.instruments.rank), moments)

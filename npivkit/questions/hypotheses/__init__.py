@@ -13,7 +13,7 @@ from npivkit.questions.hypotheses.problems import settings_for_tests
 
 __all__ = ["NULLS", "TestResult", "run_test"]
 
-NULLS = (*shapes.NULLS, "exogeneity", "overidentification")
+NULLS = (*shapes.NULLS, "exogeneity", "overidentification", "independence")
 
 
 def run_test(fit: Estimate, null: str, axis: int) -> TestResult:
@@ -25,6 +25,8 @@ def run_test(fit: Estimate, null: str, axis: int) -> TestResult:
             f"A regression has no instruments, which the test of {null} needs. Add some."
         )
     settings = settings_for_tests(fit)
+    if null == "independence":
+        return specification.independence(fit)
     try:
         if null == "exogeneity":
             found = specification.exogeneity(fit, settings)

@@ -1,4 +1,4 @@
-"""Tests of exogeneity and of overidentification."""
+"""Tests of exogeneity, of overidentification, and of a control function's assumption."""
 
 import attrs
 import numpy as np
@@ -14,6 +14,7 @@ from npivkit.kernel.errors import NpivError
 from npivkit.kernel.solver import Solution
 from npivkit.procedures.diagnostics import ZeroMeanTest
 from npivkit.procedures.estimate import Estimate, estimate
+from npivkit.procedures.first_stage.index import can_be_indexed
 from npivkit.procedures.problem import SampleProblem, SampleSystem
 from npivkit.procedures.settings import Settings
 from npivkit.questions.hypotheses.outcome import TestResult
@@ -39,6 +40,9 @@ def exogeneity(fit: Estimate, settings: Settings) -> TestResult:
     else:
         problem = on_bases(fit, settings, splines(3), splines(4))
         rung = _fine_enough(fit, problem)
+    if generated := problem.sample.generated:  # under the null they have nothing to control for
+        sample = attrs.evolve(problem.sample, generated=attrs.evolve(generated, controls=()))
+        problem = attrs.evolve(problem, sample=sample)
     constant = np.ones((rung.sieve.size - len(fit.sample.linear), 1))
     system = problem.system([rung], free=constant)
     pvalue, statistic = _sum_of_squares(_regression_moments(system), system.sandwich)
@@ -69,8 +73,7 @@ def _beside_the_index(problem: SampleProblem, rung: Rung) -> tuple[SampleProblem
 
 def _fine_enough(fit: Estimate, problem: SampleProblem) -> Rung:
     """Too small a J leaves bias in the regression's residuals, which the test would find."""
-    regression = attrs.evolve(problem.sample, instruments=None)
-    sieve = estimate(regression, problem.settings, problem.rng).level.sieve
+    sieve = estimate(problem.sample.as_regression, problem.settings, problem.rng).level.sieve
     least = 4 if sieve.arity == 1 else 1
     own = fit.level.sieve.resolution if fit.level.free is None else 1
     for pair in problem.ladder():
@@ -104,7 +107,7 @@ def overidentification(fit: Estimate, settings: Settings) -> TestResult:
     else:  # a penalised sieve leaves no instruments over
         problem = on_bases(fit, settings, splines(3), splines(4))
         rung = estimate(problem.sample, problem.settings, problem.rng).level.rung
-    if fit.sample.index:
+    if fit.sample.index or (fit.control and can_be_indexed(fit.sample.as_typed)):
         problem, rung = _beside_the_index(problem, rung)
     system = problem.system([rung])
     (level,), sandwich = system.levels, system.sandwich
@@ -135,6 +138,22 @@ def overidentification(fit: Estimate, settings: Settings) -> TestResult:
         pvalue, statistic = _sum_of_squares(moments, sandwich)
         text += " Their variance is too noisy to invert, so the statistic is their sum of squares."
     return TestResult("overidentification", pvalue, statistic, text)
+
+
+def independence(fit: Estimate) -> TestResult:
+    """Step 3 of the control function, which the fit has already taken."""
+    if not fit.control:
+        raise NpivError(
+            "The test of independence checks what a control function assumes, which this fit does "
+            'not. Fit with `method="control_function"`.'
+        )
+    checked = fit.control.checked
+    text = (
+        f"Tested that the instruments only shift and stretch `{fit.sample.smooth[0].name}`, so "
+        "that they do not move the distribution of its residual. The test cannot see whether they "
+        "are independent of the outcome's error, and a discrete or censored regressor can fail it."
+    )
+    return TestResult("independence", checked.pvalue, checked.statistic, text)
 
 
 def _wald(test: ZeroMeanTest, sandwich: Sandwich) -> tuple[float, float]:

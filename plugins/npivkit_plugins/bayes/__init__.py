@@ -215,6 +215,15 @@ def _what_works(problem: nk.Problem) -> str:
     has_smooth_instrument = left <= right or any(v.column not in left for v in smooth)
     if has_smooth_instrument and all(variable.distinct >= 4 for variable in smooth):
         remedies.insert(0, 'The paper\'s rule, `selection="lepski"`, can fit a smaller sieve.')
+    own = [v for v in problem.regressors if not v.linear or v.column not in right]
+    is_plain = len(own) == 1 and not own[0].linear and own[0].column not in right
+    if problem.method == "npiv" and is_plain and right - left and own[0].distinct >= 6:
+        remedies.insert(
+            -1,
+            '`method="control_function"` finds a curve, by assuming more: that the instruments '
+            f"shift and stretch `{own[0].name}` without reordering the units, and are independent "
+            "of both errors.",
+        )
     return " ".join(remedies)
 
 

@@ -24,7 +24,7 @@ def require_usable(problem: nk.Problem) -> None:
     if type(inner) is not BSpline or inner.degree != 3:
         raise nk.NpivError(
             f"`bayes` measures roughness on cubic B-splines, so it cannot use the basis {inner!r}. "
-            "Leave `basis` out, or use the paper's rule."
+            'Leave `basis` out, or use the paper\'s rule, `selection="lepski"`.'
         )
     if type(problem.solver) is not TwoStage:
         raise nk.NpivError(
@@ -50,7 +50,7 @@ def pair(
         return sieve, sieve
 
     cube_root = 2 ** ((problem.nobs.bit_length() - 1) // 3)  # rounded down to a power of two
-    cells = max(4, 2 * cube_root)
+    cells = max(4, cube_root if problem.method == "control_function" else 2 * cube_root)
     basis, inner = problem.instrument_basis, _innermost(problem.instrument_basis)
     arities = _arities(basis, problem.instruments)
     sizes = {j: instrument_segments or math.ceil(cells ** (1 / d)) for j, d in arities.items()}

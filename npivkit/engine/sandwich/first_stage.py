@@ -1,0 +1,116 @@
+"""What a control function adds to any score: step 6 of its recipe in docs/method.md.
+
+A score's term is Q_i u_i. With the controls L(V) partialled out, u is lambda(V) + e, and the term
+becomes three:
+
+    Q_i e_i  +  lambda(V_i) Q'Z (Z'Z)^-1 Z_i  -  G' f_i.
+
+Z holds the constant and the user's controls, whose coefficients answer to all of u. f_i is row i's
+influence on the first stage's parameters theta, and G = sum_j lambda'(V_j) (dV_j / dtheta) Q_j'.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import attrs
+import numpy as np
+
+from npivkit.engine.columns import Columns, block_size
+from npivkit.engine.moments import Moments, orthonormal_terms
+from npivkit.engine.products import cross
+from npivkit.engine.sample import Block, Generated, Sample
+from npivkit.engine.sandwich.terms import Combination, Hat, Product, Residual, RowValues, Score
+from npivkit.engine.sandwich.variances import Vcov
+from npivkit.kernel.arrays import Array
+from npivkit.kernel.matrix import BasisMatrix
+
+OfRows = Callable[[Block], Array]
+
+
+def with_first_stage(
+    scores: Sequence[Score], moments: Moments, sample: Sample, vcov: Vcov
+) -> list[Score]:
+    """The whole scores. With a control function, one pass finds every G."""
+    generated = sample.generated
+    if generated is None or moments.partialled is None:
+        return list(scores)
+    columns, gram = moments.columns, moments.partialled.gram
+    z = orthonormal_terms([generated.constant, *sample.linear], moments)
+    z_hat = Hat(Combination(columns.b, z[columns.b]), z.shape[1])
+    controls = columns.linear_terms(generated.controls)
+    influence = partial(_weighted, generated.influence, sample.mean_weight)
+    # The first stage's residuals have no hat matrix here, so all get the average correction.
+    correction = (1 - generated.shortfall) ** -0.5 if vcov.needs_hat else 1.0
+
+    # For each residual in turn: e on A, and lambda on L.
+    residuals = list(dict.fromkeys(u for score in scores for u in score.residuals))
+    nets = [moments.net_of_controls(u.coef) for u in residuals]
+    lambdas = [-controls.T @ e for e in nets]
+    responses = _responses(lambdas, moments, sample, generated)
+
+    def whole(term: Product | RowValues) -> list[Product | RowValues]:
+        if isinstance(term, RowValues):
+            return [term]
+        j, own = residuals.index(term.residual), term.loading.columns
+        q = _net(term.loading, moments)
+        e = Residual(nets[j], partial(_hat_with_controls, term.residual, moments))
+        fitted = Residual(controls @ lambdas[j], lambda: z_hat)
+        return [
+            Product(e, Combination(own, q[own])),
+            Product(fitted, Combination(columns.b, z[columns.b] @ (z.T @ gram @ q))),
+            RowValues(influence, -correction * responses[j] @ q),
+        ]
+
+    return [
+        attrs.evolve(score, terms=tuple(part for term in score.terms for part in whole(term)))
+        for score in scores
+    ]
+
+
+def _net(functions: Combination, moments: Moments) -> Array:
+    """Their coefficients on all of A, net of the controls."""
+    wide = np.zeros((moments.columns.size, functions.coef.shape[1]))
+    wide[functions.columns] = functions.coef
+    return moments.net_of_controls(wide)
+
+
+def _hat_with_controls(residual: Residual, moments: Moments) -> Hat:
+    assert moments.partialled is not None
+    hat, own = residual.hat, residual.hat.root.columns
+    root = np.hstack([_net(hat.root, moments), moments.partialled.controls])
+    return Hat(Combination(own, root[own]), hat.parameters + moments.partialled.controls.shape[1])
+
+
+def _weighted(values: OfRows, mean_weight: float, block: Block) -> Array:
+    return values(block) * block.relative_weights(mean_weight)[:, None]
+
+
+def _responses(
+    lambdas: Sequence[Array], moments: Moments, sample: Sample, generated: Generated
+) -> Sequence[Array]:
+    """For each lambda, the (parameters, columns) G of A's own columns, net of effects."""
+    if not lambdas:
+        return []
+    functions = (generated.control_slopes, generated.sensitivity)
+    part = partial(_block_responses, lambdas, moments.columns, moments.effects, *functions)
+    width = moments.prototype.columns.width + generated.parameters
+    return sample.rows.sum(part, block_size(width, sum(sample.effect_levels)), "first stage")
+
+
+def _block_responses(
+    lambdas: Sequence[Array],
+    columns: Columns,
+    effects: Array | None,
+    control_slopes: OfRows,
+    sensitivity: OfRows,
+    block: Block,
+) -> tuple[Array, ...]:
+    matrices, slopes = columns.unweighted(block), control_slopes(block)
+    weighted, found = _weighted(sensitivity, columns.mean_weight, block), []
+    for coef in lambdas:
+        changes = BasisMatrix.of(weighted * (slopes @ coef)[:, None])
+        response = cross(changes, matrices.columns)
+        if effects is not None:
+            response -= cross(changes, matrices.dummies) @ effects
+        found.append(response)
+    return tuple(found)

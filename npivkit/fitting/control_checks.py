@@ -1,0 +1,62 @@
+"""Warnings that bear on the choice between the paper's model and a control function."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from npivkit.fitting.control import offer
+from npivkit.fitting.weak_instruments import LEVEL as RELEVANCE
+from npivkit.kernel.variable import Variable
+from npivkit.procedures import bands
+from npivkit.procedures.estimate import Estimate
+from npivkit.procedures.grid import FEW_VALUES
+
+LEVEL = 0.05
+HEAP = 0.05  # a share of the rows at one end, which suggests censoring
+LARGEST_CRITICAL_VALUE = 10  # in practice
+
+
+def dependence(fit: Estimate) -> Iterator[str]:
+    if not fit.control or (pvalue := fit.control.checked.pvalue) >= LEVEL:
+        return
+    (x,) = fit.sample.smooth
+    text = (
+        f'The control function\'s assumption fails its check (`test("independence")`, p = '
+        f"{pvalue:.2g}): the instruments do more to `{x.name}` than shift and stretch it. If they "
+        "move only some units, and far, as an offer that few take up does, the curve is biased and "
+        "its band can miss it almost always. "
+    )
+    if cause := _coarseness(x):
+        text += f"But {cause}, and that alone can fail the check while the band still covers. "
+    yield (
+        f'{text}Look at `plot_first_stage()`. `method="linear"` gives one slope without the '
+        "assumption."
+    )
+
+
+def _coarseness(x: Variable) -> str | None:
+    if x.distinct <= FEW_VALUES:
+        return f"`{x.name}` is discrete, with {x.distinct} values"
+    for end, near in zip((x.minimum, x.maximum), x.quantile([HEAP, 1 - HEAP]), strict=True):
+        if near == end:
+            return f"`{x.name}` looks censored, with over {HEAP:.0%} of the rows at {end:g}"
+    return None
+
+
+def empty_band(fit: Estimate) -> Iterator[str]:
+    """A band that is wider than Y's own spread, where a control function could do better."""
+    remedy, outcome = offer(fit.sample, fit.settings), fit.sample.outcome
+    if not remedy or fit.settings.dim is not None or not outcome.scale:
+        return
+    errors = bands.band(fit, None, fit.whole_curve, 0.05, "pointwise").se
+    if LARGEST_CRITICAL_VALUE * np.median(errors) < outcome.scale:
+        return
+    band = bands.band(fit, None, fit.whole_curve, 0.05, "uniform")
+    ratio = float(np.median(band.upper - band.lower)) / 2 / outcome.scale
+    is_relevant = ratio > 1 and fit.typed_strengths[0].pvalue <= RELEVANCE
+    if is_relevant and band.lower.max() <= band.upper.min():
+        yield (
+            f"The band says almost nothing: it admits a constant, and its median half-width is "
+            f"{ratio:,.1f} times the standard deviation of `{outcome.name}`. Under the paper's "
+            f"assumption alone, these instruments do not reveal a curve. {remedy}"
+        )

@@ -1,0 +1,124 @@
+"""Step 3: the controls L(V), and the test that the instruments do not move V's distribution."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import attrs
+import numpy as np
+
+from npivkit.engine.columns import block_size
+from npivkit.engine.moments import Moments, collect
+from npivkit.engine.rung import Rung
+from npivkit.engine.sample import Block, Sample
+from npivkit.engine.sandwich import Sandwich
+from npivkit.engine.sandwich.shortfall import shortfall
+from npivkit.engine.sandwich.terms import RowValues, Score
+from npivkit.engine.sandwich.variances import Vcov
+from npivkit.kernel import registry
+from npivkit.kernel.arrays import Array
+from npivkit.kernel.basis import Sieve, values_at
+from npivkit.procedures.control.rows import Functions, linear_variable, smooth_variable
+from npivkit.procedures.control.shift import Shift
+from npivkit.procedures.control.stretch import Stretch, with_stretch
+from npivkit.procedures.diagnostics import sum_of_squares_pvalue
+from npivkit.procedures.first_stage.regression import net_of, orthonormal, sizes
+
+DEGREE, SEGMENTS = 3, 4
+
+
+@attrs.frozen(eq=False)
+class Controls:
+    """L(V): splines in V, centred and orthonormal. Workers receive it, so it holds no rows."""
+
+    spline: Sieve
+    coef: Array  # (the spline's size, controls)
+    column: int  # of V
+
+    def values(self, block: Block, order: int = 0) -> Array:
+        """(rows, controls), or their derivative in V."""
+        return values_at(self.spline, block.column(self.column)[:, None], (order,)) @ self.coef
+
+    def slopes(self, block: Block) -> Array:
+        return self.values(block, 1)
+
+
+@attrs.frozen(eq=False)
+class Checked:
+    """Steps 1 to 3, for one choice of T."""
+
+    shift: Shift
+    stretch: Stretch
+    sample: Sample  # with the stretch's columns
+    controls: Controls
+    shortfall: float  # the share of a variance that HC0 misses, for the controls and effects
+    statistic: float  # the sum of squares, over its mean under the null
+    pvalue: float
+
+    @classmethod
+    def of(cls, shift: Shift, vcov: Vcov) -> Checked:
+        """Five passes: for b, V's quantiles, the moments, the response to theta, and a variance."""
+        sample, stretch = with_stretch(shift)
+        v = smooth_variable("V", stretch.places.v, sample)
+        spline = registry.basis("bspline", degree=DEGREE)
+        sieve = registry.basis("partially_linear", basis=spline).sieve(
+            [v, *sample.linear], SEGMENTS
+        )
+        d = linear_variable("D", stretch.places.d)
+        on_v = attrs.evolve(sample, regressors=(v, *sample.linear), instruments=None)
+        moments = collect([Rung(sieve, sieve)], on_v, [d])
+        splines = sieve.smooth_part() or sieve
+        controls = Controls(splines, _centred_splines(splines, moments), v.column)
+
+        # D is net of the user's controls and effects, so L's part in those adds nothing.
+        net = _net_controls(controls, moments, sample)
+        total = moments.gram[moments.columns.plain_place(d)] @ net
+        net_controls = Functions(moments.columns, moments.net_of_effects(net))
+        size = block_size(moments.prototype.columns.width + stretch.parameters)
+        responses = partial(_response, controls, stretch, sample.mean_weight)
+        response = sample.rows.sum(responses, size, "first stage")
+
+        # No residual here has a hat matrix, so every `vcov` gets the average correction.
+        vcov = vcov if vcov.kind == "HAC" else Vcov()
+        missed = shortfall(sample, vcov, moments.dummies, sample.linear, 0.0)
+        sandwich = Sandwich(moments, sample, attrs.evolve(vcov, inflation=1 / (1 - missed)))
+        scores: Callable[[Block], Array] = partial(_scores, net_controls, stretch, response)
+        score = Score((RowValues(scores, np.eye(len(total))),))
+        (variance,) = sandwich.covariances([[score]])
+        squares, mean = float(total @ total), float(np.trace(variance))
+        pvalue = sum_of_squares_pvalue(squares, variance)
+        return cls(shift, stretch, sample, controls, missed, squares / (mean or np.inf), pvalue)
+
+
+def _centred_splines(splines: Sieve, moments: Moments) -> Array:
+    """Their coefficients. B-splines add up to one, so a constant is a column of ones."""
+    with_effects = moments.without_effects()
+    functions = np.eye(moments.columns.b.stop, splines.size)
+    constant = functions.sum(axis=1, keepdims=True) / np.sqrt(moments.columns.nobs)
+    centred = net_of(constant, functions, with_effects)
+    return orthonormal(centred, sizes(functions, moments), with_effects)[: splines.size]
+
+
+def _net_controls(controls: Controls, moments: Moments, sample: Sample) -> Array:
+    """L's (columns of A, controls) coefficients, net of the user's controls."""
+    wide = np.pad(controls.coef, ((0, moments.columns.size - len(controls.coef)), (0, 0)))
+    if sample.linear:
+        b = moments.columns.b
+        terms = moments.columns.linear_terms(sample.linear)[b]
+        wide[b] = net_of(orthonormal(terms, sizes(terms, moments), moments), wide[b], moments)
+    return wide
+
+
+def _response(controls: Controls, stretch: Stretch, mean_weight: float, block: Block) -> Array:
+    """The (parameters, controls) derivative of the sum of D L(V) in theta."""
+    weighted = block.relative_weights(mean_weight) * block.column(stretch.places.d)
+    response: Array = stretch.sensitivity(block).T * weighted @ controls.slopes(block)
+    return response
+
+
+def _scores(net_controls: Functions, stretch: Stretch, response: Array, block: Block) -> Array:
+    own = net_controls(block) * block.column(stretch.places.d)[:, None]
+    weights = block.relative_weights(net_controls.columns.mean_weight)
+    scores: Array = (own + stretch.influence(block) @ response) * weights[:, None]
+    return scores

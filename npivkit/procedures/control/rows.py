@@ -1,0 +1,62 @@
+"""Columns that are worked out from a regression's moments, whenever a block is read."""
+
+from __future__ import annotations
+
+import attrs
+import numpy as np
+
+from npivkit.engine.columns import Columns
+from npivkit.engine.sample import Block, Sample
+from npivkit.kernel.arrays import Array
+from npivkit.kernel.variable import Variable
+
+SHARES = np.arange(1, 200) / 200
+SNAP = 2.0**36
+
+
+@attrs.frozen(eq=False)
+class Functions:
+    """Combinations of a wide matrix and its dummies. Workers receive it, so it holds no rows."""
+
+    columns: Columns
+    coef: Array  # (columns + L, functions), as from `Moments.net_of_effects`
+
+    def __call__(self, block: Block) -> Array:
+        """(rows, functions), with no weights."""
+        return self.columns.unweighted(block).combine(self.coef)
+
+    def as_columns(self, block: Block) -> list[Array]:
+        return list(self(block).T.copy())
+
+
+def snapped(values: Array) -> Array:
+    """Rounded to about 1e-11. A matrix product may round equal rows apart, and knots need ties."""
+    return np.rint(values * SNAP) / SNAP
+
+
+def linear_variable(name: str, column: int) -> Variable:
+    """For a generated column, which enters as it is."""
+    return Variable(
+        name=name, mean=0.0, scale=1.0, minimum=-np.inf, maximum=np.inf, linear=True, column=column
+    )
+
+
+def smooth_variable(name: str, column: int, sample: Sample) -> Variable:
+    """For a generated column that gets splines: one pass.
+
+    Its mean and scale only standardise it, so those of its quantiles serve.
+    """
+    ordered, ranks = sample.rows.order_statistics(lambda block: block.column(column))
+    low, high = float(ordered[0]), float(ordered[-1])
+    variable = attrs.evolve(
+        linear_variable(name, column),
+        linear=False,
+        minimum=low,
+        maximum=high,
+        ordered=ordered,
+        ranks=ranks,
+    )
+    quantiles = variable.quantile(SHARES)
+    return attrs.evolve(
+        variable, mean=float(quantiles.mean()), scale=float(quantiles.std()) or high - low
+    )

@@ -1,0 +1,95 @@
+"""Step 2: the instruments may also stretch X, so that R = V (1 + b D).
+
+V is what is left of X's own error, and the baseline M + V is where T would be without the
+instruments. The parameters theta are the coefficients on B, and then b.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from npivkit.engine.columns import block_size
+from npivkit.engine.sample import Block, Sample
+from npivkit.kernel.arrays import Array
+from npivkit.procedures.control.rows import Functions, snapped
+from npivkit.procedures.control.shift import Shift
+
+LEAST_STRETCH = 0.25
+
+
+class Places(NamedTuple):
+    """Of this step's columns in a block."""
+
+    d: int
+    r: int
+    v: int
+    baseline: int
+
+
+@attrs.frozen(eq=False)
+class Stretch:
+    """Workers receive it, so it holds no rows."""
+
+    b: float
+    spread: float  # the mean of |R|
+    scale: float  # the root of the mean of D^2
+    tilt: Array  # the sum of B D sign(R)
+    instruments: Functions  # B
+    places: Places
+
+    @property
+    def parameters(self) -> int:
+        return len(self.tilt) + 1
+
+    def influence(self, block: Block) -> Array:
+        """(rows, parameters): each row's part in the error of theta."""
+        d, r = block.column(self.places.d), block.column(self.places.r)
+        on_coefficients = self.instruments(block) * r[:, None]
+        own = d * (np.abs(r) - self.spread * (1 + self.b * d))
+        explained = self.instruments.columns.nobs * self.scale**2
+        on_b = (own - on_coefficients @ self.tilt) / (explained * self.spread)
+        return np.column_stack([on_coefficients, on_b])
+
+    def sensitivity(self, block: Block) -> Array:
+        """(rows, parameters): dV / dtheta."""
+        d, v = block.column(self.places.d), block.column(self.places.v)
+        factor = factors(self.b, d)
+        stretched = np.where(factor > LEAST_STRETCH, v, 0.0)  # the floor does not move
+        to_coefficients = self.instruments(block) * (-(1 + self.b * stretched) / factor)[:, None]
+        return np.column_stack([to_coefficients, -stretched * d / factor])
+
+
+def with_stretch(shift: Shift) -> tuple[Sample, Stretch]:
+    """The sample with the columns of `Places`: one pass."""
+    sample, regression = shift.sample, shift.regression
+    parts, instruments = shift.parts, shift.instruments
+    both = attrs.evolve(parts, coef=np.hstack([parts.coef, instruments.coef]))
+    size = block_size(regression.moments.prototype.columns.width + regression.count)
+    total, with_d, tilt = sample.rows.sum(partial(_sums, both), size, "stretch")
+    spread = float(total) / sample.nobs
+    b = float(with_d) / (regression.explained * spread)
+    sample = sample.with_columns(partial(_columns, parts, b), len(Places._fields))
+    places, scale = Places(*sample.added), float(np.sqrt(regression.explained / sample.nobs))
+    return sample, Stretch(b, spread, scale, tilt, instruments, places)
+
+
+def factors(b: float, d: Array) -> Array:
+    """How much the instruments stretch each row."""
+    return np.maximum(1 + b * d, LEAST_STRETCH)
+
+
+def _sums(functions: Functions, block: Block) -> tuple[Array, ...]:
+    """Of |R|, D |R| and B D sign(R). `functions` gives M, D, R and then B."""
+    values, weights = functions(block), block.relative_weights(functions.columns.mean_weight)
+    d, r = values[:, 1], snapped(values[:, 2])
+    return weights @ np.abs(r), weights * d @ np.abs(r), weights * d * np.sign(r) @ values[:, 3:]
+
+
+def _columns(parts: Functions, b: float, block: Block) -> list[Array]:
+    m, d, r = parts.as_columns(block)
+    v = r / factors(b, d)
+    return [d, r, snapped(v), snapped(m + v)]
