@@ -149,9 +149,11 @@ def least_bic(fits: Sequence[Regression], sample: Sample, vcov: Vcov) -> int:
     n, simplest = sample.nobs, fits[0]
 
     def best(design_effect: float) -> int:
+        effective = max(n / design_effect, math.e**2)  # no penalty is lighter than AIC's
+
         def bic(fit: Regression) -> float:
             left = max(1 - fit.explained / simplest.total, TOLERANCE)
-            return n / design_effect * math.log(left) + fit.count * math.log(n)
+            return n / design_effect * math.log(left) + fit.count * math.log(effective)
 
         # Forms with one span differ by rounding, which must not decide.
         scores = np.array(list(map(bic, fits)))
