@@ -55,8 +55,9 @@ def empty_band(fit: Estimate) -> Iterator[str]:
     ratio = float(np.median(band.upper - band.lower)) / 2 / outcome.scale
     is_relevant = ratio > 1 and fit.typed_strengths[0].pvalue <= RELEVANCE
     if is_relevant and band.lower.max() <= band.upper.min():
+        times = f"{ratio:.1f}" if ratio < 10 else f"{ratio:,.0f}"
         yield (
             f"The band says almost nothing: it admits a constant, and its median half-width is "
-            f"{ratio:,.1f} times the standard deviation of `{outcome.name}`. Under the paper's "
+            f"{times} times the standard deviation of `{outcome.name}`. Under the paper's "
             f"assumption alone, these instruments do not reveal a curve. {remedy}"
         )

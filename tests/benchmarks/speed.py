@@ -3,7 +3,7 @@
 pip install ".[bench]"  # moderndid needs Python 3.12
 python tests/benchmarks/speed.py [PART ...]
 
-The parts are moderndid, peers, models, instruments, cores, growth, others and dask.
+The parts are moderndid, peers, models, instruments, control, cores, growth, others and dask.
 It prints the Markdown tables of docs/performance.md. Every ratio comes from one run.
 """
 
@@ -212,6 +212,18 @@ def instruments():
             row(f"n = {n:,}", rule, f"{one:.3f} s", f"{three:.3f} s", f"{three / one:.2f}")
 
 
+def control():
+    table("Job", "1,000,000", "10,000,000", "Ratio (at most 13)", "Memory (1,200 MB)")
+    times = []
+    for method in ("npiv", "control_function"):
+        small, _ = measure("`bayes` IV", MILLION, 5, method=method)
+        large, memory = measure("`bayes` IV", 10 * MILLION, 3, method=method)
+        cells = f"{small:.2f} s", f"{large:.1f} s", f"{large / small:.1f}", f"{memory:,.0f} MB"
+        row(f'`bayes` IV, `method="{method}"`', *cells)
+        times.append(np.array([small, large]))
+    row("Ratio (at most 5)", *(f"{ratio:.1f}" for ratio in times[1] / times[0]), "", "")
+
+
 def cores():
     table("n = 10,000,000", "One core", "Two cores", "Ratio (at least 1.4)", "Memory (750 MB)")
     for name in ("IV", "`bayes` IV", "`bayes` regression"):
@@ -255,7 +267,7 @@ def dask(parts=160, rows=MILLION, limit_mb=600):
 
 
 if __name__ == "__main__":
-    every = (moderndid, peers, models, instruments, cores, growth, others, dask)
+    every = (moderndid, peers, models, instruments, control, cores, growth, others, dask)
     parts = {part.__name__: part for part in every}
     for name in sys.argv[1:] or parts:
         parts[name]()

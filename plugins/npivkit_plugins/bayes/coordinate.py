@@ -27,6 +27,10 @@ class Coordinate:
     is_warped: bool
 
     @classmethod
+    def plain(cls, variable: nk.Variable) -> "Coordinate":
+        return cls(variable.mean, variable.scale, False)
+
+    @classmethod
     def of(cls, variable: nk.Variable) -> "Coordinate":
         """The centre and scale that make asinh(z) most nearly normal, if that gains enough."""
         # Tied quantiles would draw the centre to themselves, so they are spread out first.
@@ -35,7 +39,7 @@ class Coordinate:
         )
         x = np.interp(np.arange(len(SHARES)), first + (counts - 1) / 2, values)
         spread = (x[149] - x[49]) or variable.scale
-        plain = cls(variable.mean, variable.scale, False)
+        plain = cls.plain(variable)
         if x[0] == x[-1]:
             return plain
         inside = x[np.linspace(0, len(x) - 1, 9).round().astype(int)]

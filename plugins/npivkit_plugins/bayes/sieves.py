@@ -17,6 +17,7 @@ from npivkit_plugins.wrapping import Wrapper
 IV_SEGMENTS = {1: 32, 2: 8, 3: 3, 4: 1}
 REGRESSION_SEGMENTS = {1: 64, 2: 12, 3: 4, 4: 2}
 LARGEST = 1_100  # functions; no doubling goes past it
+FEW_VALUES = 30
 
 
 def require_usable(problem: nk.Problem) -> None:
@@ -44,13 +45,18 @@ def pair(
     table = IV_SEGMENTS if problem.instruments else REGRESSION_SEGMENTS
     arities = _arities(problem.basis, problem.regressors)
     sizes = {column: (segments or table.get(d, 1)) << doublings for column, d in arities.items()}
-    splines = Splines(3, sizes, by_length=0.5, support=_innermost(problem.basis).support)
+    # A control function gives the slope of a discrete X at its values. A warp may centre on the
+    # commonest of them, where the curve could then be steep at no cost.
+    has_control = problem.method == "control_function"
+    may_warp = not has_control or problem.regressors[0].distinct > FEW_VALUES
+    support = _innermost(problem.basis).support
+    splines = Splines(3, sizes, by_length=0.5, may_warp=may_warp, support=support)
     sieve = _around(problem.basis, splines).sieve(problem.regressors, 1)
     if problem.instruments is None:
         return sieve, sieve
 
     cube_root = 2 ** ((problem.nobs.bit_length() - 1) // 3)  # rounded down to a power of two
-    cells = max(4, cube_root if problem.method == "control_function" else 2 * cube_root)
+    cells = max(4, cube_root if has_control else 2 * cube_root)
     basis, inner = problem.instrument_basis, _innermost(problem.instrument_basis)
     arities = _arities(basis, problem.instruments)
     sizes = {j: instrument_segments or math.ceil(cells ** (1 / d)) for j, d in arities.items()}

@@ -20,10 +20,12 @@ class Splines(nk.ScalarBasis):
     degree: int
     segments: Mapping[int, int]  # by the variable's column
     by_length: float  # knots are even in this mixture of length with the share of rows
+    may_warp: bool = True
 
     def sieve(self, variables: Sequence[nk.Variable], resolution: int) -> nk.Sieve:
         (variable,) = variables
-        coordinate, ends = Coordinate.of(variable), np.array(self.ends(variable))
+        coordinate = Coordinate.of(variable) if self.may_warp else Coordinate.plain(variable)
+        ends = np.array(self.ends(variable))
         degree, segments = self.degree, self.segments[variable.column]
         if not np.diff(variable.quantile(SHARES[::64])).all() and variable.distinct <= degree:
             degree, segments = variable.distinct - 1, 1  # a polynomial through every value
