@@ -56,6 +56,10 @@ class MemoryRows(Rows):
         size = block_size(len(self.block.columns))
         return np.sort(np.concatenate(self.sum(lambda b: [values(b)], size, "quantiles"))), None
 
+    @property
+    def is_in_memory(self) -> bool:
+        return True
+
     def describe(self, encoder: Encoder) -> Description:
         levels = [len(encoder.levels[alias]) for alias in encoder.categories]
         width = sum(isinstance(column, np.ndarray) for column in self.block.columns) + len(levels)

@@ -103,6 +103,11 @@ class Columns:
         return self.constant + 1
 
     @property
+    def terms(self) -> slice:
+        """The linear terms of both sides."""
+        return slice(self.regressors.size, self.psi.stop)
+
+    @property
     def b(self) -> slice:
         own = slice(self.regressors.size, self.psi.stop + self.instruments.size)
         return self.psi if self.is_regression else own
@@ -123,7 +128,7 @@ class Columns:
     def linear_terms(self, variables: Sequence[Variable]) -> Array:
         """The (size, variables) coefficients that give these linear terms, centred."""
         coef = np.zeros((self.size, len(variables)))
-        coef[self.regressors.size : self.psi.stop] = self.linear.rows_for(variables).T
+        coef[self.terms] = self.linear.rows_for(variables).T
         return coef
 
     def unweighted(self, block: Block) -> Evaluated:

@@ -15,6 +15,8 @@ from npivkit.kernel.variable import Variable
 
 T = TypeVar("T")
 
+STORED_AT_ONCE = 2**15  # rows
+
 
 class Dummy(NamedTuple):
     """A column that is one where a category has this level. It takes no room in a block."""
@@ -87,6 +89,9 @@ class Block:
         return [self[start : start + size] for start in range(0, len(self), size)]
 
 
+NewColumns = Callable[[Block], Sequence[Array]]
+
+
 class Rows(abc.ABC):
     """Where the rows are kept. The engine only ever asks for sums over them."""
 
@@ -97,6 +102,10 @@ class Rows(abc.ABC):
     @abc.abstractmethod
     def order_statistics(self, values: Callable[[Block], Array]) -> tuple[Array, Array | None]:
         """One pass: the `Variable.ordered` and `ranks` of a function of the rows."""
+
+    @property
+    def is_in_memory(self) -> bool:
+        return False
 
 
 @attrs.frozen(eq=False)
@@ -113,6 +122,10 @@ class ChangedRows(Rows):
     def order_statistics(self, values: Callable[[Block], Array]) -> tuple[Array, Array | None]:
         change = self.change
         return self.rows.order_statistics(lambda block: values(change(block)))
+
+    @property
+    def is_in_memory(self) -> bool:
+        return self.rows.is_in_memory
 
 
 def add(a: Any, b: Any) -> Any:
@@ -243,8 +256,15 @@ class Sample:
         shares = self.cluster_weights / self.cluster_weights.sum()
         return min(float(1 / (shares @ shares)), self.units)
 
-    def with_columns(self, values: Callable[[Block], Sequence[Array]], count: int) -> Sample:
-        """With `count` more columns, which `values` works out whenever a block is read."""
+    def with_columns(self, values: NewColumns, count: int, *, keep: bool = False) -> Sample:
+        """With `count` more columns, which `values` works out whenever a block is read.
+
+        With `keep`, rows that are in memory have them worked out once, in one pass.
+        """
+        if keep and self.rows.is_in_memory:
+            kept = np.empty((count, self.nobs))
+            self.rows.sum(partial(_store, kept, values), STORED_AT_ONCE, "first stage")
+            values = partial(_stored, kept)
         variables = (self.outcome, *self.regressors, *(self.instruments or ()))
         slopes = [column for terms in self.linear_slopes.values() for column in terms.values()]
         first = max(1 + max(*(v.column for v in variables), *slopes), self.added.stop)
@@ -261,5 +281,14 @@ class Sample:
         return {v.column for v in left} & {v.column for v in right}
 
 
-def _with_columns(first: int, values: Callable[[Block], Sequence[Array]], block: Block) -> Block:
+def _store(kept: Array, values: NewColumns, block: Block) -> None:
+    for column, own in zip(_stored(kept, block), values(block), strict=True):
+        column[:] = own
+
+
+def _stored(kept: Array, block: Block) -> list[Array]:
+    return list(kept[:, block.first_row : block.first_row + len(block)])
+
+
+def _with_columns(first: int, values: NewColumns, block: Block) -> Block:
     return attrs.evolve(block, columns=(*block.columns[:first], *values(block)))

@@ -46,12 +46,12 @@ def whole_job(arguments):
     return nk.fit_arrays(**arguments, rng=0, progress=False).bands()
 
 
-def npiv(n, seed=0):
+def npiv(n, seed=0, name="npiv"):
     """Drawn in pieces, so that no large temporary raises the memory baseline."""
-    rng, arrays = np.random.default_rng(seed), {name: np.empty(n) for name in "yxw"}
+    rng, arrays = np.random.default_rng(seed), {key: np.empty(n) for key in "yxw"}
     for start in range(0, n, 10**5):
-        for name, values in design("npiv").sample(min(10**5, n - start), rng).items():
-            arrays[name][start : start + len(values)] = values
+        for key, values in design(name).sample(min(10**5, n - start), rng).items():
+            arrays[key][start : start + len(values)] = values
     return arrays
 
 
@@ -101,6 +101,7 @@ MODELS = {
     ),
     "panel IV": panel,
     "`bayes` IV": lambda n: npiv(n) | {"selection": "bayes"},
+    "`bayes` IV, shifted": lambda n: npiv(n, name="control/bounded") | {"selection": "bayes"},
     "`bayes` regression": lambda n: wave(n) | {"selection": "bayes"},
     "additive IV, 3 components": partial(several, count=3, basis="additive"),
     "2-D tensor IV": partial(several, count=2, basis="tensor"),
@@ -213,15 +214,15 @@ def instruments():
 
 
 def control():
-    table("Job", "1,000,000", "10,000,000", "Ratio (at most 13)", "Memory (1,200 MB)")
-    times = []
-    for method in ("npiv", "control_function"):
-        small, _ = measure("`bayes` IV", MILLION, 5, method=method)
-        large, memory = measure("`bayes` IV", 10 * MILLION, 3, method=method)
-        cells = f"{small:.2f} s", f"{large:.1f} s", f"{large / small:.1f}", f"{memory:,.0f} MB"
-        row(f'`bayes` IV, `method="{method}"`', *cells)
-        times.append(np.array([small, large]))
-    row("Ratio (at most 5)", *(f"{ratio:.1f}" for ratio in times[1] / times[0]), "", "")
+    """The paper's design breaks the assumption, so that more forms and sieves are tried."""
+    header = "`bayes` IV", "Control function", "Ratio (at most 5)"
+    table("n = 1,000,000", *header, "Ten times the rows (at most 13)", "Memory (1,200 MB)")
+    for label, name in (("`control/bounded`", "`bayes` IV, shifted"), ("`npiv`", "`bayes` IV")):
+        plain, _ = measure(name, MILLION, 7)
+        small, _ = measure(name, MILLION, 7, method="control_function")
+        large, memory = measure(name, 10 * MILLION, 1, method="control_function")
+        cells = f"{plain:.2f} s", f"{small:.2f} s", f"{small / plain:.1f}"
+        row(label, *cells, f"{large:.0f} s, or {large / small:.1f} times", f"{memory:,.0f} MB")
 
 
 def cores():

@@ -36,7 +36,7 @@ def with_first_stage(
         return list(scores)
     columns, gram = moments.columns, moments.partialled.gram
     z = orthonormal_terms([generated.constant, *sample.linear], moments)
-    z_hat = Hat(Combination(columns.b, z[columns.b]), z.shape[1])
+    z_hat = Hat(Combination(columns.terms, z[columns.terms]), z.shape[1])
     controls = columns.linear_terms(generated.controls)
     influence = partial(_weighted, generated.influence, sample.mean_weight)
     # The first stage's residuals have no hat matrix here, so all get the average correction.
@@ -57,7 +57,7 @@ def with_first_stage(
         fitted = Residual(controls @ lambdas[j], lambda: z_hat)
         return [
             Product(e, Combination(own, q[own])),
-            Product(fitted, Combination(columns.b, z[columns.b] @ (z.T @ gram @ q))),
+            Product(fitted, Combination(columns.terms, z[columns.terms] @ (z.T @ gram @ q))),
             RowValues(influence, -correction * responses[j] @ q),
         ]
 

@@ -19,6 +19,7 @@ from npivkit.engine.sandwich.leverage import Factors, Leverage
 from npivkit.engine.sandwich.terms import Combination, Product, Residual, RowValues, Score
 from npivkit.engine.sandwich.variances import Vcov
 from npivkit.kernel.arrays import Array, consecutive
+from npivkit.kernel.matrix import BasisMatrix
 
 
 @attrs.frozen(eq=False)
@@ -99,6 +100,20 @@ class Stack:
             functions *= residuals[:, None]
             scores[:, slot] += functions
         return scores
+
+    def unloaded(self, block: Block, matrices: Evaluated) -> BasisMatrix:
+        """The terms side by side, before their loadings. There must be no effects."""
+        pairs = zip(self.loadings, self.row_residuals(matrices).T, strict=True)
+        products = [matrices.part(loading.columns, False).scale_rows(u) for loading, u in pairs]
+        return BasisMatrix.hstack([*products, *(term.values(block) for term in self.row_terms)])
+
+    def whole_loading(self) -> Array:
+        """The (columns of `unloaded`, D) matrix that turns it into `row_scores`."""
+        parts = [*(loading.coef for loading in self.loadings), *(t.loading for t in self.row_terms)]
+        whole = np.zeros((sum(map(len, parts)), self.length))
+        for rows, slot, part in zip(consecutive(map(len, parts)), self.slots, parts, strict=True):
+            whole[rows, slot] = part
+        return whole
 
     def cluster_scores(
         self, block: Block, matrices: Evaluated, net: Sequence[Array], codes: Array, count: int

@@ -22,6 +22,8 @@ from npivkit.procedures.first_stage.features import NormalScores
 from npivkit.procedures.first_stage.form import Candidates
 
 DOUBTFUL = 0.1  # below this p-value, X itself is tried in place of its normal scores
+# Scores that were flat in the far tails would fail the check in a large sample.
+FARTHEST_SCORE = np.inf
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -40,10 +42,10 @@ class FirstStage:
 def first_stage(sample: Sample, vcov: Vcov) -> FirstStage:
     """Steps 1 to 3. The sample has one smooth regressor, and no other is endogenous."""
     (x,) = sample.smooth
-    scores = NormalScores.of(x, sample.nobs)
-    sample = sample.with_columns(partial(_scores, scores, x.column), 1)
+    scores = NormalScores.of(x, sample.nobs, FARTHEST_SCORE)
+    sample = sample.with_columns(partial(_scores, scores, x.column), 1, keep=True)
     t = linear_variable(f"the normal scores of {x.name}", sample.added[0])
-    candidates = Candidates.of(sample, [t, x])
+    candidates = Candidates.of(sample, [t, x], FARTHEST_SCORE)
     of_scores = Checked.of(Shift.of(candidates, t, vcov), vcov)
     if of_scores.pvalue < DOUBTFUL:
         of_x = Checked.of(Shift.of(candidates, x, vcov), vcov)

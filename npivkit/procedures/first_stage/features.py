@@ -30,8 +30,8 @@ class NormalScores:
     scores: Array
 
     @classmethod
-    def of(cls, variable: Variable, nobs: int) -> NormalScores:
-        farthest = min(FARTHEST_SCORE, -ndtri(1 / nobs))
+    def of(cls, variable: Variable, nobs: int, farthest: float = FARTHEST_SCORE) -> NormalScores:
+        farthest = min(farthest, -ndtri(1 / nobs))
         values = np.unique(variable.quantile(ndtr(np.linspace(-farthest, farthest, SCORE_NODES))))
         ends = np.array([variable.ordered.searchsorted(values, side) for side in ("left", "right")])
         if variable.ranks is not None:

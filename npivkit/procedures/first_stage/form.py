@@ -18,6 +18,7 @@ from npivkit.engine.sandwich.variances import Vcov
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.variable import Variable
 from npivkit.procedures.first_stage.features import (
+    FARTHEST_SCORE,
     SEGMENTS,
     Feature,
     Features,
@@ -70,11 +71,15 @@ class Candidates:
     functions: Array  # the constant, the features, and the linear terms
 
     @classmethod
-    def of(cls, sample: Sample, targets: Sequence[Variable]) -> Candidates:
+    def of(
+        cls, sample: Sample, targets: Sequence[Variable], farthest: float = FARTHEST_SCORE
+    ) -> Candidates:
         """One pass, which serves the first stage of each of `targets`."""
         variables = _arranged(sample)
         own = [variable for variable in variables if not variable.linear]
-        scores = [NormalScores.of(v, sample.nobs) if v.distinct > 2 else None for v in own]
+        scores = [
+            NormalScores.of(v, sample.nobs, farthest) if v.distinct > 2 else None for v in own
+        ]
         excluded = [j for j, variable in enumerate(own) if not sample.is_exogenous(variable)]
         most = SEGMENTS[-1] if sum(scores[j] is not None for j in excluded) <= MOST_BENT else 0
         extra = product_features(excluded) if len(excluded) <= MOST_MULTIPLIED else []
