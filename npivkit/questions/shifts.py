@@ -47,7 +47,7 @@ def shifts_of(fit: Estimate) -> Shifts:
     checked, stretch = stage.checked, stage.checked.stretch
     some = partial(_some_rows, stretch.places, MOST_ROWS / typed.nobs)
     size = block_size(checked.shift.regression.moments.prototype.columns.width)
-    d, r, v, baseline, weights = np.hstack(checked.sample.rows.sum(some, size, "first stage"))
+    d, v, baseline, weights = np.hstack(checked.sample.rows.sum(some, size, "first stage"))
 
     level, residuals = np.average(baseline - v, weights=weights), _quantiles(v, weights, EVEN)
     halves = []
@@ -55,7 +55,7 @@ def shifts_of(fit: Estimate) -> Shifts:
         if not rows.any():
             raise NpivError("The instruments move too few rows for a picture. Draw those rows.")
         shifts = _quantiles(d[rows], weights[rows], EVEN)[:, None]
-        seen = _quantiles((d + r)[rows], weights[rows], RANKS)
+        seen = _quantiles((d + factors(stretch.b, d) * v)[rows], weights[rows], RANKS)
         assumed = np.quantile(shifts + factors(stretch.b, shifts) * residuals, RANKS)
         halves.append(Half(_in_x(stage, level + seen), _in_x(stage, level + assumed)))
     is_net = bool(typed.linear or typed.effect_levels)

@@ -25,7 +25,6 @@ class Places(NamedTuple):
     """Of this step's columns in a block."""
 
     d: int
-    r: int
     v: int
     baseline: int
 
@@ -47,7 +46,8 @@ class Stretch:
 
     def influence(self, block: Block) -> Array:
         """(rows, parameters): each row's part in the error of theta."""
-        d, r = block.column(self.places.d), block.column(self.places.r)
+        d = block.column(self.places.d)
+        r = block.column(self.places.v) * factors(self.b, d)
         on_coefficients = self.instruments(block) * r[:, None]
         own = d * (np.abs(r) - self.spread * (1 + self.b * d))
         explained = self.instruments.columns.nobs * self.scale**2
@@ -92,4 +92,4 @@ def _sums(functions: Functions, block: Block) -> tuple[Array, ...]:
 def _columns(parts: Functions, b: float, block: Block) -> list[Array]:
     m, d, r = parts.as_columns(block)
     v = r / factors(b, d)
-    return [d, r, snapped(v), snapped(m + v)]
+    return [d, snapped(v), snapped(m + v)]
