@@ -19,6 +19,10 @@ VARIANCES = [
     {"vcov": nk.HAC("t")},
 ]
 FORMULAS = ["y ~ x | w", "y ~ x", "y ~ s(x) + s(x2) | s(w) + s(w2)", "y ~ s(x) + s(x2)"]
+MODELS = [
+    *((formula, "npiv") for formula in FORMULAS),
+    *((formula, "control_function") for formula in ("y ~ x | w + w2", "y ~ x | I(w > 0.5)")),
+]
 AT = {"x": [0.2, 0.5, 0.8], "x2": 0.5}
 
 
@@ -34,7 +38,8 @@ def models(draw, flexibility, effects=(None, "year", "firm", ["year", "firm"])):
         **draw(st.sampled_from(VARIANCES)),
         **draw(st.sampled_from(flexibility)),
     }
-    return draw(st.sampled_from(FORMULAS)), data, options | {"rng": 0, "draws": 100}
+    formula, method = draw(st.sampled_from(MODELS))
+    return formula, data, options | {"method": method, "rng": 0, "draws": 100}
 
 
 def answers(groups, seeded=True):
@@ -56,6 +61,8 @@ def answers(groups, seeded=True):
     nulls = ["linear", "concave"]
     if result._fit.sample.instruments:
         nulls += ["exogeneity", "overidentification"]
+    if result._fit.control:
+        nulls += ["independence"]
     return found | {null: result.test(null).statistic for null in nulls}
 
 

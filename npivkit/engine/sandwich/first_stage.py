@@ -5,8 +5,9 @@ becomes three:
 
     Q_i e_i  +  lambda(V_i) Q'Z (Z'Z)^-1 Z_i  -  G' f_i.
 
-Z holds the constant and the user's controls, whose coefficients answer to all of u. f_i is row i's
-influence on the first stage's parameters theta, and G = sum_j lambda'(V_j) (dV_j / dtheta) Q_j'.
+Z holds the constant and the user's controls, whose coefficients answer to all of u; lambda is
+net of Z there. f_i is row i's influence on the first stage's parameters theta, and
+G = sum_j lambda'(V_j) (dV_j / dtheta) Q_j'.
 """
 
 from collections.abc import Callable, Sequence
@@ -54,10 +55,11 @@ def with_first_stage(
         j, own = residuals.index(term.residual), term.loading.columns
         q = _net(term.loading, moments)
         e = Residual(nets[j], partial(_hat_with_controls, term.residual, moments))
-        fitted = Residual(controls @ lambdas[j], lambda: z_hat)
+        fitted = controls @ lambdas[j]
+        fitted_net = Residual(fitted - z @ (z.T @ gram @ fitted), lambda: z_hat)
         return [
             Product(e, Combination(own, q[own])),
-            Product(fitted, Combination(columns.terms, z[columns.terms] @ (z.T @ gram @ q))),
+            Product(fitted_net, Combination(columns.terms, z[columns.terms] @ (z.T @ gram @ q))),
             RowValues(influence, -correction * responses[j] @ q),
         ]
 

@@ -1,0 +1,116 @@
+"""The control function, against a dense transcription, linear IV, and curves that are known."""
+
+import dense_control
+import numpy as np
+import pandas as pd
+import pytest
+from linearmodels.iv import IV2SLS
+from samples import allow_warnings, assert_close, assert_same_bands
+
+import npivkit as nk
+from npivkit.fitting.line import for_a_line
+from npivkit.fitting.run import estimate_or_advise
+from npivkit.procedures import control
+from npivkit.simulation import design
+
+METHOD = {"method": "control_function", "rng": 0}
+
+
+def stretched(n=1500, seed=0):
+    """Either instrument shifts and stretches X."""
+    rng = np.random.default_rng(seed)
+    w, v, e, z, z2 = rng.normal(size=(5, n))
+    data = pd.DataFrame({"w": w, "b": 1.0 * (w > 0), "z": z, "z2": z2})
+    data["x"] = 0.3 * w + 0.5 * data.b + 0.4 * z + (1 + 0.2 * data.b) * v
+    data["y"] = np.tanh(data.x) + 0.3 * z + 0.4 * v + 0.1 * (v**2 - 1) + 0.3 * e
+    return data.assign(weight=rng.uniform(0.3, 3, n), group=rng.integers(120, size=n))
+
+
+DATA = stretched()
+
+
+def transcribed(result, data, instruments, controls, points, options):
+    n = len(data)
+    return dense_control.fit(
+        data.y.to_numpy(),
+        data.x.to_numpy(),
+        data[instruments].to_numpy(),
+        data[controls].to_numpy(),
+        points,
+        scores=result._fit.control.scores is not None,
+        weights=data.weight.to_numpy() if "weights" in options else np.ones(n),
+        clusters=data.group.to_numpy() if "cluster" in options else np.arange(n),
+    )
+
+
+@allow_warnings
+@pytest.mark.parametrize("scores", [True, False])
+@pytest.mark.parametrize("instruments", [["b"], ["w", "b"]])
+@pytest.mark.parametrize("controls", [[], ["z", "z2"]])
+@pytest.mark.parametrize("options", [{}, {"weights": "weight"}, {"cluster": "group"}])
+def test_the_dense_recipe(scores, instruments, controls, options, monkeypatch):
+    choose(monkeypatch, scores=scores)
+    points, formula = np.linspace(-1.5, 2, 7), f"y ~ x | {' + '.join(instruments)}"
+    result = nk.fit(formula, DATA, controls=controls, dim=5, vcov="HC0", **options, **METHOD)
+    dense = transcribed(result, DATA, instruments, controls, points, options)
+    for deriv, expected in enumerate(dense.bands):
+        band = result.band(points, deriv=deriv)
+        assert_close(band.estimate, expected.estimate, 1e-6)
+        assert_close(band.se, expected.se, 1e-6)
+    assert list(result.linear.index) == controls
+    if controls:
+        assert_close(result.linear.estimate, dense.linear.estimate, 1e-6)
+        assert_close(result.linear.se, dense.linear.se, 1e-6)
+    checked = result._fit.control.checked
+    assert_close(checked.statistic / (1 - checked.shortfall), dense.statistic, 1e-6)
+
+
+def choose(monkeypatch, scores):
+    """Take the instruments as typed, with no product, and T as asked."""
+    monkeypatch.setattr("npivkit.procedures.first_stage.form.least_bic", lambda *_: 0)
+    monkeypatch.setattr(control.shift, "least_bic", lambda *_: 0)
+    if scores:
+        monkeypatch.setattr(control, "DOUBTFUL", 0)
+        return
+
+    def of_x(sample, vcov):
+        candidates = control.Candidates.of(sample, sample.smooth)
+        shift = control.Shift.of(candidates, sample.smooth[0], vcov)
+        return control.FirstStage(control.Checked.of(shift, vcov), None)
+
+    monkeypatch.setattr(control, "first_stage", of_x)
+
+
+@allow_warnings
+@pytest.mark.parametrize("instruments", ["b", "w", "w + b"])
+@pytest.mark.parametrize("controls", [[], ["z", "z2"]])
+@pytest.mark.parametrize("options", [{}, {"weights": "weight"}, {"cluster": "group"}])
+def test_lines_with_no_stretch_are_two_stage_least_squares(
+    instruments, controls, options, monkeypatch
+):
+    choose(monkeypatch, scores=False)
+    sums = control.stretch._sums
+
+    def without_stretch(functions, block):
+        total, _, tilt = sums(functions, block)
+        return total, 0.0, tilt
+
+    influence = control.stretch.Stretch.influence
+
+    def with_known_b(self, block):
+        return influence(self, block) * (np.arange(self.parameters) < self.parameters - 1)
+
+    monkeypatch.setattr(control.stretch, "_sums", without_stretch)
+    monkeypatch.setattr(control.stretch.Stretch, "influence", with_known_b)
+    monkeypatch.setattr(control.check, "DEGREE", 1)
+    monkeypatch.setattr(control.check, "SEGMENTS", 1)
+    line = {"basis": nk.basis("bspline", degree=1), "dim": 2, "vcov": "HC0"}
+    result = nk.fit(f"y ~ x | {instruments}", DATA, controls=controls, **line, **options, **METHOD)
+
+    formula = f"y ~ {' + '.join(['1', *controls])} + [x ~ {instruments}]"
+    model = IV2SLS.from_formula(formula, DATA, weights=DATA.get(options.get("weights")))
+    clusters = {"cov_type": "clustered", "clusters": DATA.group} if "cluster" in options else {}
+    expected, slope = model.fit(**clusters), result.average_derivative()
+    names = ["x", *controls]
+    assert_close([slope.estimate, *result.linear.estimate], expected.params[names])
+    assert_close([slope.se, *result.linear.se], expected.std_errors[names])
