@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 from samples import ROOT
 
+from npivkit import NpivWarning
 from npivkit.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -17,13 +18,17 @@ each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
 def run_examples(page):
-    """A page's Python blocks share their variables. Of its shell lines, `npivkit ...` are run."""
+    """A page's Python blocks share their variables. Of its shell lines, `npivkit ...` are run.
+
+    A block must warn if it has the comment "# warns", and otherwise must not.
+    """
     variables, statuses = {"__name__": __name__}, []
     for language, code in re.findall(
         r"^```(python|sh)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S
     ):
         if language == "python":
-            exec(compile(code, page.name, "exec"), variables)
+            with pytest.warns(NpivWarning) if "# warns" in code else contextlib.nullcontext():
+                exec(compile(code, page.name, "exec"), variables)
             globals().update(
                 {k: v for k, v in variables.items() if isinstance(v, type)}
             )  # to pickle

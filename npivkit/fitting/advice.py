@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from npivkit.engine.sample import Sample
-from npivkit.fitting.control import offer
+from npivkit.fitting.control import offer, too_few_values
 from npivkit.fitting.indexing import to_an_index
 from npivkit.fitting.lepski import suits_bayes
 from npivkit.kernel.variable import Variable
@@ -29,6 +29,8 @@ def when_not_identified(sample: Sample, settings: Settings) -> str:
             "Check that no regressor repeats others, that no instrument repeats a control, and "
             "that there are more rows than instruments."
         )
+    if cause := too_few_values(sample):
+        return f"{cause} For a line, use {LINE}."
     if remedy := as_controls(sample, settings):
         return remedy
     remedies = [_other_sieve(sample, settings), offer(sample, settings), f"For a line, use {LINE}."]

@@ -15,8 +15,7 @@ ASSUMPTION = (
     "the instruments shift and stretch `{}` without reordering the units, and are independent of "
     "both its error and the outcome's"
 )
-LEAST_VALUES = 4  # of X, for a cubic
-LEAST_FOR_BAYES = 6
+LEAST_VALUES = 6  # of X; `bayes` needs as many
 
 
 def for_a_control_function(
@@ -45,11 +44,21 @@ def offer(sample: Sample, settings: Settings) -> str | None:
     )
 
 
+def too_few_values(sample: Sample) -> str | None:
+    """Of the regressor, if the sample is a control function's."""
+    if not sample.generated or (x := sample.smooth[0]).distinct >= LEAST_VALUES:
+        return None
+    return (
+        f"A control function reads each row's error from its rank in `{x.name}`, and "
+        f"{x.distinct} values are too few to show that."
+    )
+
+
 def _takes_bayes(sample: Sample, settings: Settings) -> bool:
     """If not, the default is the paper's rule."""
     return (
         settings.dim is None
-        and sample.smooth[0].distinct >= LEAST_FOR_BAYES
+        and sample.smooth[0].distinct >= LEAST_VALUES
         and has_bayes_components(settings.basis, settings.solver, sample.regressors)
     )
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from npivkit.fitting.control import offer
+from npivkit.fitting.control import offer, too_few_values
 from npivkit.fitting.weak_instruments import LEVEL as RELEVANCE
 from npivkit.kernel.variable import Variable
 from npivkit.procedures import bands
@@ -17,6 +17,9 @@ LARGEST_CRITICAL_VALUE = 10  # in practice
 
 
 def dependence(fit: Estimate) -> Iterator[str]:
+    if cause := too_few_values(fit.sample):
+        yield f'{cause} The curve may be badly biased. `method="linear"` gives one slope.'
+        return
     if not fit.control or (pvalue := fit.control.checked.pvalue) >= LEVEL:
         return
     (x,) = fit.sample.smooth

@@ -70,7 +70,11 @@ def plain(rng, w, v, e):
 
 
 def fanning(rng, w, v, e):
-    return {"w": stats.norm.cdf(w), "x": 2 * stats.norm.cdf(w) + v, "u": -0.4 * v + 0.3 * np.exp(v / 2) * e}
+    return {
+        "w": stats.norm.cdf(w),
+        "x": 2 * stats.norm.cdf(w) + v,
+        "u": -0.4 * v + 0.3 * np.exp(v / 2) * e,
+    }
 
 
 def counts(rng, w, v, e):

@@ -1,5 +1,7 @@
 """The control function, against a dense transcription, linear IV, and curves that are known."""
 
+from functools import partialmethod
+
 import dense_control
 import numpy as np
 import pandas as pd
@@ -8,8 +10,8 @@ from linearmodels.iv import IV2SLS
 from samples import allow_warnings, assert_close, assert_same_bands
 
 import npivkit as nk
-from npivkit.fitting.line import for_a_line
-from npivkit.fitting.run import estimate_or_advise
+from npivkit.engine.sample import Block
+from npivkit.engine.sandwich import scores as passes
 from npivkit.procedures import control
 from npivkit.simulation import design
 
@@ -114,3 +116,57 @@ def test_lines_with_no_stretch_are_two_stage_least_squares(
     names = ["x", *controls]
     assert_close([slope.estimate, *result.linear.estimate], expected.params[names])
     assert_close([slope.se, *result.linear.se], expected.std_errors[names])
+
+
+@allow_warnings
+@pytest.mark.parametrize("options", [{"selection": "lepski"}, {"dim": 6, "vcov": "HC3"}, {}])
+def test_the_variance_is_the_same_before_loading(options, monkeypatch):
+    data = stretched(5000)
+    fast = nk.fit("y ~ x | w", data, controls="z", weights="weight", **options, **METHOD)
+    monkeypatch.setattr(
+        passes, "_cheapest", lambda stack, _, sample, way: in_full(stack, sample, way)
+    )
+    slow = nk.fit("y ~ x | w", data, controls="z", weights="weight", **options, **METHOD)
+    assert_same_bands(fast, slow)
+
+
+def in_full(stack, sample, way):
+    return passes._by_units(stack, passes._outer_products, sample, way)
+
+
+@allow_warnings
+@pytest.mark.parametrize("rule", ["bayes", "lepski"])
+@pytest.mark.parametrize("name", ["skewed", "binary-skewed", "binary-stretch", "wrong-control"])
+def test_curves_that_a_plain_residual_misses(name, rule):
+    case = design(f"control/{name}")
+    data = case.sample(20_000, np.random.default_rng(0))
+    result = nk.fit("y ~ x | w", data, selection=rule, rng=0, **case.options)
+    band = result.band(np.quantile(data["x"], np.linspace(0.05, 0.95, 19)))
+    assert np.all(np.abs(band.estimate - case.truth(band.x)) < 4 * band.se)
+    assert np.median(band.se) < 0.1
+
+
+def test_the_check_holds_in_the_far_tails_of_a_large_sample():
+    data = design("control/bounded").sample(600_000, np.random.default_rng(0))
+    assert nk.fit("y ~ x | w", data, dim=4, **METHOD).test("independence").pvalue > 0.05
+
+
+@pytest.mark.parametrize("options", [{}, {"selection": "lepski"}])
+def test_units_change_nothing(options):
+    moved = DATA.assign(y=3 * DATA.y + 1, x=100 * DATA.x + 1e4, w=5 - DATA.w / 7, z=DATA.z * 1e3)
+    one, other = (nk.fit("y ~ x | w", d, controls="z", **options, **METHOD) for d in (DATA, moved))
+    points = np.linspace(-1, 2, 5)
+    expected, found = one.band(points, deriv=1), other.band(100 * points + 1e4, deriv=1)
+    assert_close(found.estimate / 0.03, expected.estimate, 1e-5)
+    assert_close(found.se / 0.03, expected.se, 1e-5)
+
+
+def test_threads_and_blocks_change_nothing(monkeypatch):
+    options = {"controls": "z", "absorb": "group", "weights": "weight", **METHOD}
+    whole = nk.fit("y ~ x | w + b", DATA, jobs=1, **options)
+    monkeypatch.setattr(Block, "split", partialmethod(split_finely, Block.split))
+    assert_same_bands(nk.fit("y ~ x | w + b", DATA, jobs=2, **options), whole)
+
+
+def split_finely(block, split, size):
+    return split(block, 211)
