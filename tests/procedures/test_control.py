@@ -72,7 +72,7 @@ def choose(monkeypatch, scores):
     monkeypatch.setattr("npivkit.procedures.first_stage.form.least_bic", lambda *_: 0)
     monkeypatch.setattr(control.shift, "least_bic", lambda *_: 0)
     if scores:
-        monkeypatch.setattr(control, "DOUBTFUL", 0)
+        monkeypatch.setattr(control.check, "DOUBTFUL", 0)
         return
 
     def of_x(sample, vcov):
@@ -144,6 +144,15 @@ def test_curves_that_a_plain_residual_misses(name, rule):
     band = result.band(np.quantile(data["x"], np.linspace(0.05, 0.95, 19)))
     assert np.all(np.abs(band.estimate - case.truth(band.x)) < 4 * band.se)
     assert np.median(band.se) < 0.1
+
+
+def test_a_first_stage_that_bends_is_fitted_in_x_itself():
+    w, v, e = np.random.default_rng(0).normal(size=(3, 5000))
+    x = 0.3 * w + 0.4 * w**2 + 0.8 * v
+    result = nk.fit_arrays(x + 0.3 * v**2 + 0.4 * e, x, w, **METHOD)
+    assert result._fit.control.scores is None
+    skewed = design("control/bounded").sample(5000, np.random.default_rng(0))
+    assert nk.fit_arrays(**skewed, **METHOD)._fit.control.scores
 
 
 def test_the_check_holds_in_the_far_tails_of_a_large_sample():

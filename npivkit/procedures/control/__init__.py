@@ -21,7 +21,6 @@ from npivkit.procedures.control.shift import Shift
 from npivkit.procedures.first_stage.features import NormalScores
 from npivkit.procedures.first_stage.form import Candidates
 
-DOUBTFUL = 0.1  # below this p-value, X itself is tried in place of its normal scores
 # Scores that were flat in the far tails would fail the check in a large sample.
 FARTHEST_SCORE = np.inf
 
@@ -47,9 +46,9 @@ def first_stage(sample: Sample, vcov: Vcov) -> FirstStage:
     t = linear_variable(f"the normal scores of {x.name}", sample.added[0])
     candidates = Candidates.of(sample, [t, x], FARTHEST_SCORE)
     of_scores = Checked.of(Shift.of(candidates, t, vcov), vcov)
-    if of_scores.pvalue < DOUBTFUL:
+    if of_scores.is_doubtful:
         of_x = Checked.of(Shift.of(candidates, x, vcov), vcov)
-        if of_x.pvalue > of_scores.pvalue:
+        if of_x.is_better_than(of_scores):
             return FirstStage(of_x, None)
     return FirstStage(of_scores, scores)
 

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import attrs
 import numpy as np
+from scipy.special import chdtrc
 
 from npivkit.engine.columns import block_size
+from npivkit.engine.linalg import Factor
 from npivkit.engine.moments import Moments, collect
 from npivkit.engine.rung import Rung
 from npivkit.engine.sample import Block, Sample
@@ -19,6 +21,7 @@ from npivkit.engine.sandwich.variances import Vcov
 from npivkit.kernel import registry
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import Sieve, values_at
+from npivkit.kernel.variable import Variable
 from npivkit.procedures.control.rows import Functions, linear_variable, smooth_variable
 from npivkit.procedures.control.shift import Shift
 from npivkit.procedures.control.stretch import Stretch, with_stretch
@@ -26,6 +29,7 @@ from npivkit.procedures.diagnostics import sum_of_squares_pvalue
 from npivkit.procedures.first_stage.regression import net_of, orthonormal, sizes
 
 DEGREE, SEGMENTS = 3, 4
+DOUBTFUL = 0.1  # below this p-value, another T is tried
 
 
 @attrs.frozen(eq=False)
@@ -55,19 +59,21 @@ class Checked:
     shortfall: float  # the share of a variance that HC0 misses, for the controls and effects
     statistic: float  # the sum of squares, over its mean under the null
     pvalue: float
+    dependence: float  # n times the sum of L's squared correlations with D and D^2
 
     @classmethod
     def of(cls, shift: Shift, vcov: Vcov) -> Checked:
-        """Five passes: for b, V's quantiles, the moments, the response to theta, and a variance."""
+        """Past step 2, passes find V's quantiles, the moments, the response and a variance."""
         sample, stretch = with_stretch(shift)
         v = smooth_variable("V", stretch.places.v, sample)
         spline = registry.basis("bspline", degree=DEGREE)
         sieve = registry.basis("partially_linear", basis=spline).sieve(
             [v, *sample.linear], SEGMENTS
         )
-        d = linear_variable("D", stretch.places.d)
+        sample = sample.with_columns(partial(_square, stretch.places.d), 1)
+        d, square = linear_variable("D", stretch.places.d), linear_variable("D^2", sample.added[0])
         on_v = attrs.evolve(sample, regressors=(v, *sample.linear), instruments=None)
-        moments = collect([Rung(sieve, sieve)], on_v, [d])
+        moments = collect([Rung(sieve, sieve)], on_v, [d, square])
         splines = sieve.smooth_part() or sieve
         controls = Controls(splines, _centred_splines(splines, moments), v.column)
 
@@ -88,7 +94,32 @@ class Checked:
         (variance,) = sandwich.covariances([[score]])
         squares, mean = float(total @ total), float(np.trace(variance))
         pvalue = sum_of_squares_pvalue(squares, variance)
-        return cls(shift, stretch, sample, controls, missed, squares / (mean or np.inf), pvalue)
+        statistic, dependence = squares / (mean or np.inf), _dependence(net, [d, square], moments)
+        return cls(shift, stretch, sample, controls, missed, statistic, pvalue, dependence)
+
+    @property
+    def is_doubtful(self) -> bool:
+        """D^2 shows a wrong T where the first stage bends, which the test alone can miss."""
+        rough_pvalue = chdtrc(2 * self.controls.coef.shape[1], self.dependence)
+        return bool(min(self.pvalue, rough_pvalue) < DOUBTFUL)
+
+    def is_better_than(self, other: Checked) -> bool:
+        """The test decides, unless both pass it."""
+        if min(self.pvalue, other.pvalue) < DOUBTFUL:
+            return self.pvalue > other.pvalue
+        return self.dependence < other.dependence
+
+
+def _square(column: int, block: Block) -> list[Array]:
+    return [block.column(column) ** 2]
+
+
+def _dependence(controls: Array, variables: Sequence[Variable], moments: Moments) -> float:
+    """Given L's coefficients. It serves to compare choices of T, and allows for no first stage."""
+    places = [moments.columns.constant, *map(moments.columns.plain_place, variables)]
+    factor = Factor.of(moments.gram[np.ix_(places, places)], np.sqrt(moments.raw[places, places]))
+    correlations = factor.whiten(moments.gram[places] @ controls)
+    return moments.columns.nobs * float(np.sum(correlations**2))
 
 
 def _centred_splines(splines: Sieve, moments: Moments) -> Array:

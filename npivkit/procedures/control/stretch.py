@@ -64,7 +64,7 @@ class Stretch:
 
 
 def with_stretch(shift: Shift) -> tuple[Sample, Stretch]:
-    """The sample with the columns of `Places`: one pass."""
+    """The sample with the columns of `Places`: one pass, and another to keep them."""
     sample, regression = shift.sample, shift.regression
     parts, instruments = shift.parts, shift.instruments
     both = attrs.evolve(parts, coef=np.hstack([parts.coef, instruments.coef]))
