@@ -70,19 +70,22 @@ def fit(y, x, w, z, points, *, scores, weights, clusters):
 
     # Steps 4 and 5.
     psi = splines(x, 3, 2)
-    regressors = np.column_stack([psi(x), Z[:, 1:], L])
-    powers = net(np.column_stack([D**2, D**3]), np.column_stack([Z, D]))
+    M = T - T_net
+    bends = np.column_stack([M**2, M**3]) if z.size else np.empty((len(y), 0))
+    generated = net(np.column_stack([bends, L]), Z)
+    regressors = np.column_stack([psi(x), Z[:, 1:], generated])
+    powers = net(np.column_stack([D**2, D**3]), np.column_stack([Z, bends, D]))
     cubics = np.vander(normal_scores(baseline), 4)
-    products = [power[:, None] * cubics for power in powers.T if np.abs(power).max() > 1e-9]
+    products = [power[:, None] * cubics for power in powers.T if len(np.unique(w)) > 2]
     own = D[:, None] * splines(baseline, 3, 8)(baseline)
-    Q = orthonormal(np.column_stack([own, *products, Z, L]))
+    Q = orthonormal(np.column_stack([own, *products, Z, generated]))
     inverse = np.linalg.pinv(Q.T * p @ regressors)
     coef = inverse @ (Q.T @ (p * y))
-    e, on_controls = y - regressors @ coef, coef[-L.shape[1] :]
+    e, fitted = y - regressors @ coef, generated @ coef[-generated.shape[1] :]
 
     # Step 6.
-    G = dV.T * p * (dL @ on_controls) @ Q
-    through_z = (net(L, Z) @ on_controls)[:, None] * (Q - net(Q, Z))
+    G = dV.T * p * (dL @ coef[-L.shape[1] :]) @ net(Q, Z)
+    through_z = fitted[:, None] * (Q - net(Q, Z))
     covariance = inverse @ variance(Q * e[:, None] + through_z - f @ G) @ inverse.T
 
     def at(deriv):

@@ -17,6 +17,11 @@ from npivkit.questions.band import KINDS
 from npivkit.questions.hypotheses import NULLS
 from npivkit.simulation.designs import BATTERY_ROWS, DESIGNS
 
+METHOD_HELP = (
+    "npiv, the default, is the paper's model; linear is two-stage least squares; control_function "
+    "assumes more, and finds a curve from binary or modest instruments"
+)
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -73,7 +78,7 @@ def _fit_flags(fit: argparse.ArgumentParser, clusters: int | str) -> None:
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, for Parquet data")
 
     add = _model_flags(fit).add_argument
-    add("--method", choices=METHODS, help="npiv is the paper's model, and the default")
+    add("--method", choices=METHODS, help=METHOD_HELP)
     add("--dim", type=_sizes, metavar="J", help="fix J, or a size for each variable, as in 7,4")
     add("--instrument-dim", type=_sizes, metavar="K", help="fix K as well")
     add("--grid", nargs=3, type=float, metavar=("LOW", "HIGH", "POINTS"), help="for one regressor")

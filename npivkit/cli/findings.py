@@ -143,6 +143,9 @@ class GroupFindings:
             header, *rows = _band_rows(result.bands(**style))
             lines += [[*row, _inert(label) if isinstance(label, str) else label] for row in rows]
         plots: dict[str, Callable[[], Any]] = {"bands": partial(self.groups.plot, **style)}
+        if self.arguments.method == "control_function":
+            numbered = enumerate(self.groups.values(), 1)
+            plots |= {f"first-stage-{number}": one.plot_first_stage for number, one in numbered}
         drawable = [band for band in self.differences.values() if len(band.regressors) <= 2]
         plots |= {f"difference-{number}": band.plot for number, band in enumerate(drawable, 1)}
         return _files(self.text(), [[*header, "group"], *lines], plots, self.arguments.format)

@@ -42,6 +42,11 @@ class Moments:
     dummies: Dummies | None = None  # None unless the effects are out of every column
     partialled: Partialled | None = None
 
+    @property
+    def whole_gram(self) -> Array:
+        """Net of any effects, but not of generated controls."""
+        return self.partialled.gram if self.partialled else self.gram
+
     def column_means(self, index: int) -> Array:
         """The (sieve size,) sample means of the functions of rung number `index`."""
         sums = self.raw[:, self.columns.constant]
@@ -109,27 +114,38 @@ def narrow(moments: Moments, rungs: Sequence[Rung], sample: Sample) -> Moments:
     raw = wide @ (wide @ moments.raw).T
     if moments.effects is None:
         return _partial_out(Moments(new, new.prototype(), raw, raw), sample)
-    absorbed = wide @ (wide @ (moments.partialled or moments).gram).T
+    absorbed = wide @ (wide @ moments.whole_gram).T
     effects = moments.effects @ wide.T
     narrowed = Moments(new, new.prototype(), raw, absorbed, effects, moments.dummies)
     return _partial_out(narrowed, sample)
 
 
-def orthonormal_terms(variables: Sequence[Variable], moments: Moments) -> Array:
-    """(columns, rank) combinations that span these linear terms, net of effects alone."""
-    terms, gram = moments.columns.linear_terms(variables), (moments.partialled or moments).gram
+def user_controls(moments: Moments, sample: Sample) -> Array:
+    """Z: (columns, rank) orthonormal combinations that span the constant and the controls."""
+    assert sample.generated is not None
+    terms = moments.columns.linear_terms([sample.generated.constant, *sample.linear])
+    return _orthonormal(terms, terms, moments)
+
+
+def _orthonormal(functions: Array, terms: Array, moments: Moments) -> Array:
+    """Of the same span. Each of `functions` is judged against the size of its entry of `terms`."""
     norms = np.sqrt(moments.raw.diagonal() @ terms**2)
-    return Factor.of(terms.T @ gram @ terms, norms).whiten(terms.T).T
+    return Factor.of(functions.T @ moments.whole_gram @ functions, norms).whiten(functions.T).T
 
 
 def _partial_out(moments: Moments, sample: Sample) -> Moments:
     """Generated controls stand on both sides, so a fit net of them is the same fit.
 
-    They are centred, so each column keeps its mean. No rule or report then needs to know of them.
+    They are first made net of Z. Each column then keeps its mean, and the coefficients of the
+    user's controls answer to all of U. No rule or report needs to know of them.
     """
     if not sample.generated or not sample.generated.controls:
         return moments
-    controls = orthonormal_terms(sample.generated.controls, moments)
+    terms, z = (
+        moments.columns.linear_terms(sample.generated.controls),
+        user_controls(moments, sample),
+    )
+    controls = _orthonormal(terms - z @ (z.T @ moments.gram @ terms), terms, moments)
     products = moments.gram @ controls
     partialled = Partialled(moments.gram, controls)
     return attrs.evolve(moments, gram=moments.gram - products @ products.T, partialled=partialled)

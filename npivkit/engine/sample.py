@@ -164,7 +164,7 @@ class Generated:
     shift: Variable  # it multiplies each smooth function of the instruments
     constant: Variable  # which those products do not span
     instruments: tuple[Variable, ...]  # more, beside those
-    controls: tuple[Variable, ...]  # L(V), centred; they are partialled out, as effects are
+    controls: tuple[Variable, ...]  # L, in step 4; they are partialled out, as effects are
     parameters: int  # the length of theta
     control_slopes: Callable[[Block], Array]  # dL/dV, (rows, controls)
     sensitivity: Callable[[Block], Array]  # dV/dtheta, (rows, parameters)
@@ -183,7 +183,7 @@ class Sample:
     instruments: tuple[Variable, ...] | None  # None in regression
     index: Index | None = None
     generated: Generated | None = None
-    added: range = range(0)  # the columns that `with_columns` added last
+    first_free: int = 0  # a column of the blocks past all that `with_columns` added
     mean_weight: float = 1.0
     # None; one; or two and their intersection. Each gives the number of rows in every cluster.
     clusterings: tuple[Array, ...] = ()
@@ -256,8 +256,10 @@ class Sample:
         shares = self.cluster_weights / self.cluster_weights.sum()
         return min(float(1 / (shares @ shares)), self.units)
 
-    def with_columns(self, values: NewColumns, count: int, *, keep: bool = False) -> Sample:
-        """With `count` more columns, which `values` works out whenever a block is read.
+    def with_columns(
+        self, values: NewColumns, count: int, *, keep: bool = False
+    ) -> tuple[Sample, range]:
+        """With `count` more columns, and their places. `values` works them out for each block.
 
         With `keep`, rows that are in memory have them worked out once, in one pass.
         """
@@ -267,9 +269,9 @@ class Sample:
             values = partial(_stored, kept)
         variables = (self.outcome, *self.regressors, *(self.instruments or ()))
         slopes = [column for terms in self.linear_slopes.values() for column in terms.values()]
-        first = max(1 + max(*(v.column for v in variables), *slopes), self.added.stop)
+        first = max(1 + max(*(v.column for v in variables), *slopes), self.first_free)
         rows = ChangedRows(self.rows, partial(_with_columns, first, values))
-        return attrs.evolve(self, rows=rows, added=range(first, first + count))
+        return attrs.evolve(self, rows=rows, first_free=first + count), range(first, first + count)
 
     def is_exogenous(self, variable: Variable) -> bool:
         """Whether the variable stands on both sides."""

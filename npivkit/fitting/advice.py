@@ -1,12 +1,14 @@
 """Remedies for a sieve that the data cannot support. Each must work on the input that drew it."""
 
 from collections.abc import Sequence
+from itertools import filterfalse
 
 from npivkit.engine.sample import Sample
 from npivkit.fitting.control import offer, too_few_values
 from npivkit.fitting.indexing import to_an_index
 from npivkit.fitting.lepski import suits_bayes
 from npivkit.kernel.variable import Variable
+from npivkit.procedures.control.instruments import is_binary
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.settings import Settings
 
@@ -116,7 +118,7 @@ def _other_sieve(sample: Sample, settings: Settings) -> str | None:
     ):
         return to_an_index(sample, settings)
     if sample.excluded and all(variable.linear for variable in sample.excluded):
-        for variable in filter(_has_many_values, sample.excluded):
+        for variable in filterfalse(is_binary, sample.excluded):
             name = variable.name
             return f"`{name}` enters linearly, so it gives one instrument: write `s({name})`."
         return None
@@ -128,9 +130,3 @@ def _other_sieve(sample: Sample, settings: Settings) -> str | None:
     if settings.basis.sieve(sample.regressors, 1).dim > CUBIC:
         return f"Leave `basis` out: the default starts at {CUBIC} functions."
     return None
-
-
-def _has_many_values(variable: Variable) -> bool:
-    """More than two. Only a variable with two has as large a variance as its range allows."""
-    largest = (variable.mean - variable.minimum) * (variable.maximum - variable.mean)
-    return variable.scale**2 < 0.999 * largest

@@ -39,8 +39,8 @@ def offer(sample: Sample, settings: Settings) -> str | None:
     if x.distinct < LEAST_VALUES:
         return None
     return (
-        f"{METHOD} finds a curve from binary, coarse or modest instruments, by assuming more: "
-        f"that {ASSUMPTION.format(x.name)}."
+        f"{METHOD} (on the command line, `--method control_function`) finds a curve from binary, "
+        f"coarse or modest instruments, by assuming more: that {ASSUMPTION.format(x.name)}."
     )
 
 

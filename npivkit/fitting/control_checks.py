@@ -12,7 +12,8 @@ from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.grid import FEW_VALUES
 
 LEVEL = 0.05
-HEAP = 0.05  # a share of the rows at one end, which suggests censoring
+# Shares of the rows at one end of X: one that suggests censoring, and one that biases the curve.
+HEAP, LARGE_HEAP = 0.05, 0.15
 LARGEST_CRITICAL_VALUE = 10  # in practice
 
 
@@ -20,16 +21,25 @@ def dependence(fit: Estimate) -> Iterator[str]:
     if cause := too_few_values(fit.sample):
         yield f'{cause} The curve may be badly biased. `method="linear"` gives one slope.'
         return
-    if not fit.control or (pvalue := fit.control.checked.pvalue) >= LEVEL:
+    if not fit.control:
         return
-    (x,) = fit.sample.smooth
+    (x,), pvalue = fit.sample.smooth, fit.control.checked.pvalue
+    share, end = _heap(x)
+    if share > LARGE_HEAP:
+        yield (
+            f"{share:.0%} of the rows have `{x.name}` = {end:g}, the end of its range. A control "
+            "function cannot rank those rows, and so large a heap can bias the curve, above all "
+            'near that end. Compare its average slope with that of `method="linear"`.'
+        )
+    if pvalue >= LEVEL:
+        return
     text = (
         f'The control function\'s assumption fails its check (`test("independence")`, p = '
         f"{pvalue:.2g}): the instruments do more to `{x.name}` than shift and stretch it. If they "
         "move only some units, and far, as an offer that few take up does, the curve is biased and "
         "its band can miss it almost always. "
     )
-    if cause := _coarseness(x):
+    if share <= LARGE_HEAP and (cause := _coarseness(x)):
         text += f"But {cause}, and that alone can fail the check while the band still covers. "
     yield (
         f'{text}Look at `plot_first_stage()`. `method="linear"` gives one slope without the '
@@ -40,10 +50,16 @@ def dependence(fit: Estimate) -> Iterator[str]:
 def _coarseness(x: Variable) -> str | None:
     if x.distinct <= FEW_VALUES:
         return f"`{x.name}` is discrete, with {x.distinct} values"
-    for end, near in zip((x.minimum, x.maximum), x.quantile([HEAP, 1 - HEAP]), strict=True):
-        if near == end:
-            return f"`{x.name}` looks censored, with over {HEAP:.0%} of the rows at {end:g}"
+    share, end = _heap(x)
+    if share > HEAP:
+        return f"`{x.name}` looks censored, with {share:.0%} of the rows at {end:g}"
     return None
+
+
+def _heap(x: Variable) -> tuple[float, float]:
+    """The larger share of the rows at one end, and that end."""
+    quantiles = x.quantile(np.linspace(0, 1, 1001))
+    return max((float(np.mean(quantiles == end)), end) for end in (x.minimum, x.maximum))
 
 
 def empty_band(fit: Estimate) -> Iterator[str]:

@@ -15,7 +15,7 @@ from npivkit.engine.sandwich.terms import Score
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.rule import Choice
-from npivkit.procedures.control import ControlFunction, FirstStage
+from npivkit.procedures.control import ControlFunction, ControlStage
 from npivkit.procedures.curves import Curve, Curves, Target
 from npivkit.procedures.draws import Drawn, source_of, warnings_about
 from npivkit.procedures.first_stage.strength import (
@@ -81,7 +81,7 @@ class Estimate:
         return source.freedoms[self.chosen] if source and source.draws.freedom == stated else stated
 
     @property
-    def control(self) -> FirstStage | None:
+    def control(self) -> ControlStage | None:
         """The control function's first stage, if that is the method."""
         generated = self.sample.generated
         return generated.stage if isinstance(generated, ControlFunction) else None

@@ -11,7 +11,7 @@ from npivkit.engine.sample import Block
 from npivkit.fitting.control import obstacle
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
-from npivkit.procedures.control import FirstStage, first_stage
+from npivkit.procedures.control import ControlStage, first_stage
 from npivkit.procedures.control.stretch import Places, factors
 from npivkit.procedures.estimate import Estimate
 from npivkit.questions.residuals import thinned
@@ -41,6 +41,8 @@ class Shifts:
 def shifts_of(fit: Estimate) -> Shifts:
     """One pass; and the first stage's, unless the fit has made them."""
     typed = fit.sample.as_typed
+    if not typed.endogenous:
+        raise NpivError("A regression has no first stage to draw. Fit with an instrument.")
     if cause := obstacle(typed, attrs.evolve(fit.settings, two_step=False)):
         raise NpivError(f"The picture is of a control function's first stage, which {cause}")
     stage = fit.control or first_stage(typed, fit.settings.vcov)
@@ -73,7 +75,7 @@ def _quantiles(values: Array, weights: Array, shares: Array) -> Array:
     return np.asarray(np.interp(shares, below, values[order]))
 
 
-def _in_x(stage: FirstStage, t: Array) -> Array:
+def _in_x(stage: ControlStage, t: Array) -> Array:
     """From T back to the units of X."""
     if stage.scores:
         return np.asarray(np.interp(t, stage.scores.scores, stage.scores.values))

@@ -10,7 +10,7 @@ from npivkit.fitting.control import ASSUMPTION
 from npivkit.fitting.lepski import Lepski
 from npivkit.fitting.run import Model
 from npivkit.kernel.variable import Variable
-from npivkit.procedures.control import FirstStage
+from npivkit.procedures.control import ControlStage
 from npivkit.procedures.control.stretch import factors
 from npivkit.procedures.estimate import Estimate
 from npivkit.questions.answers import answers, linear_slopes
@@ -31,8 +31,8 @@ INDEX = (
     "not the paper's method; `s(w1, w2)` asks for its tensor product"
 )
 GENERATED = (
-    ". The smooth ones are of the regressor's baseline, and are multiplied by the instruments' "
-    "fitted part"
+    ". The splines are of where the regressor would be without the instruments, times their fitted "
+    "part. Powers of that part may add up to 8 instruments"
 )
 QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 EFFECT_HEADER = ["", "estimate", "se", "lower", "upper", "p"]
@@ -183,7 +183,7 @@ def _first_stage(fit: Estimate) -> Section:
     return Section("First stage", [Grid(rows, header), note])
 
 
-def _control_function(stage: FirstStage, fit: Estimate) -> Section:
+def _control_function(stage: ControlStage, fit: Estimate) -> Section:
     name, checked = fit.sample.smooth[0].name, stage.checked
     low, high = factors(checked.stretch.b, np.array([-1, 1]) * checked.stretch.scale)
     facts = [

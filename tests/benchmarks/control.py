@@ -2,7 +2,7 @@
 
 python tests/benchmarks/control.py [--reps 400] [PART ...]
 
-The parts are battery, fresh, dependence, errors and real. It prints Markdown tables for
+The parts are battery, fresh, hard, dependence, errors and real. It prints Markdown tables for
 docs/validation.md.
 """
 
@@ -108,6 +108,28 @@ FRESH = {
     "one row in ten treated": case(3000, np.cos, rare),
     "a gamma margin, and a wavy λ": case(3000, np.log1p, waiting),
     "ten judges, and a control": case(2000, lambda x: np.hypot(x, 0.5), judges, "y ~ x | C(w)"),
+}
+
+
+def bent(rng, w, v, e, years=False, growing=0.0):
+    """A control that bends Y and predicts much of X, beside a binary instrument."""
+    z = rng.normal(size=len(w))
+    x, bend = 0.4 * (w > 0) * (1 + growing * z) + 0.7 * (z + v), 0.3 * (z**2 - np.mean(z**2))
+    x = np.round(2.5 * x).clip(-7, 5) / 2.5 if years else x
+    u = bend + 0.3 * v + 0.4 * e
+    return {"w": w > 0, "z": z, "x": x, "u": u, "options": {"controls": "z"}}
+
+
+def censored(limit, rng, w, v, e):
+    return {"w": w > 0, "x": np.maximum(0.6 * (w > 0) + v, limit), "u": 0.3 * v + 0.4 * e}
+
+
+HARD = {
+    "a bent control, and a binary instrument": bent,
+    "the same, with an effect that grows with it": partial(bent, growing=0.5),
+    "the same, with X rounded and censored": partial(bent, years=True),
+    "X censored in 12% of the rows": partial(censored, -0.9),
+    "X censored in 39% of the rows": partial(censored, 0.0),
 }
 
 
@@ -223,6 +245,10 @@ def fresh(run):
     report("Fresh designs", FRESH, run)
 
 
+def hard(run):
+    report("Hard cases", {label: case(3000, np.tanh, one) for label, one in HARD.items()}, run)
+
+
 def dependence(run):
     report("Rows", {label: case(2000, np.tanh, one) for label, one in DEPENDENT.items()}, run)
 
@@ -283,7 +309,7 @@ def real(run):
 
 
 def main():
-    parts = {part.__name__: part for part in (battery, fresh, dependence, errors, real)}
+    parts = {part.__name__: part for part in (battery, fresh, hard, dependence, errors, real)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--reps", type=int, default=400)
     parser.add_argument("parts", nargs="*", default=list(parts))

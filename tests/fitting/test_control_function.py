@@ -63,7 +63,7 @@ def test_generated_columns_do_not_show(result):
     assert len(result.coef) == len(result.cov) == result.dim + 1
     assert nk.fit("y ~ x | w", DATA, **METHOD).linear.empty
     for text in (str(result.summary()), str(nk.table([result]))):
-        assert "L(V)" not in text and "power of D" not in text and "baseline of" not in text
+        assert "L " not in text and "power of D" not in text and "baseline of" not in text
 
 
 def test_the_summary(result):
@@ -86,7 +86,8 @@ def test_an_offer_that_few_take_up_draws_the_warning():
     ("change", "case"),
     [
         (lambda x: x.round(), "is discrete"),
-        (lambda x: x.clip(lower=0), "looks censored"),
+        (lambda x: x.clip(lower=-0.9), "looks censored, with 1"),
+        (lambda x: x.clip(lower=0), "so large a heap can bias"),
         (lambda x: x.round().clip(-2, 2), "5 values are too few"),
     ],
 )

@@ -78,7 +78,7 @@ def choose(monkeypatch, scores):
     def of_x(sample, vcov):
         candidates = control.Candidates.of(sample, sample.smooth)
         shift = control.Shift.of(candidates, sample.smooth[0], vcov)
-        return control.FirstStage(control.Checked.of(shift, vcov), None)
+        return control.ControlStage(control.Checked.of(shift, vcov), None)
 
     monkeypatch.setattr(control, "first_stage", of_x)
 
@@ -104,6 +104,7 @@ def test_lines_with_no_stretch_are_two_stage_least_squares(
 
     monkeypatch.setattr(control.stretch, "_sums", without_stretch)
     monkeypatch.setattr(control.stretch.Stretch, "influence", with_known_b)
+    monkeypatch.setattr(control, "BENDS", ())
     monkeypatch.setattr(control.check, "DEGREE", 1)
     monkeypatch.setattr(control.check, "SEGMENTS", 1)
     line = {"basis": nk.basis("bspline", degree=1), "dim": 2, "vcov": "HC0"}
@@ -179,3 +180,25 @@ def test_threads_and_blocks_change_nothing(monkeypatch):
 
 def split_finely(block, split, size):
     return split(block, 211)
+
+
+@pytest.mark.parametrize("instrument", [np.sign, np.asarray])
+def test_a_bent_control_does_not_pass_for_an_instrument(instrument):
+    """The instrument's effect grows with the control, so D squared holds the control's square."""
+    w, v, e, z = np.random.default_rng(0).normal(size=(4, 20_000))
+    w = instrument(w)
+    x = 0.4 * w * (1 + 0.3 * z) + 0.7 * (z + v)
+    y = 0.5 * x + 0.3 * (z**2 - 1) + 0.3 * v + 0.4 * e
+    result = nk.fit_arrays(y, x, w, controls=z, **METHOD)
+    band = result.band(np.linspace(-1.5, 1.5, 7))
+    assert np.all(np.abs(band.estimate - band.x / 2) < 4 * band.se) and band.se.max() < 0.1
+    assert result.test("linear").pvalue > 0.01
+
+
+def test_a_control_that_changes_the_spread_of_x_keeps_its_coefficient():
+    w, z, v, e = np.random.default_rng(0).normal(size=(4, 40_000))
+    w, z = 1.0 * (w > 0), 1.0 * (z > 0)
+    x = 0.7 * w + z + (0.6 + 0.8 * z) * v
+    y = 0.5 * x + z + 0.5 * v + 0.3 * (v**2 - 1) + 0.4 * e
+    (term,) = nk.fit_arrays(y, x, w, controls=z, **METHOD).linear.itertuples()
+    assert abs(term.estimate - 1) < 3 * term.se < 0.1

@@ -1,13 +1,13 @@
 """What a control function adds to any score: step 6 of its recipe in docs/method.md.
 
-A score's term is Q_i u_i. With the controls L(V) partialled out, u is lambda(V) + e, and the term
-becomes three:
+A score's term is Q_i u_i. With the generated controls L partialled out, u is lambda(V) + e, and
+the term becomes three:
 
     Q_i e_i  +  lambda(V_i) Q'Z (Z'Z)^-1 Z_i  -  G' f_i.
 
 Z holds the constant and the user's controls, whose coefficients answer to all of u; lambda is
 net of Z there. f_i is row i's influence on the first stage's parameters theta, and
-G = sum_j lambda'(V_j) (dV_j / dtheta) Q_j'.
+G = sum_j lambda'(V_j) (dV_j / dtheta) Q_j', with Q net of Z.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,7 +17,7 @@ import attrs
 import numpy as np
 
 from npivkit.engine.columns import Columns, block_size
-from npivkit.engine.moments import Moments, orthonormal_terms
+from npivkit.engine.moments import Moments, user_controls
 from npivkit.engine.products import cross
 from npivkit.engine.sample import Block, Generated, Sample
 from npivkit.engine.sandwich.terms import Combination, Hat, Product, Residual, RowValues, Score
@@ -36,17 +36,18 @@ def with_first_stage(
     if generated is None or moments.partialled is None:
         return list(scores)
     columns, gram = moments.columns, moments.partialled.gram
-    z = orthonormal_terms([generated.constant, *sample.linear], moments)
+    z = user_controls(moments, sample)
     z_hat = Hat(Combination(columns.terms, z[columns.terms]), z.shape[1])
-    controls = columns.linear_terms(generated.controls)
+    of_l = columns.linear_terms(generated.controls)
     influence = partial(_weighted, generated.influence, sample.mean_weight)
     # The first stage's residuals have no hat matrix here, so all get the average correction.
     correction = (1 - generated.shortfall) ** -0.5 if vcov.needs_hat else 1.0
 
-    # For each residual in turn: e on A, and lambda on L.
+    # For each residual in turn: e on A, and lambda on L. A fit has no coefficient on L, so those
+    # of e are the ones that partialling gave it: lambda's, with the other sign.
     residuals = list(dict.fromkeys(u for score in scores for u in score.residuals))
     nets = [moments.net_of_controls(u.coef) for u in residuals]
-    lambdas = [-controls.T @ e for e in nets]
+    lambdas = [-of_l.T @ e for e in nets]
     responses = _responses(lambdas, moments, sample, generated)
 
     def whole(term: Product | RowValues) -> list[Product | RowValues]:
@@ -55,12 +56,13 @@ def with_first_stage(
         j, own = residuals.index(term.residual), term.loading.columns
         q = _net(term.loading, moments)
         e = Residual(nets[j], partial(_hat_with_controls, term.residual, moments))
-        fitted = controls @ lambdas[j]
+        fitted = of_l @ lambdas[j]
         fitted_net = Residual(fitted - z @ (z.T @ gram @ fitted), lambda: z_hat)
+        on_z = z @ (z.T @ gram @ q)
         return [
             Product(e, Combination(own, q[own])),
-            Product(fitted_net, Combination(columns.terms, z[columns.terms] @ (z.T @ gram @ q))),
-            RowValues(influence, -correction * responses[j] @ q),
+            Product(fitted_net, Combination(columns.terms, on_z[columns.terms])),
+            RowValues(influence, -correction * responses[j] @ (q - on_z)),
         ]
 
     return [

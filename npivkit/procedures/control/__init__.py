@@ -6,6 +6,7 @@ controls. The curve keeps its one regressor, and any rule fits it as it would an
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
 
 import attrs
@@ -18,39 +19,43 @@ from npivkit.procedures.control.check import Checked, Controls
 from npivkit.procedures.control.instruments import with_powers
 from npivkit.procedures.control.rows import linear_variable, smooth_variable
 from npivkit.procedures.control.shift import Shift
+from npivkit.procedures.control.stretch import Places
 from npivkit.procedures.first_stage.features import NormalScores
 from npivkit.procedures.first_stage.form import Candidates
 
 # Scores that were flat in the far tails would fail the check in a large sample.
-FARTHEST_SCORE = np.inf
+ALL_THE_WAY = np.inf
+# These powers of M are controls too. A bend in the user's controls would otherwise pass for one
+# in the curve, through the part of X that they predict.
+BENDS = (2, 3)
 
 
 @attrs.frozen(eq=False, kw_only=True)
 class ControlFunction(Generated):
     """With the first stage behind it, for reports."""
 
-    stage: FirstStage
+    stage: ControlStage
 
 
 @attrs.frozen(eq=False)
-class FirstStage:
+class ControlStage:
     checked: Checked
     scores: NormalScores | None  # of X, if T is those
 
 
-def first_stage(sample: Sample, vcov: Vcov) -> FirstStage:
+def first_stage(sample: Sample, vcov: Vcov) -> ControlStage:
     """Steps 1 to 3. The sample has one smooth regressor, and no other is endogenous."""
     (x,) = sample.smooth
-    scores = NormalScores.of(x, sample.nobs, FARTHEST_SCORE)
-    sample = sample.with_columns(partial(_scores, scores, x.column), 1, keep=True)
-    t = linear_variable(f"the normal scores of {x.name}", sample.added[0])
-    candidates = Candidates.of(sample, [t, x], FARTHEST_SCORE)
+    scores = NormalScores.of(x, sample.nobs, ALL_THE_WAY)
+    sample, (column,) = sample.with_columns(partial(_scores, scores, x.column), 1, keep=True)
+    t = linear_variable(f"the normal scores of {x.name}", column)
+    candidates = Candidates.of(sample, [t, x], ALL_THE_WAY)
     of_scores = Checked.of(Shift.of(candidates, t, vcov), vcov)
     if of_scores.is_doubtful:
         of_x = Checked.of(Shift.of(candidates, x, vcov), vcov)
         if of_x.is_better_than(of_scores):
-            return FirstStage(of_x, None)
-    return FirstStage(of_scores, scores)
+            return ControlStage(of_x, None)
+    return ControlStage(of_scores, scores)
 
 
 def with_control_function(typed: Sample, vcov: Vcov) -> Sample:
@@ -58,24 +63,28 @@ def with_control_function(typed: Sample, vcov: Vcov) -> Sample:
     stage = first_stage(typed, vcov)
     sample, stretch, controls = stage.checked.sample, stage.checked.stretch, stage.checked.controls
 
-    # Step 4.
-    sample = sample.with_columns(partial(_controls, controls), 1 + controls.coef.shape[1])
-    constant, *of_controls = sample.added
+    # Step 4. Without controls, M is constant, or so within each effect.
+    bends = BENDS if typed.linear else ()
+    count = controls.coef.shape[1] + len(bends)
+    columns = partial(_constant_and_controls, controls, stretch.places, bends)
+    sample, (constant, *of_controls) = sample.with_columns(columns, 1 + count)
+    generated_controls = tuple(linear_variable("L", column) for column in of_controls)
 
     # Step 5.
     name = f"the baseline of {typed.smooth[0].name}"
     baseline = smooth_variable(name, stretch.places.baseline, stage.checked.sample)
-    sample = with_powers(sample, stretch, baseline)
+    of_m = generated_controls[count - len(bends) :]
+    sample, of_powers = with_powers(sample, stretch, baseline, of_m)
 
     # Step 6 is the sandwich's, which needs these.
     generated = ControlFunction(
         source=typed,
         shift=linear_variable("D", stretch.places.d),
         constant=linear_variable("the constant", constant),
-        instruments=tuple(linear_variable("a power of D", column) for column in sample.added),
-        controls=tuple(linear_variable("L(V)", column) for column in of_controls),
+        instruments=tuple(linear_variable("a power of D", column) for column in of_powers),
+        controls=generated_controls,
         parameters=stretch.parameters,
-        control_slopes=controls.slopes,
+        control_slopes=partial(_slopes, controls, len(bends)),
         sensitivity=stretch.sensitivity,
         influence=stretch.influence,
         shortfall=stage.checked.shortfall,
@@ -88,5 +97,13 @@ def _scores(scores: NormalScores, column: int, block: Block) -> list[Array]:
     return [scores(block.column(column))]
 
 
-def _controls(controls: Controls, block: Block) -> list[Array]:
-    return [np.ones(len(block)), *controls.values(block).T]
+def _constant_and_controls(
+    controls: Controls, places: Places, bends: Sequence[int], block: Block
+) -> list[Array]:
+    m = block.column(places.baseline) - block.column(places.v)
+    return [np.ones(len(block)), *controls.values(block).T, *(m**power for power in bends)]
+
+
+def _slopes(controls: Controls, bends: int, block: Block) -> Array:
+    """In V, of which the powers of M are free."""
+    return np.pad(controls.slopes(block), ((0, 0), (0, bends))) if bends else controls.slopes(block)

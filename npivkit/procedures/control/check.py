@@ -70,8 +70,8 @@ class Checked:
         sieve = registry.basis("partially_linear", basis=spline).sieve(
             [v, *sample.linear], SEGMENTS
         )
-        sample = sample.with_columns(partial(_square, stretch.places.d), 1)
-        d, square = linear_variable("D", stretch.places.d), linear_variable("D^2", sample.added[0])
+        sample, (column,) = sample.with_columns(partial(_square, stretch.places.d), 1)
+        d, square = linear_variable("D", stretch.places.d), linear_variable("D^2", column)
         on_v = attrs.evolve(sample, regressors=(v, *sample.linear), instruments=None)
         moments = collect([Rung(sieve, sieve)], on_v, [d, square])
         splines = sieve.smooth_part() or sieve
@@ -80,18 +80,7 @@ class Checked:
         # D is net of the user's controls and effects, so L's part in those adds nothing.
         net = _net_controls(controls, moments, sample)
         total = moments.gram[moments.columns.plain_place(d)] @ net
-        net_controls = Functions(moments.columns, moments.net_of_effects(net))
-        size = block_size(moments.prototype.columns.width + stretch.parameters)
-        responses = partial(_response, controls, stretch, sample.mean_weight)
-        response = sample.rows.sum(responses, size, "first stage")
-
-        # No residual here has a hat matrix, so every `vcov` gets the average correction.
-        vcov = vcov if vcov.kind == "HAC" else Vcov()
-        missed = shortfall(sample, vcov, moments.dummies, sample.linear, 0.0)
-        sandwich = Sandwich(moments, sample, attrs.evolve(vcov, inflation=1 / (1 - missed)))
-        scores: Callable[[Block], Array] = partial(_scores, net_controls, stretch, response)
-        score = Score((RowValues(scores, np.eye(len(total))),))
-        (variance,) = sandwich.covariances([[score]])
+        missed, variance = _variance(controls, net, stretch, moments, sample, vcov)
         squares, mean = float(total @ total), float(np.trace(variance))
         pvalue = sum_of_squares_pvalue(squares, variance)
         statistic, dependence = squares / (mean or np.inf), _dependence(net, [d, square], moments)
@@ -108,6 +97,24 @@ class Checked:
         if min(self.pvalue, other.pvalue) < DOUBTFUL:
             return self.pvalue > other.pvalue
         return self.dependence < other.dependence
+
+
+def _variance(
+    controls: Controls, net: Array, stretch: Stretch, moments: Moments, sample: Sample, vcov: Vcov
+) -> tuple[float, Array]:
+    """The share that HC0 misses, and the variance of the sum of D L(V). `net` gives L net of Z."""
+    size = block_size(moments.prototype.columns.width + stretch.parameters)
+    responses = partial(_response, controls, stretch, sample.mean_weight)
+    response = sample.rows.sum(responses, size, "first stage")
+
+    # No residual here has a hat matrix, so every `vcov` gets the average correction.
+    vcov = vcov if vcov.kind == "HAC" else Vcov()
+    missed = shortfall(sample, vcov, moments.dummies, sample.linear, 0.0)
+    sandwich = Sandwich(moments, sample, attrs.evolve(vcov, inflation=1 / (1 - missed)))
+    net_controls = Functions(moments.columns, moments.net_of_effects(net))
+    scores: Callable[[Block], Array] = partial(_scores, net_controls, stretch, response)
+    (variance,) = sandwich.covariances([[Score((RowValues(scores, np.eye(net.shape[1])),))]])
+    return missed, variance
 
 
 def _square(column: int, block: Block) -> list[Array]:

@@ -1,15 +1,15 @@
-"""Step 5: the instruments. Each holds D, so no curve rests on the controls' being linear.
+"""Step 5: the instruments. Each holds D, so that the curve comes from the user's instruments.
 
 Most are D times splines of the baseline. A rule picks those splines, as it would an instrument's,
-and the engine multiplies them by D. This module makes the rest: D^2 and D^3, net of the controls
-and of D, times cubics in the baseline's normal scores.
+and the engine multiplies them by D. This module makes the rest: D^2 and D^3, net of the controls,
+of M's powers and of D, times cubics in the baseline's normal scores.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
 
-import attrs
 import numpy as np
 
 from npivkit.engine.linalg import independent_in_order
@@ -24,11 +24,19 @@ from npivkit.procedures.first_stage.regression import orthonormal, sizes
 CUBICS = 4
 
 
-def with_powers(sample: Sample, stretch: Stretch, baseline: Variable) -> Sample:
-    """With those products as its last added columns: one pass. A binary D has none."""
-    sample = sample.with_columns(partial(_powers, stretch.places.d, stretch.scale), 3)
-    d, *powers = (linear_variable("a power of D", column) for column in sample.added)
-    moments, functions = feature_moments(sample, powers, [*sample.linear, d], Features.of([]))
+def with_powers(
+    sample: Sample, stretch: Stretch, baseline: Variable, bends: Sequence[Variable]
+) -> tuple[Sample, range]:
+    """With those products, and their columns: one pass. `bends` are the powers of M.
+
+    The powers of one binary instrument's D hold nothing new but functions of the controls.
+    """
+    if len(sample.excluded) == 1 and is_binary(sample.excluded[0]):
+        return sample, range(0)
+    sample, columns = sample.with_columns(partial(_powers, stretch.places.d, stretch.scale), 3)
+    d, *powers = (linear_variable("a power of D", column) for column in columns)
+    netted = [*sample.linear, *bends, d]
+    moments, functions = feature_moments(sample, powers, netted, Features.of([]))
     b, held = moments.columns.b, orthonormal(functions, sizes(functions, moments), moments)
     places = [moments.columns.plain_place(power) for power in powers]
     net = np.eye(moments.columns.size)[:, places]
@@ -36,11 +44,17 @@ def with_powers(sample: Sample, stretch: Stretch, baseline: Variable) -> Sample:
     norms = np.sqrt(moments.raw.diagonal()[places])
     net = net[:, independent_in_order(net.T @ moments.gram @ net, norms)]
     if not net.size:
-        return attrs.evolve(sample, added=range(sample.added.stop, sample.added.stop))
+        return sample, range(0)
     net_powers = Functions(moments.columns, moments.net_of_effects(net))
     scores = NormalScores.of(baseline, sample.nobs)
     products = partial(_products, net_powers, scores, baseline.column)
     return sample.with_columns(products, CUBICS * net.shape[1])
+
+
+def is_binary(variable: Variable) -> bool:
+    """Only a variable with two values has as large a variance as its range allows."""
+    largest = (variable.mean - variable.minimum) * (variable.maximum - variable.mean)
+    return variable.scale**2 >= 0.999 * largest
 
 
 def _powers(column: int, scale: float, block: Block) -> list[Array]:

@@ -43,8 +43,8 @@ class Shift:
         _require_parts(plain)
         if not sample.linear and not sample.effect_levels:
             return plain
-        wider = sample.with_columns(partial(_product, plain.parts), 1)
-        product = linear_variable(PRODUCT, wider.added[0])
+        wider, (column,) = sample.with_columns(partial(_product, plain.parts), 1)
+        product = linear_variable(PRODUCT, column)
         fits = _regressions(candidates, wider, target, form, [product])
         if least_bic(fits, wider, vcov) == 0:
             return plain

@@ -72,8 +72,10 @@ def with_stretch(shift: Shift) -> tuple[Sample, Stretch]:
     total, with_d, tilt = sample.rows.sum(partial(_sums, both), size, "stretch")
     spread = float(total) / sample.nobs
     b = float(with_d) / (regression.explained * spread)
-    sample = sample.with_columns(partial(_columns, parts, b), len(Places._fields), keep=True)
-    places, scale = Places(*sample.added), float(np.sqrt(regression.explained / sample.nobs))
+    sample, columns = sample.with_columns(
+        partial(_columns, parts, b), len(Places._fields), keep=True
+    )
+    places, scale = Places(*columns), float(np.sqrt(regression.explained / sample.nobs))
     return sample, Stretch(b, spread, scale, tilt, instruments, places)
 
 

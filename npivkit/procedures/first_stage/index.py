@@ -43,7 +43,7 @@ def with_index(sample: Sample, vcov: Vcov) -> Sample:
     require_room(columns, candidates.controls.shape[1], sample)
     values = _Values.of(candidates, coef)
     ordered, ranks = sample.rows.order_statistics(values)
-    indexed = sample.with_columns(values.as_columns, 1)
+    indexed, (column,) = sample.with_columns(values.as_columns, 1)
     function = candidates.functions @ coef
     means, covariance = _means_and_covariance(candidates.moments)
     names = list(dict.fromkeys(variable.name for variable in sample.excluded))
@@ -53,7 +53,7 @@ def with_index(sample: Sample, vcov: Vcov) -> Sample:
         scale=float(np.sqrt(max(function @ covariance @ function, 0.0))),
         minimum=float(ordered[0]),
         maximum=float(ordered[-1]),
-        column=indexed.added[0],
+        column=column,
         ordered=ordered,
         ranks=ranks,
     )

@@ -220,7 +220,8 @@ def _what_works(problem: nk.Problem) -> str:
     if problem.method == "npiv" and is_plain and right - left and own[0].distinct >= 6:
         remedies.insert(
             -1,
-            '`method="control_function"` finds a curve, by assuming more: that the instruments '
+            '`method="control_function"` (on the command line, `--method control_function`) finds '
+            "a curve, by assuming more: that the instruments "
             f"shift and stretch `{own[0].name}` without reordering the units, and are independent "
             "of both errors.",
         )

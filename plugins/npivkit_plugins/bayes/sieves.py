@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import attrs
+import numpy as np
 
 import npivkit as nk
 from npivkit_plugins.bayes.prior import components
@@ -17,7 +18,6 @@ from npivkit_plugins.wrapping import Wrapper
 IV_SEGMENTS = {1: 32, 2: 8, 3: 3, 4: 1}
 REGRESSION_SEGMENTS = {1: 64, 2: 12, 3: 4, 4: 2}
 LARGEST = 1_100  # functions; no doubling goes past it
-FEW_VALUES = 30
 
 
 def require_usable(problem: nk.Problem) -> None:
@@ -45,10 +45,10 @@ def pair(
     table = IV_SEGMENTS if problem.instruments else REGRESSION_SEGMENTS
     arities = _arities(problem.basis, problem.regressors)
     sizes = {column: (segments or table.get(d, 1)) << doublings for column, d in arities.items()}
-    # A control function gives the slope of a discrete X at its values. A warp may centre on the
-    # commonest of them, where the curve could then be steep at no cost.
+    # A warp may centre on a heap of X. A control function knows little of those rows' errors, and
+    # the curve could then be steep there at no cost.
     has_control = problem.method == "control_function"
-    may_warp = not has_control or problem.regressors[0].distinct > FEW_VALUES
+    may_warp = not (has_control and _has_heap(problem.regressors[0]))
     support = _innermost(problem.basis).support
     splines = Splines(3, sizes, by_length=0.5, may_warp=may_warp, support=support)
     sieve = _around(problem.basis, splines).sieve(problem.regressors, 1)
@@ -74,6 +74,12 @@ def doublings_needed(problem: nk.Problem, sieve: nk.Sieve, edf: float) -> int:
     if not wanted or all(v.distinct <= len(edges) for v, edges in variables):
         return 0
     return sum(functions * 2 ** (sieve.arity * k) <= LARGEST for k in range(1, wanted + 1))
+
+
+def _has_heap(variable: nk.Variable) -> bool:
+    """Whether one value holds about a twentieth of the rows, or more."""
+    quantiles = variable.quantile(np.linspace(0, 1, 101))
+    return bool(np.any(quantiles[5:] == quantiles[:-5]))
 
 
 def _arities(basis: nk.Basis, variables: Sequence[nk.Variable]) -> dict[int, int]:
