@@ -6,7 +6,7 @@ from npivkit.files.reader import read
 from npivkit.fitting.lepski import Lepski
 from npivkit.kernel.basis import Basis, ScalarBasis, Sieve, UnitBasis
 from npivkit.kernel.bootstrap import Bootstrap, Scores
-from npivkit.kernel.errors import NpivError, NpivWarning
+from npivkit.kernel.errors import NpivError, NpivWarning, warn
 from npivkit.kernel.matrix import BasisMatrix
 from npivkit.kernel.problem import Draws, Level, Problem, System
 from npivkit.kernel.registry import basis, bootstrap, hookimpl, rule, solver
@@ -66,4 +66,5 @@ __all__ = [
     "rule",
     "solver",
     "table",
+    "warn",
 ]

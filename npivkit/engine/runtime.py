@@ -1,4 +1,4 @@
-"""The process's settings while npivkit computes: threads, warnings and memory.
+"""The process's settings while npivkit computes: threads and memory.
 
 Blocks of rows go to threads. BLAS keeps to one, since the products are small, its threads would
 fight those for the cores, and their number would change the rounding.
@@ -8,20 +8,17 @@ import functools
 import os
 import sys
 import threading
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
-from typing import Any, Literal, TypeVar
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 S = TypeVar("S")
 T = TypeVar("T")
-
-_limiting = threading.Lock()
 
 
 @functools.cache
@@ -32,13 +29,54 @@ def _controller() -> Any:
     return ThreadpoolController()
 
 
+def _limit() -> Any:
+    """A context in which BLAS has one thread: in the process, or under MKL in this thread."""
+    return _controller().limit(limits=1, user_api="blas")
+
+
+class _Keeper:
+    """Holds the process's limit from the first call that needs it until the last has ended.
+
+    Those may be on different threads, and threadpoolctl lets only the thread that set the limit
+    lift it. So a thread of its own does both.
+    """
+
+    def __init__(self) -> None:
+        self.lock, self.calls = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.calls:
+                is_set, self.may_lift = threading.Event(), threading.Event()
+                self.thread = threading.Thread(target=self._hold, args=(is_set,), daemon=True)
+                self.thread.start()
+                is_set.wait()
+            self.calls += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.calls -= 1
+            if not self.calls:
+                self.may_lift.set()
+                self.thread.join()
+
+    def _hold(self, is_set: threading.Event) -> None:
+        try:
+            with _limit():
+                is_set.set()
+                self.may_lift.wait()
+        finally:
+            is_set.set()
+
+
+_keeper = _Keeper()
+
+
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The limit is global to the process, and only the thread that set it can lift it again."""
-    with ExitStack() as stack:
-        if _limiting.acquire(blocking=False):
-            stack.callback(_limiting.release)
-            stack.enter_context(_controller().limit(limits=1, user_api="blas"))
+    """Calls may nest and overlap. Each also limits its own thread, for the sake of MKL."""
+    _controller()  # here, so that any failure reaches the caller
+    with _keeper, _limit():
         yield
 
 
@@ -63,32 +101,8 @@ def threaded(function: Callable[[S], T], items: Sequence[S], jobs: int | None) -
     with ThreadPoolExecutor(jobs) as pool:
         running: deque[Future[T]] = deque()
         for item in items:
-            running.append(pool.submit(function, item))
+            running.append(pool.submit(one_blas_thread()(function), item))
             if len(running) > jobs:
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
-
-
-@contextmanager
-def filtered(action: Literal["ignore", "error"], category: type[Warning]) -> Iterator[None]:
-    """A warning filter for this thread alone.
-
-    `warnings.catch_warnings` swaps the filters of the whole process, so that two threads can
-    leave each other's in place. This adds a filter whose category matches only here and now.
-    """
-    owners = {threading.get_ident()}
-
-    class Matcher(type):
-        def __subclasscheck__(cls, other: type) -> bool:
-            return threading.get_ident() in owners and issubclass(other, category)
-
-    entry = (action, None, Matcher(category.__name__, (Warning,), {}), None, 0)
-    filters: Any = warnings.filters
-    filters.insert(0, entry)
-    try:
-        yield
-    finally:
-        owners.clear()
-        with suppress(ValueError):
-            filters.remove(entry)

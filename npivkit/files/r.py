@@ -7,36 +7,69 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from npivkit.engine.runtime import filtered
 from npivkit.files.extras import require
 from npivkit.files.facts import note
+from npivkit.kernel.errors import warn
 
 
 class _Dates:
     """Numbers that count from 1970, in days or seconds."""
 
-    def __init__(self, values: Any, unit: str) -> None:
-        self.values, self.unit = values, unit
+    def __init__(self, values: Any, unit: str, zones: Any = ()) -> None:
+        self.values, self.unit, self.zone = values, unit, str(next(iter(zones), ""))
 
 
-def frames_in(file: Path) -> dict[str, Any]:
+class _Constructors(dict[Any, Any]):
+    """By R class. rdata would warn of each class that has none, such as tibbles and labels."""
+
+    def get(self, name: Any, default: Any = None) -> Any:
+        return self._first_known
+
+    def _first_known(self, value: Any, attributes: Mapping[str, Any]) -> Any:
+        made = (self[name](value, attributes) for name in attributes["class"] if name in self)
+        return next((one for one in made if one is not NotImplemented), value)
+
+
+def frames_in(file: Path, encoding: str | None) -> dict[str, Any]:
+    """`encoding` is of any text that the file does not mark, as older ones do not."""
     rdata = require("rdata", "r", "Reading R files")
-    constructors = {
-        **rdata.conversion.DEFAULT_CLASS_MAP,
-        "data.frame": _frame,
-        "ts": lambda values, _: values,  # its times are no index of the frame
-        "integer64": _integer64,
-        "haven_labelled_spss": _without_user_missing,
-        "Date": lambda values, _: _Dates(values, "D"),
-        "POSIXct": lambda values, _: _Dates(values, "s"),
-    }
-    # It warns of each class that it has no converter for, such as tibbles and labels.
-    with filtered("ignore", UserWarning):
-        if file.suffix.lower() == ".rds":
-            objects = {file.stem: rdata.read_rds(file, constructor_dict=constructors)}
-        else:
-            objects = rdata.read_rda(file, constructor_dict=constructors)
+    constructors = _Constructors(
+        {
+            **rdata.conversion.DEFAULT_CLASS_MAP,
+            "data.frame": _frame,
+            "ts": lambda values, _: values,  # its times are no index of the frame
+            "integer64": _integer64,
+            "haven_labelled_spss": _without_user_missing,
+            "Date": lambda values, _: _Dates(values, "D"),
+            "POSIXct": lambda values, about: _Dates(values, "s", about.get("tzone", ())),
+        }
+    )
+    parsed = rdata.parser.parse_file(file)
+    encoding = encoding or parsed.extra.encoding or _likely_encoding(parsed.object, file)
+    found = rdata.conversion.convert(
+        parsed, constructor_dict=constructors, default_encoding=encoding
+    )
+    objects = {file.stem: found} if file.suffix.lower() == ".rds" else found
     return {str(name): value for name, value in objects.items() if isinstance(value, pd.DataFrame)}
+
+
+def _likely_encoding(root: Any, file: Path) -> str:
+    """UTF-8, unless some unmarked text is not."""
+    from rdata.parser import CharFlags, RObject
+
+    waiting = [root]
+    while waiting:
+        node = waiting.pop()
+        if isinstance(node.value, bytes) and not node.info.gp & (
+            CharFlags.LATIN1 | CharFlags.BYTES
+        ):
+            if node.value.decode(errors="ignore").encode() != node.value:
+                warn(f"{file} was read as Windows-1252. If its text is wrong, give `encoding`.")
+                return "cp1252"
+        elif isinstance(node.value, list | tuple):
+            waiting += [child for child in node.value if isinstance(child, RObject)]
+        waiting += [child for child in (node.attributes, node.tag) if child is not None]
+    return "utf-8"
 
 
 def _frame(columns: Any, attributes: Mapping[str, Any]) -> Any:
@@ -48,7 +81,9 @@ def _frame(columns: Any, attributes: Mapping[str, Any]) -> Any:
     frame = dataframe_constructor(flat, attributes)
     for name, values in columns.items():
         if isinstance(values, _Dates):
-            note(frame, str(name).strip(), calendar=["1970-01-01", values.unit, 1])
+            note(
+                frame, str(name).strip(), calendar=["1970-01-01", values.unit, 1], zone=values.zone
+            )
     return frame
 
 

@@ -40,7 +40,7 @@ def read(
     Args:
         table: The sheet of a workbook, or the object in an R file, if there are several.
         decimal: "." or ",", where the file leaves the decimal mark ambiguous.
-        encoding: Of a text file that is neither Unicode nor Windows-1252.
+        encoding: Of a text file, or an old R file, that is neither Unicode nor Windows-1252.
     """
     file = Path(path).expanduser()
     if decimal not in (None, ".", ","):
@@ -81,7 +81,7 @@ def _read(file: Path, table: str | None, decimal: str | None, encoding: str | No
     elif suffix in parquet.ENDINGS:
         frame = parquet.read_file(file)
     elif suffix in R:
-        frame = _choose(r.frames_in(file), table, file)[1]
+        frame = _choose(r.frames_in(file, encoding), table, file)[1]
     else:
         raise NpivError(
             f"npivkit does not read `{suffix}` files. Save {file.name} as CSV, TSV, Stata (.dta), "

@@ -3,8 +3,12 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral
+
+OURS = ("npivkit.", "npivkit_plugins.", "contextlib")  # modules that a warning never points at
 
 # What other libraries call the keywords of `fit`.
 SYNONYMS = {
@@ -38,10 +42,25 @@ class UnknownOptionError(NpivError, TypeError):
     """A keyword that does not exist."""
 
 
+_is_quiet = ContextVar("is_quiet", default=False)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """`warn` says nothing in this thread. No warning filter is touched, as threads share those."""
+    token = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue an `NpivWarning` that points at the first caller outside npivkit."""
+    if _is_quiet.get():
+        return
     frame, depth = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("npivkit."):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(OURS):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, NpivWarning, stacklevel=depth)
 

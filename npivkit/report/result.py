@@ -88,6 +88,7 @@ class Result:
         return Selection(self._table, evidence) if evidence else None
 
     @property
+    @one_blas_thread()
     def linear(self) -> pd.DataFrame:
         """The linear terms' `estimate`, `se`, 95% `lower` and `upper`, and `pvalue`."""
         return linear_frame(self._fit)
@@ -105,15 +106,18 @@ class Result:
             return first_stage_frame(self._fit)
 
     @property
+    @one_blas_thread()
     def coef(self) -> Array:
         """The coefficients on the columns of `basis_at`."""
         return coefficients(self._fit)[0]
 
     @property
+    @one_blas_thread()
     def cov(self) -> Array:
         """The sandwich covariance of `coef`."""
         return coefficients(self._fit)[1]
 
+    @one_blas_thread()
     def basis_at(
         self, at: Any, *, deriv: int | Sequence[int] = 0, term: str | int | None = None
     ) -> Array:
@@ -150,6 +154,7 @@ class Result:
         """The bands for the curve, or each additive component, and their first derivatives."""
         return [make_band(self._fit, None, t, alpha, kind) for t in main_targets(self._fit)]
 
+    @one_blas_thread()
     def predict(
         self,
         at: Any,
@@ -168,6 +173,7 @@ class Result:
         """
         return points.predict(self._model, at, target_of(self._fit, deriv, term), outside)
 
+    @one_blas_thread()
     def average_derivative(
         self,
         *,
@@ -185,6 +191,7 @@ class Result:
         target = target_of(self._fit, deriv, term)
         return average_derivative(self._model, target, alpha, population)
 
+    @one_blas_thread()
     def contrast(
         self, a: Any, b: Any, *, term: str | int | None = None, alpha: float = 0.05
     ) -> Effect:

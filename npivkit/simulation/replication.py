@@ -7,9 +7,8 @@ import attrs
 import numpy as np
 
 from npivkit.api import fit
-from npivkit.engine.runtime import filtered
 from npivkit.fitting.lepski import Lepski
-from npivkit.kernel.errors import NpivError, NpivWarning
+from npivkit.kernel.errors import NpivError, quietly
 from npivkit.procedures.grid import axis_grid
 from npivkit.questions.band import Band
 from npivkit.report.result import Result
@@ -47,7 +46,7 @@ def replicate(
     fits: dict[int | None, Fitted | str] = {}
     options: dict[str, Any] = {**design.options, "rng": for_draws, "progress": False}
     data = None
-    with filtered("ignore", NpivWarning):
+    with quietly():
         for dim in (None, *design.fixed_dims):
             try:
                 if data is None:

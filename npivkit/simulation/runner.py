@@ -9,10 +9,16 @@ import numpy as np
 
 from npivkit.api import fit
 from npivkit.data.progress import track, wanted
-from npivkit.engine.runtime import filtered, one_blas_thread
+from npivkit.engine.runtime import one_blas_thread
 from npivkit.kernel import registry
 from npivkit.kernel.basis import ScalarBasis
-from npivkit.kernel.errors import NpivError, NpivWarning, require_known_options, warn, whole_number
+from npivkit.kernel.errors import (
+    NpivError,
+    quietly,
+    require_known_options,
+    warn,
+    whole_number,
+)
 from npivkit.simulation import designs
 from npivkit.simulation.designs import Design
 from npivkit.simulation.replication import replicate
@@ -92,7 +98,7 @@ def _on_support(basis: Any, original: Any) -> Any:
 
 def _pilot_dims(design: Design, n: int, seed: int) -> list[int]:
     rng = np.random.default_rng(seed)
-    with filtered("ignore", NpivWarning):
+    with quietly():
         try:
             pilot = fit(design.formula, design.sample(n, rng), **{**design.options, "rng": rng})
         except NpivError:

@@ -1,12 +1,12 @@
 """What the checks of all four interfaces share."""
 
 import pickle
+import warnings
 from typing import Any
 
 import numpy as np
 
 from npivkit.api import fit_arrays
-from npivkit.engine.runtime import filtered
 from npivkit.kernel.errors import NpivWarning
 
 
@@ -30,7 +30,7 @@ def require_sound_fit(**component: Any) -> None:
     rng = np.random.default_rng(0)
     w, v, noise = rng.uniform(size=(3, 2000))
     x = 0.9 * w + 0.1 * v
-    with filtered("ignore", NpivWarning):
+    with warnings.catch_warnings(action="ignore", category=NpivWarning):
         band = fit_arrays(x**2 + v + noise, x, w, rng=0, **component).band()
     require(
         np.isfinite([band.lower, band.upper]).all() and np.all(band.lower <= band.upper),

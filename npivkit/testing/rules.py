@@ -1,12 +1,12 @@
 """Checks of a `Rule`, on fits of a small sample."""
 
 import pickle
+import warnings
 from typing import Any
 
 import numpy as np
 
 from npivkit.api import fit_arrays
-from npivkit.engine.runtime import filtered
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError, NpivWarning
 from npivkit.kernel.rule import Rule
@@ -23,7 +23,7 @@ def _sample(noise: float = 0.5) -> dict[str, Array]:
 
 
 def _fit(rule: Rule, **arguments: Any) -> Result:
-    with filtered("ignore", NpivWarning):
+    with warnings.catch_warnings(action="ignore", category=NpivWarning):
         return fit_arrays(**{**_sample(), "rng": 0, "selection": rule, **arguments})
 
 

@@ -1,6 +1,5 @@
 """Two-stage least squares under a monotonicity constraint, as in Chetverikov and Wilhelm."""
 
-import warnings
 from numbers import Integral
 from typing import Any
 
@@ -77,11 +76,9 @@ class Monotone(TwoStage):
         elif not any(deriv):
             low, high = _rising_envelope(x, low, high, axis)
         if np.any(low - high > 1e-9 * np.abs([lower, upper]).max()):
-            warnings.warn(
+            nk.warn(
                 f"No {self.direction} function lies inside the unconstrained band, so the data "
-                "reject that shape. The band is left as it was; consider the default solver.",
-                nk.NpivWarning,
-                stacklevel=2,
+                "reject that shape. The band is left as it was; consider the default solver."
             )
             return lower, upper
         high = np.maximum(low, high)

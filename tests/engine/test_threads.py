@@ -1,5 +1,7 @@
 """Work on several threads leaves the process as it found it."""
 
+import contextlib
+import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -7,12 +9,13 @@ import joblib
 import pytest
 import rdata
 from samples import assert_same_bands, sample
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import npivkit as nk
-from npivkit.engine import moments
-from npivkit.engine.runtime import cores, filtered
+from npivkit.engine import moments, runtime
+from npivkit.engine.runtime import cores, one_blas_thread, threaded
 from npivkit.engine.sandwich import scores
+from npivkit.kernel.errors import quietly
 from npivkit.simulation import simulate
 
 DATA = sample()
@@ -28,10 +31,66 @@ def test_a_study_on_other_backends(backend):
         nk.fit("y ~ x | w", DATA, cluster="year")
 
 
-def test_a_filter_holds_in_its_own_thread_alone():
-    with filtered("ignore", nk.NpivWarning), ThreadPoolExecutor(1) as pool:
-        warnings.warn("here", nk.NpivWarning, stacklevel=1)
-        assert pool.submit(warnings.warn, "there", nk.NpivWarning).exception()
+def test_quiet_holds_in_its_own_thread_alone():
+    filters = list(warnings.filters)
+    with quietly(), ThreadPoolExecutor(1) as pool:
+        nk.warn("here")
+        assert pool.submit(nk.warn, "there").exception() and warnings.filters == filters
+
+
+def test_no_refusal_rests_on_a_warning_filter(monkeypatch):
+    monkeypatch.setattr(warnings, "warn", lambda *_, **__: None)
+    with pytest.raises(nk.NpivError, match="category 'west'"):
+        nk.fit("y ~ x", DATA, controls="C(region, levels=['north', 'east'])")
+    result = nk.fit("y ~ x", DATA, controls="C(np.round(z))", dim=4)
+    with pytest.raises(nk.NpivError, match=r"`C\(np.round\(z\)\)` has the category 40"):
+        result.predict({"x": 0.5, "z": 40.0})
+
+
+def blas_threads(_=None):
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+def test_a_call_that_ends_leaves_the_limit_to_one_that_overlaps_it():
+    before, entered, may_end = blas_threads(), threading.Event(), threading.Event()
+
+    @one_blas_thread()
+    def longer():
+        entered.set()
+        may_end.wait()
+        return blas_threads()
+
+    with ThreadPoolExecutor(1) as pool:
+        with one_blas_thread():
+            future = pool.submit(longer)
+            entered.wait()
+        may_end.set()
+        assert future.result() == {1}
+        assert blas_threads() == before
+
+
+def test_a_limit_for_each_thread_reaches_the_workers(monkeypatch):
+    """As MKL's is."""
+    own = threading.local()
+
+    @contextlib.contextmanager
+    def limit():
+        own.is_limited = True
+        yield
+
+    monkeypatch.setattr(runtime, "_limit", limit)
+    assert all(threaded(lambda _: getattr(own, "is_limited", False), range(8), 3))
+
+
+@pytest.mark.parametrize("member", ["average_derivative", "contrast", "predict"])
+def test_every_question_sets_the_limit(member, monkeypatch):
+    result, seen = nk.fit("y ~ x | w", DATA, dim=4), []
+    sieve = type(result._fit.curve.sieve)
+    evaluate = sieve.evaluate
+    monkeypatch.setattr(sieve, "evaluate", lambda *a: seen.append(blas_threads()) or evaluate(*a))
+    with threadpool_limits(2):
+        getattr(result, member)(*{"contrast": (0.2, 0.5), "predict": ([0.5],)}.get(member, ()))
+    assert seen and all(threads == {1} for threads in seen)
 
 
 def test_fits_and_reads_restore_blas_and_the_warnings(tmp_path):

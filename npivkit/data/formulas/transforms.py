@@ -11,7 +11,6 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_transform
 
-from npivkit.engine.runtime import filtered
 from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
@@ -41,7 +40,19 @@ def _categories(values: Any, *arguments: Any, **options: Any) -> Any:
     count = pd.Series(values).nunique() if levels is None else len(levels)
     if count > limits.LINEAR_TERMS + 1:
         raise too_many_linear_terms("`C(...)`", count - 1)
+    if levels is not None:
+        _require_levels("`C(...)`", values, levels)
     return TRANSFORMS["C"](values, *arguments, **options)
+
+
+def _require_levels(subject: str, values: Any, levels: Any) -> None:
+    """formulaic only warns of any other value, and then codes it as the base category."""
+    seen = pd.Series(getattr(values, "__wrapped__", values)).drop_duplicates().tolist()
+    if others := set(seen) - set(levels):
+        raise NpivError(
+            f"{subject} has the category {min(map(repr, others))}, which is not among the levels "
+            "that were named or fitted."
+        )
 
 
 def too_many_linear_terms(subject: str, count: int) -> NpivError:
@@ -74,8 +85,13 @@ def evaluate(spec: Any, columns: Mapping[str, Any]) -> tuple[Any, list[str], Any
     """The matrix of a spec's terms less the constant, their names, and a spec that repeats it."""
     frame = pd.DataFrame(dict(columns), copy=False)
     try:
-        with np.errstate(all="ignore"), filtered("error", DataMismatchWarning):
-            matrix = spec.get_model_matrix(frame, context=CONTEXT)
+        materializer = spec.get_materializer(frame, context=CONTEXT)
+        with np.errstate(all="ignore"):
+            matrix = materializer.get_model_matrix(spec)
+        for factor, (_, state) in matrix.model_spec.encoder_state.items():
+            if "categories" in state and factor in materializer.factor_cache:
+                values = materializer.factor_cache[factor].values
+                _require_levels(f"`{factor}`", values, state["categories"])
     except (FormulaicError, DataMismatchWarning, TypeError, ValueError, IndexError) as error:
         if isinstance(error.__cause__, NpivError):
             raise error.__cause__ from None
