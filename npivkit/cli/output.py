@@ -4,6 +4,7 @@ import io
 import os
 import tempfile
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -63,10 +64,21 @@ def write(folder: Path, files: Mapping[str, bytes]) -> list[Path]:
         with tempfile.TemporaryDirectory(dir=folder, prefix=".npivkit-") as staging:
             for name, content in files.items():
                 Path(staging, name).write_bytes(content)
-            for name in files:
-                os.replace(Path(staging, name), folder / name)
+            _move_in(list(files), Path(staging), folder)
     except OSError as error:
         raise NpivError(
-            f"Cannot write to {folder} ({error.strerror}). Choose another `--out`."
+            f"Cannot write to {folder} ({error.strerror}), so nothing there was changed. Close any "
+            "program that has its files open, or choose another `--out`."
         ) from None
     return [folder / name for name in files]
+
+
+def _move_in(names: Sequence[str], staging: Path, folder: Path) -> None:
+    """The old files go aside first, so that every move can be undone if one file is locked."""
+    moves = [(folder / n, staging / f"{n}.old") for n in names if os.path.lexists(folder / n)]
+    moves += [(staging / name, folder / name) for name in names]
+    with ExitStack() as undo:
+        for source, target in moves:
+            os.replace(source, target)
+            undo.callback(os.replace, target, source)
+        undo.pop_all()

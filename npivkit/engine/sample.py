@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple, TypeVar
 
 import attrs
@@ -15,7 +15,7 @@ from npivkit.kernel.variable import Variable
 
 T = TypeVar("T")
 
-STORED_AT_ONCE = 2**15  # rows
+STORED_AT_ONCE = SIFTED_AT_ONCE = 2**15  # rows
 
 
 class Dummy(NamedTuple):
@@ -126,6 +126,29 @@ class ChangedRows(Rows):
     @property
     def is_in_memory(self) -> bool:
         return self.rows.is_in_memory
+
+
+@attrs.frozen(eq=False)
+class SomeRows(Rows):
+    """Those of other rows that a mask picks. Workers receive `mask`."""
+
+    rows: Rows
+    mask: Callable[[Block], Array]
+
+    def sum(self, function: Callable[[Block], T], block_size: int, label: str) -> T:
+        mask = self.mask
+
+        def of_some(block: Block) -> Any:
+            places = np.flatnonzero(mask(block))
+            some = block.mapped(lambda arrays: (a.take(places) for a in arrays))
+            return reduce(add, map(function, some.split(block_size))) if len(places) else None
+
+        total: T = self.rows.sum(of_some, max(block_size, SIFTED_AT_ONCE), label)
+        return total
+
+    def order_statistics(self, values: Callable[[Block], Array]) -> tuple[Array, Array | None]:
+        mask = self.mask
+        return self.rows.order_statistics(lambda block: values(block)[mask(block)])
 
 
 def add(a: Any, b: Any) -> Any:

@@ -1,5 +1,7 @@
 """Sizes past which npivkit refuses, before it allocates. docs/input.md lists them for users."""
 
+from npivkit.kernel.errors import NpivError
+
 REGRESSOR_COLUMNS = 2_100
 INSTRUMENT_COLUMNS = 5_000
 LINEAR_TERMS = 1_000
@@ -7,3 +9,12 @@ DRAWS = 100_000
 GRID_POINTS = 100_000
 ARRAY_ENTRIES = 250_000_000  # 2 GB: bounds draws x coefficients, and effects x columns
 RESOLUTION = 2**15
+
+
+def require_room(rows: int, what: str, coefficients: int) -> None:
+    """For a matrix with a row for each of `what`, and a column for each coefficient."""
+    if rows * coefficients > ARRAY_ENTRIES:
+        raise NpivError(
+            f"{rows:,} {what} times {coefficients:,} coefficients is past the limit of "
+            f"{ARRAY_ENTRIES:,} numbers. Ask for fewer {what} at a time."
+        )

@@ -119,6 +119,9 @@ class Problem(abc.ABC):
     def ladder(self, q: int = 2) -> Iterator[tuple[Sieve, Sieve]]:
         """The paper's pairs (psi^J, b^K), smallest first; or the one pair that `dim` fixes."""
 
+    def require_within_limits(self, sieve: Sieve, instruments: Sieve) -> None:  # noqa: B027
+        """Refuse a pair that `system` would find too large, before a rule allocates for it."""
+
     @abc.abstractmethod
     def system(self, pairs: Iterable[tuple[Sieve, Sieve]], free: Array | None = None) -> System:
         """Equations for nested pairs of sieves, on `regressors` and `instruments`: one pass.

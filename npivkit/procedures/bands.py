@@ -11,6 +11,8 @@ from npivkit.procedures.curves import VANISHING, Target, inverse_sd, raise_to_la
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.grid import axis_grid
 
+ENTRIES_AT_ONCE = 128
+
 
 @attrs.frozen(eq=False)
 class Bounds:
@@ -80,11 +82,13 @@ def sup_quantile(
     gradient: Array, covariance: Array, draws: Array, alpha: float
 ) -> tuple[Array, float]:
     """The standard errors of `gradient` times some coefficients, and their sup-t quantile."""
-    variance = np.maximum(np.einsum("ij,ij->i", gradient @ covariance, gradient), 0.0)
-    rounding = VANISHING * (np.abs(gradient) @ np.sqrt(np.abs(covariance.diagonal()))) ** 2
-    scaled, sup = gradient * inverse_sd(variance, rounding)[:, None], np.zeros(draws.shape[1])
-    for start in range(0, len(scaled), 128):
-        raise_to_largest(sup, scaled[start : start + 128] @ draws)
+    variance, sup = np.empty(len(gradient)), np.zeros(draws.shape[1])
+    sds = np.sqrt(np.abs(covariance.diagonal()))
+    for start in range(0, len(gradient), ENTRIES_AT_ONCE):
+        rows, own = gradient[start : start + ENTRIES_AT_ONCE], slice(start, start + ENTRIES_AT_ONCE)
+        variance[own] = np.maximum(np.einsum("ij,ij->i", rows @ covariance, rows), 0.0)
+        rounding = VANISHING * (np.abs(rows) @ sds) ** 2
+        raise_to_largest(sup, rows * inverse_sd(variance[own], rounding)[:, None] @ draws)
     return np.sqrt(variance), float(np.quantile(sup, 1 - alpha))
 
 

@@ -65,6 +65,9 @@ class SampleProblem(Problem):
     def ladder(self, q: int = 2) -> Iterator[tuple[Sieve, Sieve]]:
         return rungs(self, q) if self.dim is None else iter([fixed_rung(self, q, self.dim)])
 
+    def require_within_limits(self, sieve: Sieve, instruments: Sieve) -> None:
+        Rung(sieve, instruments).within_limits()
+
     def system(
         self, pairs: Iterable[tuple[Sieve, Sieve]], free: Array | None = None
     ) -> SampleSystem:

@@ -8,6 +8,7 @@ import numpy as np
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
+from npivkit.kernel.limits import require_room
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.grid import require_inside
@@ -43,6 +44,7 @@ def basis_at(model: Model, at: Any, target: Target, *, as_stated: bool = False) 
     if not np.isfinite(points).all():
         raise NpivError("The points hold missing or infinite values. Remove them.")
     _require_supported(model.fit, points, target, STAY_INSIDE)
+    require_room(len(points), "points", len(curve.coef))
     if as_stated:
         curve = attrs.evolve(curve, linear_means=curve.stated_means, change=None)
     return curve.basis(points, target)

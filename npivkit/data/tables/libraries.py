@@ -46,7 +46,8 @@ def from_polars(series: Any) -> dict[str, Any]:
     if kind.startswith("Enum"):
         codes = series.to_physical().cast(int).fill_null(-1).to_numpy()
         return _coded(codes, np.array(series.dtype.categories.to_list(), object), True)
-    is_exact = (series.dtype.is_integer() or kind == "Boolean") and series.null_count()
+    has_gaps = (series.dtype.is_integer() or kind == "Boolean") and series.null_count()
+    is_exact = has_gaps or kind.endswith("Int128")  # NumPy has no such type
     values = np.array(series.to_list(), object) if is_exact else series.to_numpy()
     return {"values": values, "categories": () if kind.startswith("Categorical") else None}
 

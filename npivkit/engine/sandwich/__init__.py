@@ -15,6 +15,7 @@ import numpy as np
 from npivkit.engine.moments import Moments
 from npivkit.engine.sample import Sample
 from npivkit.engine.sandwich import scores as passes
+from npivkit.engine.sandwich import stretches
 from npivkit.engine.sandwich.first_stage import with_first_stage
 from npivkit.engine.sandwich.stack import Stack, parameters
 from npivkit.engine.sandwich.terms import Score
@@ -47,10 +48,9 @@ class Sandwich:
         stacks = self._stacks(groups)
         sample, moments = self.sample, self.moments
         if sample.periods is not None:
-            by_period = passes.cluster_sums(stacks, moments, sample)
-            return [bartlett(sums, sample.periods, self.vcov.lags) for (sums,) in by_period]
+            return stretches.long_run(stacks, moments, sample, self.vcov.lags)
         found = []
-        by_way = passes.outer_products(stacks, moments, sample)
+        by_way = stretches.outer_products(stacks, moments, sample)
         for scores, parts in zip(groups, by_way, strict=True):
             if len(parts) > 1 and definite:
                 found.append(nearest_definite(parts, scores))
@@ -121,8 +121,8 @@ def joint_covariance(
         periods: Under HAC, the number of each of all the samples' periods.
     """
     sums = [
-        passes.cluster_sums(one._stacks([[score]]), one.moments, one.sample)[0]
-        for one, score in zip(sandwiches, scores, strict=True)
+        passes.cluster_sums(one._stacks([[score]]), one.moments, one.sample, max(map(len, own)))[0]
+        for one, score, own in zip(sandwiches, scores, places, strict=True)
     ]
     slots, parts = consecutive(score.length for score in scores), []
     for way in range(len(sums[0])):

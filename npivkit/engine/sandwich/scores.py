@@ -25,17 +25,31 @@ OfUnits = Callable[[Array, Array], Any]
 """Given m rows or clusters, by number, and their (m, D) scores: something that can be added up."""
 
 
-def outer_products(stacks: Sequence[Stack], moments: Moments, sample: Sample) -> list[list[Array]]:
-    """For each stack and clustering, the (D, D) sum of s s' over the clusters, or else the rows."""
-    ways = range(len(sample.clusterings) or 1)
+def outer_products(
+    stacks: Sequence[Stack], moments: Moments, sample: Sample, ways: Sequence[int]
+) -> list[list[Array]]:
+    """For each stack and each of these clusterings, the (D, D) sum of s s' over its clusters.
+
+    With no clusters, way 0 is the rows.
+    """
     sums = [_cheapest(stack, moments, sample, way) for stack in stacks for way in ways]
     totals = _run(sums, moments, sample)
     return [totals[own] for own in consecutive([len(ways)] * len(stacks))]
 
 
-def cluster_sums(stacks: Sequence[Stack], moments: Moments, sample: Sample) -> list[list[Array]]:
-    """For each stack and clustering, the (clusters, D) sums of its scores."""
-    ways = range(len(sample.clusterings))
+def cluster_sums(
+    stacks: Sequence[Stack], moments: Moments, sample: Sample, count: int
+) -> list[list[Array]]:
+    """For each stack and clustering, the (clusters, D) sums of its scores.
+
+    `count` is the most clusters that the rows have in any clustering.
+    """
+    length, ways = sum(stack.length for stack in stacks), range(len(sample.clusterings))
+    if count * length > limits.ARRAY_ENTRIES:
+        raise NpivError(
+            f"{count:,} periods or clusters times {length:,} coefficients is past the limit of "
+            f"{limits.ARRAY_ENTRIES:,}. Use fewer `lags`, or `nk.Lepski(max_dim=...)`."
+        )
     totals = _run([_kept(stack, sample, way) for stack in stacks for way in ways], moments, sample)
     return [totals[own] for own in consecutive([len(ways)] * len(stacks))]
 
@@ -145,12 +159,6 @@ def _of_terms(
 
 def _kept(stack: Stack, sample: Sample, way: int) -> _Sum:
     """Every cluster's sums, in the order of their codes."""
-    count = len(sample.clusterings[way])
-    if count * stack.length > limits.ARRAY_ENTRIES:
-        raise NpivError(
-            f"{count:,} periods or clusters times {stack.length:,} coefficients is past the limit "
-            f"of {limits.ARRAY_ENTRIES:,}. Use fewer of them, or `nk.Lepski(max_dim=...)`."
-        )
 
     def finish(total: ClusterSums) -> Array:
         codes, sums = map(np.concatenate, zip(*total.total, strict=True))

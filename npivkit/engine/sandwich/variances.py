@@ -14,6 +14,7 @@ from npivkit.kernel.arrays import Array
 # For each kind, the power of 1 / (1 - leverage) that multiplies a residual.
 POWERS = {"HC0": 0.0, "HC1": 0.0, "HC2": 0.5, "HC3": 1.0, "HAC": 0.0}
 LEAST_FREEDOM = 3
+WINDOWS_AT_ONCE = 4096
 
 
 @attrs.frozen
@@ -62,13 +63,24 @@ def over_ways(parts: Sequence[Array]) -> Array:
     return parts[0] if len(parts) == 1 else parts[0] + parts[1] - parts[2]
 
 
-def bartlett(sums: Array, periods: Array, lags: int) -> Array:
-    """The (D, D) long-run variance of (periods, D) sums. A number not in `periods` is a gap."""
+def bartlett(
+    sums: Array, periods: Array, lags: int, first: float = -math.inf, stop: float = math.inf
+) -> Array:
+    """The (D, D) long-run variance of (periods, D) sums. A number not in `periods` is a gap.
+
+    Two periods j apart share lags + 1 - j of the windows of lags + 1 periods, which is Bartlett's
+    weight. So this adds up the outer product of each window's sum, whatever the lags, for the
+    windows that start from `first` and before `stop`.
+    """
     order = np.argsort(periods)
-    sums, periods = sums[order], periods[order]
-    smoothed = sums / 2
-    for step in range(1, min(lags, len(periods) - 1) + 1):
-        distance = periods[step:] - periods[:-step]
-        smoothed[step:] += np.maximum(1 - distance / (lags + 1), 0.0)[:, None] * sums[:-step]
-    half: Array = sums.T @ smoothed
-    return half + half.T
+    periods, running = periods[order], np.zeros((len(sums) + 1, sums.shape[1]))
+    np.cumsum(sums[order], axis=0, out=running[1:])
+    # A window's sum changes only where a period enters or leaves it.
+    changes = np.concatenate([periods - lags, periods + 1])
+    starts = np.unique(np.clip(changes, max(first, changes.min()), min(stop, changes.max())))
+    low, high = np.searchsorted(periods, [starts[:-1], starts[:-1] + lags + 1])
+    roots, total = np.sqrt(np.diff(starts) / (lags + 1)), np.zeros((sums.shape[1],) * 2)
+    for own in (slice(j, j + WINDOWS_AT_ONCE) for j in range(0, len(roots), WINDOWS_AT_ONCE)):
+        windows = (running[high[own]] - running[low[own]]) * roots[own, None]
+        total += windows.T @ windows
+    return total

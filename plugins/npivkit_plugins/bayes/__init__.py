@@ -101,6 +101,7 @@ class _Fit:
 
     @classmethod
     def of(cls, problem: nk.Problem, sieve: nk.Sieve, instruments: nk.Sieve) -> "_Fit":
+        problem.require_within_limits(sieve, instruments)
         prior = Prior.of(sieve)
         _require_values(problem, sieve)
         system = problem.system([(sieve, instruments)], prior.free)

@@ -1,0 +1,70 @@
+"""Variances whose clusters' sums would not fit in memory together: a pass for each stretch.
+
+Rows are sorted by one clustering, whose sums are used up as they are finished. Those of a second
+clustering, and those of periods, must wait for other rows, and are taken a stretch at a time.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import partial, reduce
+from itertools import pairwise
+
+import attrs
+import numpy as np
+
+from npivkit.engine.moments import Moments
+from npivkit.engine.sample import Block, Sample, SomeRows, add
+from npivkit.engine.sandwich import scores as passes
+from npivkit.engine.sandwich.stack import Stack
+from npivkit.engine.sandwich.variances import bartlett
+from npivkit.kernel.arrays import Array
+
+MOST_WAITING = 2**23  # numbers in the sums of one stretch
+
+
+def outer_products(stacks: Sequence[Stack], moments: Moments, sample: Sample) -> list[list[Array]]:
+    """As `scores.outer_products`, for every clustering."""
+    ways, size = range(len(sample.clusterings) or 1), _stretch_size(stacks)
+    if len(ways) == 1 or len(sample.clusterings[1]) <= size:
+        return passes.outer_products(stacks, moments, sample, ways)
+    codes, second = np.arange(len(sample.clusterings[1])), None
+    for own in np.array_split(codes, math.ceil(len(codes) / size)):
+        found = passes.outer_products(stacks, moments, _only(sample, 1, own), [1])
+        second = add(second, tuple(part for (part,) in found))
+    assert second is not None
+    others = passes.outer_products(stacks, moments, sample, [0, 2])
+    return [[first, part, both] for (first, both), part in zip(others, second, strict=True)]
+
+
+def long_run(stacks: Sequence[Stack], moments: Moments, sample: Sample, lags: int) -> list[Array]:
+    """For each stack, its (D, D) HAC variance."""
+    periods = sample.periods
+    assert periods is not None
+
+    def of_stretch(bounds: tuple[float, float]) -> tuple[Array, ...]:
+        first, stop = bounds
+        own = np.flatnonzero((periods >= first) & (periods < stop + lags))
+        part = sample if len(own) == len(periods) else _only(sample, 0, own)
+        by_period = passes.cluster_sums(stacks, moments, part, len(own))
+        return tuple(bartlett(sums, periods[own], lags, first, stop) for (sums,) in by_period)
+
+    # A stretch also needs the next one's first lags, so it is at least that long.
+    starts = np.sort(periods)[:: max(_stretch_size(stacks), lags)].tolist()
+    edges = [-math.inf, *sorted(set(starts))[1:], math.inf]
+    return list(reduce(add, map(of_stretch, pairwise(edges))))
+
+
+def _stretch_size(stacks: Sequence[Stack]) -> int:
+    return max(MOST_WAITING // max(sum(stack.length for stack in stacks), 1), 1)
+
+
+def _only(sample: Sample, way: int, codes: Array) -> Sample:
+    """With the rows of these clusters alone."""
+    is_wanted = np.zeros(len(sample.clusterings[way]), bool)
+    is_wanted[codes] = True
+    return attrs.evolve(sample, rows=SomeRows(sample.rows, partial(_wanted, way, is_wanted)))
+
+
+def _wanted(way: int, is_wanted: Array, block: Block) -> Array:
+    mask: Array = is_wanted[block.clusters[way]]
+    return mask
