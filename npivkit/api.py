@@ -171,7 +171,8 @@ def fit_groups(formula: str, data: Any, by: Any, **options: Any) -> Groups:
     A group that cannot be fitted is named in a warning, and in `failures`.
 
     Args:
-        by: A column name, or an array of labels.
+        by: A column name, or an array of labels. A list of them, or "a^b", gives a group for each
+            combination, whose label is a tuple.
     """
     _require_known(fit, options)
     keywords = {**(fit.__kwdefaults__ or {}), **options}

@@ -16,6 +16,8 @@ from npivkit.kernel.variable import Variable
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+CURVE = "npivkit-curve"  # marks the line of each band
+LEGEND_ROWS = 10
 RUG_TICKS = 400
 PANEL_INCHES = (4.6, 3.5)
 
@@ -83,8 +85,19 @@ def wrapped(text: str, width: int) -> str:
     )
 
 
-def frame_on(ax: Any, bands: Sequence[tuple[Array, Drawable]], others: Sequence[Array]) -> None:
-    """Set the vertical limits by the bands, each with its x. Other values get a bounded share."""
+def limits_in_use(ax: Any) -> tuple[float, ...]:
+    """The vertical limits, if anything is drawn on these axes, or on any that share them."""
+    is_used = any(other.has_data() for other in ax.get_shared_y_axes().get_siblings(ax))
+    return tuple(ax.get_ylim()) if is_used else ()
+
+
+def frame_on(
+    ax: Any, bands: Sequence[tuple[Array, Drawable]], others: Sequence[Array], kept: Sequence[float]
+) -> None:
+    """Set the vertical limits by the bands, each with its x. Other values get a bounded share.
+
+    `kept` has the `limits_in_use` from before these were drawn, which stay in view.
+    """
     ends = []
     for x, band in bands:
         order, inner = np.argsort(x), np.linspace(x.min(), x.max(), 200)
@@ -100,7 +113,10 @@ def frame_on(ax: Any, bands: Sequence[tuple[Array, Drawable]], others: Sequence[
         room = (high - low) * 0.75
         extras = np.concatenate([ends, *(np.quantile(v, [0.01, 0.99]) for v in others if len(v))])
         low, high = max(extras.min(), low - room), min(extras.max(), high + room)
-        ax.set_ylim(low - (high - low) / 20, high + (high - low) / 20)
+        limits = [low - (high - low) / 20, high + (high - low) / 20, *kept]
+        ax.set_ylim(min(limits), max(limits))
+    elif kept:
+        ax.set_ylim(min(low, *kept), max(high, *kept))
 
 
 def draw_density(ax: Any, variable: Variable, along: Array, rug: bool, histogram: bool) -> None:
@@ -124,12 +140,19 @@ def label_axes(ax: Any, x: str, y: str) -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def draw_band(
-    ax: Any, x: Array, band: Drawable, colour: str, line_label: str | None, shade_label: str | None
-) -> None:
-    order = np.argsort(x)
+def next_style(ax: Any) -> tuple[str, Any]:
+    """A colour and a dash pattern that no band on these axes has yet."""
+    rounds, place = divmod(sum(line.get_gid() == CURVE for line in ax.lines), len(COLOURS))
+    return COLOURS[place], (0, (4, 1.2, *(1, 1.2) * (rounds - 1))) if rounds else "-"
+
+
+def draw_band(ax: Any, x: Array, band: Drawable, line_label: str, shade_label: str | None) -> None:
+    order, (colour, dashes) = np.argsort(x), next_style(ax)
     lower, upper = band.lower[order], band.upper[order]
-    ax.plot(x[order], band.estimate[order], color=colour, lw=1.8, label=line_label, zorder=3)
+    # matplotlib leaves a label out of the legend if it begins with an underscore.
+    label = f" {line_label}" if line_label.startswith("_") else line_label
+    style = {"color": colour, "linestyle": dashes, "lw": 1.8, "zorder": 3, "gid": CURVE}
+    ax.plot(x[order], band.estimate[order], label=label, **style)
     ax.fill_between(x[order], lower, upper, color=colour, alpha=0.2, lw=0, label=shade_label)
     if len(x) == 1:
         ax.vlines(x, lower, upper, color=colour)
@@ -139,17 +162,24 @@ def draw_band(
 
 
 def legend(ax: Any) -> None:
-    for text in ax.legend(frameon=False, fontsize="small").get_texts():
+    columns = 1 + (len(ax.get_legend_handles_labels()[1]) - 1) // LEGEND_ROWS
+    for text in ax.legend(frameon=False, fontsize="small", ncols=columns).get_texts():
         text.set_text(textwrap.fill(text.get_text(), 40, max_lines=3, placeholder="..."))
 
 
 @closing_on_failure()
-def plot_band(band: Drawable, title: str, ax: Any) -> Any:
+def plot_band(band: Drawable, title: str, ax: Any, names: Sequence[str]) -> Any:
     if band.x.ndim > 1:
         return _plot_surface(band, title, ax)
     ax, grid = axes_for(ax, 1, 1)
-    draw_band(grid[0, 0], band.x, band, COLOURS[0], "Estimate", title)
+    kept = limits_in_use(grid[0, 0])
+    draw_band(grid[0, 0], band.x, band, "Estimate", title)
+    if kept:
+        frame_on(grid[0, 0], [(band.x, band)], [], kept)
     label_axes(grid[0, 0], band.regressors[0], band.label)
+    if names:
+        shown = slice(None, None, 1 + len(names) // 9)
+        grid[0, 0].set_xticks(band.x[shown], [wrapped(name, 12) for name in names[shown]])
     legend(grid[0, 0])
     return ax
 

@@ -68,8 +68,9 @@ def _fit_flags(fit: argparse.ArgumentParser, clusters: int | str) -> None:
     add("--table", "--sheet", metavar="NAME", help="the sheet or R object, if there are several")
     add("--decimal", choices=[".", ","], metavar="MARK", help='"." or ","')
     add("--encoding", metavar="NAME", help="of a text file, such as cp1250")
+    add("--date", type=_date, action="append", metavar="COLUMN=FORMAT", help="as in d=%%d/%%m/%%Y")
     add("--controls", metavar="TERMS", help='exogenous terms, such as "age + C(state)"')
-    add("--by", metavar="COLUMN", help="fit each group, and compare the others with the first")
+    add("--by", metavar="COLUMN", help="fit each group, as of g or g^h, and compare with the first")
     add("--weights", metavar="COLUMN")
     add("--cluster", nargs=clusters, metavar="COLUMN", help="one column, or two")
     add("--absorb", nargs="+", action="extend", metavar="COLUMN", help="fixed effects")
@@ -141,6 +142,13 @@ def _model_flags(command: argparse.ArgumentParser) -> Any:
 def _component(text: str) -> tuple[str, dict[str, Any]]:
     name, _, options = text.partition(":")
     return name, _options(options)
+
+
+def _date(text: str) -> tuple[str, str]:
+    name, equals, spelling = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"`{text}` is not of the form COLUMN=FORMAT")
+    return name, spelling
 
 
 def _sizes(text: str) -> list[int]:

@@ -60,6 +60,7 @@ def demo(arguments: Namespace) -> str:
 def fit(arguments: Namespace) -> str:
     """Fit a formula to a data file."""
     from npivkit.data.formulas.query import filter_rows
+    from npivkit.files.dates import with_dates
 
     keywords = _model_keywords(arguments)
     keywords |= {k: v for k in FIT_KEYWORDS if (v := getattr(arguments, k)) is not None}
@@ -88,6 +89,7 @@ def fit(arguments: Namespace) -> str:
                 decimal=arguments.decimal,
                 encoding=arguments.encoding,
             )
+        data = with_dates(data, dict(arguments.date or ()))
         if arguments.query:
             data = filter_rows(data, arguments.query)
         keywords |= {"rng": arguments.seed, "progress": arguments.progress}

@@ -16,13 +16,14 @@ import numpy as np
 from npivkit.cli.output import picture
 from npivkit.kernel.errors import NpivError, require_known_options, warn
 from npivkit.questions.band import Band
+from npivkit.questions.digits import in_full, pvalue_text
 from npivkit.questions.hypotheses import TestResult
 from npivkit.questions.targets import title
 from npivkit.questions.welfare import Welfare
 from npivkit.report.document import Document, Grid, Section
 from npivkit.report.groups import Groups
 from npivkit.report.result import Result
-from npivkit.report.table import table
+from npivkit.report.table import Rows, band_rows, tabulated
 
 VALUES = ("estimate", "se", "lower", "upper")
 
@@ -66,8 +67,15 @@ class Findings:
         summary = self.result.summary(alpha=self.arguments.alpha)
         return "\n\n".join([summary, Document.of(self.extras())]).rstrip()
 
+    def rows(self) -> Rows:
+        """The tests and welfare, for a table."""
+        rows = {f"Test of {one.null}, p": [pvalue_text(one.pvalue)] for one in self.tests}
+        for band in self.costs:
+            rows |= band_rows([f"{band.label}, from {x:g}" for x in band.x], band)
+        return rows
+
     def table(self, format: str) -> str:
-        return table([self.result], format=format, alpha=self.arguments.alpha)
+        return tabulated({"(1)": self.result}, format, self.arguments.alpha, [self.rows()])
 
     def record(self) -> dict[str, Any]:
         facts = ("nobs", "n_dropped", "dim", "instrument_dim")
@@ -127,7 +135,9 @@ class GroupFindings:
 
     def table(self, format: str) -> str:
         named = {f"{self.groups.by} = {label}": result for label, result in self.groups.items()}
-        return table(named, format=format, alpha=self.arguments.alpha)
+        return tabulated(
+            named, format, self.arguments.alpha, [one.rows() for one in self.each.values()]
+        )
 
     def record(self) -> dict[str, Any]:
         return {
@@ -158,8 +168,14 @@ def _record(band: Band) -> dict[str, Any]:
 
 def _band_section(prefix: str, band: Band) -> Section:
     shown = np.unique(np.linspace(0, len(band.x) - 1, 9).round().astype(int))
-    values = np.column_stack([band.x, *(getattr(band, name) for name in VALUES)])[shown]
-    grid = Grid([[f"{value:.4g}" for value in row] for row in values], [*band.regressors, *VALUES])
+    rows = [
+        [
+            *(f"{x:.4g}" for x in np.atleast_1d(band.x[j])),
+            *(in_full(getattr(band, name)[j], float(band.se[j])) for name in VALUES),
+        ]
+        for j in shown
+    ]
+    grid = Grid(rows, [*band.regressors, *VALUES])
     return Section(f"{prefix}{band.label}, {title(band.alpha, band.kind)}", [grid])
 
 

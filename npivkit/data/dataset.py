@@ -15,7 +15,7 @@ from npivkit.data.formulas.witnesses import Witnesses
 from npivkit.data.labels import doubts
 from npivkit.data.originals import Originals
 from npivkit.data.tables.column import Column
-from npivkit.data.time import period_numbers
+from npivkit.data.time import Periods
 from npivkit.engine.sample import Rows, Sample
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
@@ -32,6 +32,7 @@ class Dataset:
     dropped: int
     notes: tuple[str, ...]
     originals: Originals | None = None  # in memory, only a group of `fit_groups` keeps them
+    step: str = ""  # from one period to the next, in words
 
 
 def require_rows(rows: int, missing: Mapping[str, int]) -> None:
@@ -83,7 +84,8 @@ def assemble(
 
     periods = None
     if layout.time:
-        periods = period_numbers(label_counts[layout.time].index, layout.label(layout.time))
+        periods = Periods.of(label_counts[layout.time].index, layout.label(layout.time))
+        notes += filter(None, [periods.doubt])
     sample = Sample(
         rows=rows,
         nobs=description.rows,
@@ -93,7 +95,7 @@ def assemble(
         mean_weight=description.weight / description.rows,
         clusterings=tuple(label_counts[key].to_numpy(int) for key in layout.clusterings),
         cluster_weights=description.cluster_weights,
-        periods=periods,
+        periods=periods.numbers if periods else None,
         dummies=encoder.dummies,
         category_levels=tuple(len(encoder.levels[alias]) for alias in encoder.categories),
         linear_slopes=slope_columns(encoder),
@@ -111,7 +113,14 @@ def assemble(
     # The curve may repeat a term in its own regressors, and nothing else may then lean on that.
     fixed = {j for j, name in enumerate(outputs) if layout.columns_in([name]) <= curved}
     sample = conditioned(sample, description, computed, fixed)
-    return Dataset(sample, encoder, PointReader(encoder, witnesses), dropped, tuple(notes))
+    return Dataset(
+        sample,
+        encoder,
+        PointReader(encoder, witnesses),
+        dropped,
+        tuple(notes),
+        step=periods.step if periods else "",
+    )
 
 
 def _listing(missing: Mapping[str, int]) -> str:

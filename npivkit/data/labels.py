@@ -28,7 +28,7 @@ def new_encoder(
     orders = {
         alias: columns[alias].categories or ()
         for alias, reference in layout.references.items()
-        if reference.place in ("compared", "measured") and uses[alias] is Use.LABEL
+        if reference.place in ("compared", "dated", "measured") and uses[alias] is Use.LABEL
     }
     levels = {key: tally.index for key, tally in counts.items()}
     # pandas builds an index's hash table on first use, which is not safe on Dask's threads.
@@ -54,7 +54,11 @@ def doubts(encoder: Encoder, columns: Mapping[str, Column]) -> Iterator[str]:
                 "count as one group. If they differ, put a letter before each code in the file."
             )
         dtype = column.values.dtype
-        if dtype.kind == "f" and np.abs(labels).max() > 2 ** (np.finfo(dtype).nmant + 1):
+        if (
+            dtype.kind == "f"
+            and labels.dtype.kind != "M"
+            and np.abs(labels).max() > 2 ** (np.finfo(dtype).nmant + 1)
+        ):
             yield (
                 f"`{name}` holds ids as {dtype} numbers, which are too long for that type, so "
                 "some may have been rounded together. Store them as integers or as text."

@@ -13,7 +13,6 @@ from npivkit.data.tables.column import Column
 from npivkit.data.tables.names import alias, has_column, number_of
 from npivkit.data.tables.table import Table, is_partitioned, require_aligned, split_columns
 from npivkit.data.time import HAC
-from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 
 MOST_SETS = 8
@@ -34,12 +33,12 @@ def from_formula(
     controls: Any,
     is_linear: bool,
     data: Any,
-    rows: Array | None,
+    rows: Column | None,
     grouping: Grouping,
     progress: bool,
     jobs: int | None,
 ) -> Dataset:
-    """`rows` picks one group's rows, of data in memory."""
+    """`rows` marks one group's rows, of data in memory."""
     from npivkit.data.formulas.formula import parse
 
     table = Table.of(data)
@@ -55,8 +54,8 @@ def from_formula(
         for alias, reference in layout.references.items()
     }
     if rows is not None:
-        require_aligned([*columns.values(), Column("by", rows)])
-        columns = {alias: column.take(rows) for alias, column in columns.items()}
+        require_aligned([*columns.values(), rows])
+        columns = {alias: column.take(rows.values) for alias, column in columns.items()}
     return memory.load(layout, columns, progress, jobs, keep_originals=rows is not None)
 
 
@@ -130,7 +129,7 @@ def _with_grouping(
         return code
 
     def add(keyword: str, source: Any) -> list[str]:
-        return ["^".join(map(add_column, group)) for group in _parts(keyword, source, table)]
+        return ["^".join(map(add_column, group)) for group in groupings_in(keyword, source, table)]
 
     def add_one(keyword: str, source: Any) -> str | None:
         added = add(keyword, source)
@@ -167,7 +166,7 @@ def _check_clusters(layout: Layout, vcov: Any) -> None:
         )
 
 
-def _parts(keyword: str, source: Any, table: Table | None) -> list[Sequence[str | Column]]:
+def groupings_in(keyword: str, source: Any, table: Table | None) -> list[Sequence[str | Column]]:
     """An argument's groupings, each of column names or an array.
 
     A short list is a list of those; a long one, data.
@@ -187,7 +186,9 @@ def _parts(keyword: str, source: Any, table: Table | None) -> list[Sequence[str 
     is_short = isinstance(source, list | tuple) and len(source) <= MOST_SETS
     if is_short and all(np.ndim(p) > 0 or (isinstance(p, str) and table) for p in source):
         stems = [f"{keyword}{j + 1}" if len(source) > 1 else keyword for j in range(len(source))]
-        return [p for stem, s in zip(stems, source, strict=True) for p in _parts(stem, s, table)]
+        return [
+            p for stem, s in zip(stems, source, strict=True) for p in groupings_in(stem, s, table)
+        ]
     return [[column] for column in split_columns(keyword, source)]
 
 

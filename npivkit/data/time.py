@@ -1,5 +1,7 @@
 """Serial correlation: the `HAC` variance, and the periods that it counts in."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
@@ -8,6 +10,20 @@ import numpy as np
 
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError, whole_number
+
+DAY = 86_400.0  # seconds
+MONTH = 365.25 / 12 * DAY
+UNITS = {
+    "year": 12 * MONTH,
+    "month": MONTH,
+    "week": 7 * DAY,
+    "day": DAY,
+    "hour": 3600,
+    "minute": 60,
+}
+QUARTILES = (0.75, 0.5, 0.25)  # of the gaps between dates, which are tried as the step in turn
+FAR_APART = 3  # steps; a usual gap this long puts the step in doubt
+NEAR = 0.3  # of a step; so a weekly date may be two days early
 
 
 @attrs.frozen(eq=False)
@@ -33,26 +49,114 @@ class HAC:
         return math.floor(4 * (periods / 100) ** (2 / 9)) if self.lags is None else int(self.lags)
 
 
-def period_numbers(labels: Any, name: str) -> Array:
-    """Whole numbers that rise by one from a period to the next, for a pandas Index."""
+@attrs.frozen(eq=False)
+class Periods:
+    """A number for each label of time, which rises by one from a period to the next."""
+
+    numbers: Array
+    step: str  # in words
+    doubt: str = ""  # a warning
+
+    @classmethod
+    def of(cls, labels: Any, name: str) -> Periods:
+        """From a pandas Index of distinct labels."""
+        import pandas as pd
+
+        if labels.inferred_type == "period":
+            numbers = np.array([period.ordinal for period in labels])
+            return _exact(numbers, f"one period of {labels[0].freqstr}", name)
+        if labels.dtype.kind == "M":
+            return _of_dates(np.asarray(labels), name)
+        numbers = pd.to_numeric(labels, errors="coerce").to_numpy(float)
+        if not np.all(np.isfinite(numbers) & (numbers == numbers.round())):
+            raise NpivError(
+                f"`{name}` must hold whole numbers or dates, to count lags in, and it holds "
+                f"{labels[np.argmin(numbers == numbers.round())]!r}. Number the periods "
+                "1, 2, 3, ..."
+            )
+        numbers = numbers.astype(np.int64)
+        if (dates := _spelt_dates(numbers)) is not None:
+            return _of_dates(dates, name)
+        return _exact(numbers, "1", name)
+
+
+def _spelt_dates(numbers: Array) -> Array | None:
+    """Numbers such as 20240131 or 202401, if they all spell dates and some jump over the rest."""
     import pandas as pd
 
-    if isinstance(labels, pd.PeriodIndex) or labels.inferred_type == "period":
-        return np.asarray(pd.PeriodIndex(labels).asi8)
-    if labels.inferred_type in ("date", "datetime", "datetime64"):
-        return _from_dates(pd.DatetimeIndex(labels).tz_localize(None))
-    numbers = pd.to_numeric(labels, errors="coerce").to_numpy(float)
-    if not np.all(np.isfinite(numbers) & (numbers == numbers.round())):
-        raise NpivError(
-            f"`{name}` must hold whole numbers or dates, to count lags in, and it holds "
-            f"{labels[np.argmin(numbers == numbers.round())]!r}. Number the periods 1, 2, 3, ..."
-        )
-    return np.asarray(numbers, np.int64)
+    for spelling, scale in (("%Y%m%d", 10**4), ("%Y%m", 100)):
+        is_in_range = 1800 * scale < numbers.min() and numbers.max() < 2200 * scale
+        if is_in_range and np.ptp(numbers // 100):
+            dates = pd.to_datetime(numbers.astype(str), format=spelling, errors="coerce")
+            return None if dates.hasnans else np.asarray(dates)
+    return None
 
 
-def _from_dates(dates: Any) -> Array:
-    """Dates step by whole months if no two share one, and otherwise by their common divisor."""
-    months = np.asarray(12 * dates.year + dates.month, np.int64)
-    ticks = months if len(set(months)) == len(months) else dates.asi8
-    steps: Array = ticks - ticks.min()
-    return steps // max(int(np.gcd.reduce(steps)), 1)
+def _exact(numbers: Array, step: str, name: str) -> Periods:
+    """Periods that are a whole number of steps apart, which is in doubt if they are sparse."""
+    gaps = np.diff(np.sort(numbers))
+    if not len(gaps) or (usual := np.median(gaps)) < FAR_APART:
+        return Periods(numbers, step)
+    doubt = (
+        f"HAC counts its lags in steps of {step}, but the values of `{name}` are usually "
+        f"{usual:,.0f} steps apart, so it may allow for too little serial correlation. Number the "
+        "periods 1, 2, 3, ..., or raise `lags`."
+    )
+    return Periods(numbers, step, doubt)
+
+
+def _of_dates(dates: Array, name: str) -> Periods:
+    """The finest step that fits every date exactly, unless they keep close to a longer one."""
+    exact, length = _finest(dates, name)
+    order = np.argsort(dates)
+    seconds = (dates[order] - dates.min()) / np.timedelta64(1, "s")
+    for usual in np.quantile(np.diff(seconds), QUARTILES, method="lower") if len(dates) > 2 else ():
+        step = _rounded(usual)
+        if step > 1.5 * length and (counts := _counted(seconds, step)) is not None:
+            numbers, doubt = np.empty_like(counts), ""
+            numbers[order] = counts
+            if shared := int(np.sum(np.diff(counts) == 0)):
+                first = int(np.argmax(np.diff(counts) == 0))
+                pair = " and ".join(np.datetime_as_string(dates[order][first : first + 2], "auto"))
+                doubt = (
+                    f"HAC takes `{name}` to step by {_in_words(step)}. Dates that lie close "
+                    f"together count as one period, as {pair} do; such pairs number {shared:,}. "
+                    "If that is wrong, number the periods 1, 2, 3, ..."
+                )
+            return Periods(numbers, _in_words(step), doubt)
+    return exact
+
+
+def _finest(dates: Array, name: str) -> tuple[Periods, float]:
+    """Whole months if no two dates share one, or else their common divisor; and its seconds."""
+    months = dates.astype("M8[M]")
+    is_monthly = len(np.unique(months)) == len(dates)
+    elapsed = months - months.min() if is_monthly else dates - dates.min()
+    ticks = elapsed.astype(np.int64)
+    divisor = max(int(np.gcd.reduce(ticks)), 1)
+    tick = MONTH if is_monthly else np.ones(1, elapsed.dtype)[0] / np.timedelta64(1, "s")
+    return _exact(ticks // divisor, _in_words(divisor * tick), name), divisor * tick
+
+
+def _rounded(seconds: float) -> float:
+    """A gap between dates, as whole months or days if it is near that."""
+    for unit in (MONTH, DAY):
+        if (count := round(seconds / unit)) and abs(seconds / unit - count) < 0.1:
+            return count * unit
+    return seconds
+
+
+def _counted(seconds: Array, step: float) -> Array | None:
+    """Rising times in steps, if each lies near a whole number of steps from the last."""
+    gaps = np.diff(seconds) / step
+    counts = np.append(0, np.cumsum(np.rint(gaps))).astype(np.int64)
+    since_first = (seconds - seconds[np.searchsorted(counts, counts)]) / step  # of its own period
+    is_near = max(np.abs(gaps - np.rint(gaps)).max(), since_first.max()) < NEAR
+    return counts if is_near else None
+
+
+def _in_words(seconds: float) -> str:
+    for unit, length in UNITS.items():
+        if (count := round(seconds / length)) and math.isclose(seconds, count * length):
+            return f"{count:,} {unit}{'s' if count > 1 else ''}"
+    return f"{seconds:g} seconds"

@@ -1,13 +1,17 @@
 """Parquet files, and folders of them."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 from npivkit.data.tables.column import EXACT
 from npivkit.files.extras import require
+from npivkit.files.parts import parts_of
 from npivkit.kernel.errors import NpivError, warn
 
 ENDINGS = {".parquet", ".pq"}
+HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 def read_file(file: Path) -> Any:
@@ -28,33 +32,45 @@ def read_file(file: Path) -> Any:
 
 def read_partitions(path: Path) -> Any:
     """A Parquet file, or a folder of them, as a Dask frame."""
-    files = [path] if path.is_file() else sorted(filter(Path.is_file, path.rglob("*")))
-    # Spark and Hive keep their bookkeeping under names that begin so.
-    hidden = {f for f in files if any(p.startswith(("_", ".")) for p in f.relative_to(path).parts)}
-    parts = [f for f in files if f.suffix.lower() in {*ENDINGS, ".parq"} and f not in hidden]
-    if not parts:
-        raise NpivError(
-            f"{path} is not Parquet, nor a folder that holds Parquet files. Name one data file; "
-            "for `--scheduler`, convert it to Parquet."
-        )
     dask = require("dask.dataframe", "dask", "Reading partitioned data")
     import pandas as pd
     import pyarrow as pa
+    from pyarrow import dataset
 
+    path = path.resolve()
+    parts = parts_of(path)
     stored, gapped = _check_parts(parts)
+    keys = _hive_keys([part.relative_to(path) for part in parts], stored)
     types = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()} if gapped else {}
-    frame = dask.read_parquet(
-        path.resolve(),
+    partitioning = dataset.partitioning(pa.schema(keys), flavor="hive") if keys else None
+    return dask.read_parquet(
+        list(map(str, parts)),
         index=False,
-        parquet_file_extension=tuple({part.suffix for part in parts}),
+        parquet_file_extension=None,
+        ignore_metadata_file=True,
+        dataset={"partitioning": partitioning},
         arrow_to_pandas={"types_mapper": types.get} if types else None,
     )
-    # The names of Hive's folders come as categories, even where they are numbers.
-    for name in (name for name in frame.columns if name not in stored):
-        levels = getattr(frame[name].dtype, "categories", None)
-        if levels is not None and levels.dtype.kind in "iuf":
-            frame[name] = frame[name].astype("Int64" if levels.dtype.kind != "f" else float)
-    return frame
+
+
+def _hive_keys(parts: list[Path], stored: set[str]) -> dict[str, Any]:
+    """The Arrow type of each column that the names of the folders give, as `year=2001` does."""
+    import pyarrow as pa
+
+    values: dict[str, set[str]] = {}
+    for folder in {name for part in parts for name in part.parts[:-1] if "=" in name}:
+        key, _, value = folder.partition("=")
+        values.setdefault(unquote(key), set()).add(unquote(value))
+
+    def type_of(texts: set[str]) -> Any:
+        known = pa.array(sorted(texts - {HIVE_NULL}), pa.string())
+        for kind in (pa.int64(), pa.float64()):
+            with suppress(pa.ArrowInvalid):
+                if len(known.cast(kind).unique()) == len(known):  # 01 and 1 stay apart
+                    return kind
+        return pa.string()
+
+    return {key: type_of(values[key]) for key in sorted(values) if key not in stored}
 
 
 def _check_parts(parts: list[Path]) -> tuple[set[str], bool]:

@@ -30,6 +30,7 @@ def read(
     table: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    dates: Mapping[str, str] | None = None,
 ) -> Any:
     """Read a data file into a pandas frame, or a folder of Parquet files into a Dask frame.
 
@@ -41,6 +42,8 @@ def read(
         table: The sheet of a workbook, or the object in an R file, if there are several.
         decimal: "." or ",", where the file leaves the decimal mark ambiguous.
         encoding: Of a text file, or an old R file, that is neither Unicode nor Windows-1252.
+        dates: For columns whose spelling of dates is in doubt, the format, as in
+            {"day": "%d/%m/%Y"}.
     """
     file = Path(path).expanduser()
     if decimal not in (None, ".", ","):
@@ -50,7 +53,7 @@ def read(
         hint = suggest(file.name, nearby) if nearby else "Check the path."
         raise NpivError(f"The file {file} does not exist. {hint}")
     try:
-        return (
+        frame = (
             parquet.read_partitions(file)
             if file.is_dir()
             else _read(file, table, decimal, encoding)
@@ -63,6 +66,11 @@ def read(
             f"Cannot read {file} ({cause}). Check that it is whole, and that its ending matches "
             "its format."
         ) from error
+    if dates is None:
+        return frame
+    from npivkit.files.dates import with_dates
+
+    return with_dates(frame, dates)
 
 
 def _read(file: Path, table: str | None, decimal: str | None, encoding: str | None) -> Any:
@@ -100,7 +108,7 @@ def _read_stata(file: Path) -> Any:
     ) as reader:
         frame = reader.read()
         # pandas has no public way to the display formats, which alone mark a date.
-        formats = getattr(reader, "_fmtlist", ())
+        formats = reader._fmtlist
     for name, form in zip(frame.columns, formats, strict=False):
         if calendar := STATA_CALENDARS.get(form.replace("-", "")[:3].lower()):
             note(frame, name, calendar=["1960-01-01", *calendar])

@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
-from npivkit.fitting.advice import FEW_CLUSTERS, listed, or_bayes
+from npivkit.fitting.advice import listed, or_bayes
 from npivkit.fitting.control_checks import dependence, empty_band
 from npivkit.fitting.residual_checks import heavy_errors, shared_errors
+from npivkit.fitting.unit_checks import few_units, many_lags, rare_terms
 from npivkit.fitting.weak_instruments import instrument_cautions
 from npivkit.procedures.estimate import Estimate
 
@@ -23,7 +22,9 @@ COARSE = 30  # values; with no more, ties decide the interquartile range
 def cautions(fit: Estimate) -> list[str]:
     checks = (
         _omitted,
-        _few_units,
+        few_units,
+        many_lags,
+        rare_terms,
         _few_residuals,
         instrument_cautions,
         dependence,
@@ -44,30 +45,6 @@ def _omitted(fit: Estimate) -> Iterator[str]:
         yield (
             f"Left out {', '.join(omitted)}: collinear with the curve, earlier linear terms or "
             "the fixed effects."
-        )
-
-
-def _few_units(fit: Estimate) -> Iterator[str]:
-    sample, vcov = fit.sample, fit.settings.vcov
-    if sample.periods is not None:
-        if vcov.lags and np.diff(np.sort(sample.periods)).min() > vcov.lags:
-            yield (
-                f"No two periods lie within {vcov.lags} lags, so HAC allows for no serial "
-                "correlation. Number the periods 1, 2, 3, ..., or raise `lags`."
-            )
-        if sample.units < FEW_CLUSTERS[True]:
-            yield (
-                f"There are only {sample.units} periods, and HAC needs many. Bands cover less "
-                "often than stated. In a short panel, cluster on the unit instead."
-            )
-    elif sample.clusterings and sample.units < FEW_CLUSTERS[bool(vcov.power)]:
-        remedy = "Use finer clusters if the design allows, or treat the bands as rough."
-        if not vcov.power and len(sample.clusterings) == 1:
-            share = "most" if sample.units >= FEW_CLUSTERS[True] else "part"
-            remedy = f'`vcov="HC3"` corrects {share} of that.'
-        yield (
-            f"There are only {sample.units} clusters. With so few, standard errors "
-            f"are too small and bands cover less often than stated. {remedy}"
         )
 
 

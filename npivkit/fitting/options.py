@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import attrs
+import numpy as np
 
 from npivkit.data.dataset import Dataset
 from npivkit.data.time import HAC
@@ -159,7 +160,8 @@ class Options:
 
     def _variance(self, sample: Sample) -> Vcov:
         if isinstance(self.vcov, HAC):
-            return Vcov("HAC", self.vcov.lags_for(sample.units))
+            assert sample.periods is not None
+            return Vcov("HAC", self.vcov.lags_for(len(np.unique(sample.periods))))
         return Vcov(self.vcov, is_required=True) if self.vcov else Vcov(is_default=True)
 
 

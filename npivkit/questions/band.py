@@ -37,6 +37,7 @@ class Band:
         alpha, kind, deriv, term: What was asked for.
         regressors: The names of the columns of `x`.
         label: The name of the estimated quantity.
+        names: Of a functional's entries, if they have any.
     """
 
     x: Array
@@ -52,6 +53,7 @@ class Band:
     term: str | None
     regressors: tuple[str, ...]
     label: str
+    names: tuple[str, ...] = ()
     _rounding: float = 0.0  # so that an exact fit, whose band has no width, admits its own shape
 
     def to_frame(self) -> pd.DataFrame:
@@ -59,13 +61,14 @@ class Band:
         import pandas as pd
 
         values = np.column_stack([self.x, self.estimate, self.se, self.lower, self.upper])
-        return pd.DataFrame(values, columns=[*self.regressors, "estimate", "se", "lower", "upper"])
+        columns = [*self.regressors, "estimate", "se", "lower", "upper"]
+        return pd.DataFrame(values, list(self.names) or None, columns)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the band, and return the axes. With two regressors it takes three axes."""
         from npivkit.drawing import plot_band
 
-        return plot_band(self, title(self.alpha, self.kind), ax)
+        return plot_band(self, title(self.alpha, self.kind), ax, self.names)
 
     def admits(self, shape: str) -> bool:
         """Whether some function of this shape lies inside the band at its points.

@@ -1,19 +1,23 @@
 """A band for any smooth function of the curve."""
 
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from numbers import Integral
 from typing import Any
 
+import attrs
 import numpy as np
 
+from npivkit.data.tables.column import Column
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
-from npivkit.kernel.errors import NpivError
+from npivkit.kernel.errors import NpivError, warn
+from npivkit.kernel.limits import require_room
 from npivkit.procedures import bands
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
 from npivkit.questions.band import Band, check_kind, plain_band
-from npivkit.questions.points import basis_at
+from npivkit.questions.points import basis_or_nan
 from npivkit.questions.targets import check_alpha, target_of
 
 STEP = 1e-3  # of a coefficient's standard error, in a numerical derivative
@@ -29,32 +33,54 @@ def functional_band(
     if not callable(function):
         raise NpivError("A functional is a function of the curve, such as `lambda h: h([1, 2])`.")
     fit = model.fit
-    known: dict[tuple[bytes, Target], Array] = {}
+    known: dict[tuple[bytes, Target, str], Array] = {}
 
-    def at_coefficients(coef: Array) -> Array:
-        def h(points: Any, deriv: Any = 0, term: str | int | None = None) -> Array:
+    def returned_at(coef: Array) -> Any:
+        def h(
+            points: Any, deriv: Any = 0, term: str | int | None = None, outside: str = "raise"
+        ) -> Array:
             target = target_of(fit, deriv, term)
-            if (key := (pickle.dumps(points), target)) not in known:
-                known[key] = basis_at(model, points, target)
+            if (key := (pickle.dumps(points), target, outside)) not in known:
+                known[key] = basis_or_nan(model, points, target, outside)
             return fit.in_units(known[key] @ coef, target)
 
         with np.errstate(all="ignore"):
-            return _numbers(function(h))
+            return function(h)
 
-    estimate, centre = at_coefficients(fit.coef), at_coefficients(fit.curve.coef)
-    places = np.arange(len(estimate), dtype=float) if x is None else np.asarray(x, float).ravel()
-    if len(places) != len(estimate):
-        raise NpivError(f"`x` has {len(places)} values for {len(estimate)} entries. Give one each.")
-    gradient = _jacobian(fit, at_coefficients)
+    returned = returned_at(fit.coef)
+    estimate, centre = _numbers(returned), _numbers(returned_at(fit.curve.coef))
+    places, names = _entries(x, returned, len(estimate))
+    require_room(len(estimate), "entries", len(fit.coef))
+    gradient = _jacobian(fit, lambda coef: _numbers(returned_at(coef)), centre)
     style = (check_alpha(alpha), check_kind(kind, ("uniform", "pointwise")))
     bounds = bands.delta_band(fit, places[:, None], estimate, centre, gradient, *style)
     name = getattr(function, "__name__", "<").partition("<")[0] or "functional"
-    return plain_band(bounds, ("entry" if x is None else "x",), name, *style)
+    band = plain_band(bounds, ("entry" if x is None or names else "x",), name, *style)
+    return attrs.evolve(band, names=names)
+
+
+def _entries(x: Any, returned: Any, count: int) -> tuple[Array, tuple[str, ...]]:
+    """Their places on an axis, and any names."""
+    places = np.arange(count, dtype=float)
+    if x is None:
+        keys = list(returned.keys()) if hasattr(returned, "keys") else []
+        is_named = len(keys) == count and not all(isinstance(key, Integral) for key in keys)
+        return places, tuple(map(str, keys)) if is_named else ()
+    column = Column.of("x", x if np.ndim(x) == 1 else np.ravel(x))
+    if len(column.values) != count:
+        raise NpivError(f"`x` has {len(column.values)} values for {count} entries. Give one each.")
+    if column.values.dtype.kind == "M":
+        return places, tuple(np.datetime_as_string(column.dates(), "auto").tolist())
+    try:
+        return np.asarray(column.values, float), ()
+    except (TypeError, ValueError):
+        return places, tuple(map(str, column.values.tolist()))
 
 
 def _numbers(returned: Any) -> Array:
     try:
-        values = np.asarray(returned, float).ravel()
+        entries = np.hstack(list(returned.values())) if isinstance(returned, Mapping) else returned
+        values = np.asarray(entries, float).ravel()
     except (TypeError, ValueError):
         values = np.empty(0)
     if returned is None or not values.size:
@@ -65,18 +91,28 @@ def _numbers(returned: Any) -> Array:
         entry = int(np.argmin(np.isfinite(values)))
         raise NpivError(
             f"Entry {entry} of the functional is {values[entry]}, at or beside the estimate. Look "
-            "for a division by zero or the log of a negative number, and leave those points out."
+            "for a missing point, a division by zero or the log of a negative number, and "
+            "leave those points out."
         )
     return values
 
 
-def _jacobian(fit: Estimate, function: Callable[[Array], Array]) -> Array:
+def _jacobian(fit: Estimate, function: Callable[[Array], Array], centre: Array) -> Array:
     """The (entries, coefficients) derivative of a function of the coefficients, by differences."""
     coef = fit.curve.coef
     steps = STEP * np.sqrt(np.abs(fit.covariance.diagonal()))
-    columns = []
-    for step, shift in zip(steps, np.diag(steps), strict=True):
+    gradient, (change, bend) = np.empty((len(coef), len(centre))), np.zeros((2, len(centre)))
+    for row, step, shift in zip(gradient, steps, np.diag(steps), strict=True):
         above, below = function(coef + shift), function(coef - shift)
-        is_rounding = np.abs(above - below) <= 1e-15 * np.abs(above)
-        columns.append(np.where(is_rounding, 0.0, above - below) / (2 * step or 1.0))
-    return np.column_stack(columns)
+        difference = np.where(np.abs(above - below) <= 1e-15 * np.abs(above), 0.0, above - below)
+        row[:] = difference / (2 * step or 1.0)
+        change += np.abs(difference)
+        bend += np.abs(above + below - 2 * centre) * (difference != 0)
+    # A smooth function moves as far on one side as on the other. At a jump, one side has it all.
+    if steps.any() and (not change.any() or np.any(bend > change / 2 + 1e-12 * np.abs(centre))):
+        warn(
+            "The functional's gradient is all zero, or it jumps, so its band means nothing. The "
+            "delta method needs a smooth function of the curve: in place of a search over a grid, "
+            "solve for the point, as `scipy.optimize.brentq` does."
+        )
+    return gradient.T

@@ -11,11 +11,12 @@ from npivkit.kernel.errors import NpivError
 from npivkit.procedures import bands
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
+from npivkit.questions.digits import pvalue_text, to_error
 from npivkit.questions.points import basis_at
 from npivkit.questions.targets import check_alpha
 
 
-@attrs.frozen
+@attrs.frozen(repr=False)
 class Effect:
     """An estimate with its delta-method interval, which takes the chosen J as given."""
 
@@ -24,6 +25,15 @@ class Effect:
     lower: float
     upper: float
     pvalue: float
+
+    def __str__(self) -> str:
+        estimate, se, lower, upper = (to_error(v, self.se) for v in attrs.astuple(self)[:4])
+        pvalue = pvalue_text(self.pvalue)
+        p = f"p {pvalue}" if pvalue.startswith("<") else f"p = {pvalue}"
+        return f"{estimate} (se {se}), interval [{lower}, {upper}], {p}"
+
+    def __repr__(self) -> str:
+        return f"<Effect: {self}>"
 
 
 def effect(fit: Estimate, vector: Array, alpha: float, added_variance: float = 0.0) -> Effect:

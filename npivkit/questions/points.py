@@ -18,6 +18,25 @@ STAY_INSIDE = "Use points inside it, or give the basis a wider `support`."
 
 def predict(model: Model, at: Any, target: Target, outside: str) -> Array:
     """A value for each point, or NaN where the point has a missing value."""
+    points, target = _brought_inside(model, at, target, outside)
+    usable = np.isfinite(points).all(axis=1)
+    values = np.full(len(points), np.nan)
+    values[usable] = model.fit.predict(points[usable], target)
+    return values
+
+
+def basis_or_nan(model: Model, at: Any, target: Target, outside: str) -> Array:
+    """The (points, coefficients) matrix behind `predict`."""
+    curve, (points, target) = model.fit.curve, _brought_inside(model, at, target, outside)
+    require_room(len(points), "points", len(curve.coef))
+    usable = np.isfinite(points).all(axis=1)
+    matrix = np.full((len(points), len(curve.coef)), np.nan)
+    if usable.any():
+        matrix[usable] = curve.basis(points[usable], target)
+    return matrix
+
+
+def _brought_inside(model: Model, at: Any, target: Target, outside: str) -> tuple[Array, Target]:
     if outside not in ("raise", "nan", "clip"):
         raise NpivError(f'`outside` must be "raise", "nan" or "clip", not {outside!r}.')
     fit = model.fit
@@ -27,10 +46,7 @@ def predict(model: Model, at: Any, target: Target, outside: str) -> Array:
     smooth = points[:, : len(target.axes)]
     clipped = np.clip(smooth, *fit.curve.sieve.support[list(target.axes)].T)
     smooth[:] = clipped if outside == "clip" else np.where(clipped == smooth, smooth, np.nan)
-    usable = np.isfinite(points).all(axis=1)
-    values = np.full(len(points), np.nan)
-    values[usable] = fit.predict(points[usable], target)
-    return values
+    return points, target
 
 
 def basis_at(model: Model, at: Any, target: Target, *, as_stated: bool = False) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
 from npivkit.engine.runtime import one_blas_thread
@@ -195,7 +195,7 @@ class Result:
     def contrast(
         self, a: Any, b: Any, *, term: str | int | None = None, alpha: float = 0.05
     ) -> Effect:
-        """h(b) - h(a), for two single points."""
+        """h(b) - h(a), for two single points: numbers, dates, or rows of the data."""
         return intervals.contrast(self._model, a, b, target_of(self._fit, 0, term), alpha)
 
     @one_blas_thread()
@@ -210,9 +210,10 @@ class Result:
         """A band over the entries of `function(h)`, by the delta method.
 
         Args:
-            function: Any smooth function of the curve. `h(points, deriv=0, term=None)` is as
-                `predict`.
-            x: A number for each entry, as the band's `x`. By default 0, 1, 2, ...
+            function: Any smooth function of the curve. `h` takes the arguments of `predict`. It
+                returns a number, an array, or a dict or Series that names its entries.
+            x: A number for each entry, as the band's `x`; by default 0, 1, 2, ... Names or dates
+                become the band's `names`.
             kind: "uniform", over the entries, or "pointwise".
         """
         return functional_band(self._model, function, x, alpha, kind)
@@ -225,7 +226,7 @@ class Result:
         new_price: float,
         *,
         income: str | None = None,
-        at: Mapping[str, Any] | None = None,
+        at: Any = None,
         logs: Collection[str] = (),
         alpha: float = 0.05,
     ) -> Welfare:
@@ -236,8 +237,8 @@ class Result:
         Args:
             price, income: Column names. Without `income` there is no income effect.
             prices, new_price: The price moves from each of `prices` to `new_price`.
-            at: Values of other columns. By default smooth ones are at their medians, and linear
-                terms at their means.
+            at: Values of other columns, as a dict or a row of the data. By default smooth ones are
+                at their medians, and linear terms at their means.
             logs: Columns that hold natural logs already.
         """
         return welfare_of(self._model, price, prices, new_price, income, at, logs, alpha)

@@ -16,6 +16,7 @@ from npivkit.procedures.estimate import Estimate
 from npivkit.questions.answers import answers, linear_slopes
 from npivkit.questions.band import make_band
 from npivkit.questions.coefficients import linear_effects
+from npivkit.questions.digits import in_full
 from npivkit.questions.first_stage import first_stages
 from npivkit.questions.intervals import Effect
 from npivkit.questions.targets import coverage, main_targets
@@ -122,7 +123,11 @@ def _variance(model: Model) -> str:
     fit, layout = model.fit, model.dataset.encoder.layout
     sample, vcov, dummies = fit.sample, fit.settings.vcov, fit.system.moments.dummies
     if layout.time:
-        return f"HAC, {vcov.lags} lags of {layout.label(layout.time)} ({sample.units:,} periods)"
+        assert sample.periods is not None
+        return (
+            f"HAC, {vcov.lags} lags of {layout.label(layout.time)} "
+            f"({len(np.unique(sample.periods)):,} periods), in steps of {model.dataset.step}"
+        )
     text, freedom = vcov.kind, fit.freedom
     if math.isfinite(freedom):
         text += f", with Student's t on {freedom:,.0f} degrees of freedom"
@@ -139,14 +144,17 @@ def _estimates(model: Model, alpha: float) -> Section:
     lines = linear_slopes(model, alpha)
     for answer in answers(model, QUANTILES, alpha):
         name = sample.smooth[answer.axis].name
-        header, columns = ["quantile", name], [answer.x]
+        header, columns = ["quantile", name], [[f"{x:.4g}" for x in answer.x]]
         slope = None if model.fit.settings.method == "linear" else answer.slope  # it is the average
         for label, band in (("curve", answer.curve), ("slope", slope)):
             if band:
                 header += [label, "lower", "upper"]
-                columns += [values.tolist() for values in (band.estimate, band.lower, band.upper)]
+                columns += [
+                    list(map(in_full, values, band.se))
+                    for values in (band.estimate, band.lower, band.upper)
+                ]
         rows = zip(answer.shares, *columns, strict=True)
-        parts.append(Grid([[f"{q:.0%}", *(f"{v:.4g}" for v in row)] for q, *row in rows], header))
+        parts.append(Grid([[f"{q:.0%}", *row] for q, *row in rows], header))
         if answer.average:
             averages.append(_effect_row(f"Average slope in {name}", answer.average))
         if lines:
@@ -162,7 +170,11 @@ def _estimates(model: Model, alpha: float) -> Section:
 
 
 def _effect_row(name: str, e: Effect) -> list[str]:
-    return [name, *(f"{v:.4g}" for v in (e.estimate, e.se, e.lower, e.upper)), f"{e.pvalue:.3f}"]
+    return [
+        name,
+        *(in_full(v, e.se) for v in (e.estimate, e.se, e.lower, e.upper)),
+        f"{e.pvalue:.3f}",
+    ]
 
 
 def _first_stage(fit: Estimate) -> Section:

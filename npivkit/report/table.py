@@ -1,6 +1,5 @@
 """`table`: several fits side by side."""
 
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -8,22 +7,15 @@ from npivkit.engine.runtime import one_blas_thread
 from npivkit.fitting.run import Model
 from npivkit.kernel.errors import NpivError
 from npivkit.questions.answers import answers
+from npivkit.questions.band import Band
 from npivkit.questions.coefficients import linear_effects
+from npivkit.questions.digits import to_error
 from npivkit.questions.intervals import Effect
 from npivkit.questions.targets import check_alpha, coverage
+from npivkit.report.markup import latex, markdown
 from npivkit.report.result import Result
 
 QUANTILES = (0.25, 0.5, 0.75)
-_LATEX = {
-    **{mark: f"\\{mark}" for mark in "_%&#${}"},
-    **{mark: f"{{{mark}}}" for mark in "[]*"},  # after a line break, these would be its options
-    "\\": r"\textbackslash{}",
-    "|": r"\textbar{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-}
 
 Rows = dict[str, list[str]]  # a label, and the one or two cells that stand one above the other
 
@@ -48,23 +40,36 @@ def table(
         results = {f"({number})": result for number, result in enumerate(listed, 1)}
     if not results or not all(isinstance(result, Result) for result in results.values()):
         raise NpivError("`table` takes one or more results of `nk.fit`, in a list or a dict.")
+    return tabulated(results, format, alpha, [])
+
+
+def tabulated(
+    results: Mapping[Any, Result], format: str, alpha: float, more: Sequence[Rows]
+) -> str:
+    """`more` is empty, or has further rows for each result."""
     models = [result._model for result in results.values()]
     blocks = [
         _merged([_slopes(model, check_alpha(alpha)) for model in models]),
-        _merged([{k: _cells(e) for k, e in linear_effects(model.fit).items()} for model in models]),
+        _merged(_linear_terms(models)),
+        _merged(more),
         _merged([_facts(model) for model in models]),
     ]
     header = ["", *map(str, results)]
     note = f"Standard errors in parentheses; {coverage(alpha)} uniform bands in brackets."
-    return (_latex if format == "latex" else _markdown)(header, list(filter(None, blocks)), note)
-
-
-def _number(value: float) -> str:
-    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:#.3g}".rstrip(".")
+    return (latex if format == "latex" else markdown)(header, list(filter(None, blocks)), note)
 
 
 def _cells(effect: Effect) -> list[str]:
-    return [_number(effect.estimate), f"({_number(effect.se)})"]
+    return [to_error(effect.estimate, effect.se), f"({to_error(effect.se, effect.se)})"]
+
+
+def band_rows(labels: Sequence[str], band: Band) -> Rows:
+    rows: Rows = {}
+    for j, label in enumerate(labels):
+        values = (band.estimate[j], band.lower[j], band.upper[j])
+        estimate, lower, upper = (to_error(value, band.se[j]) for value in values)
+        rows[label] = [estimate, f"[{lower}, {upper}]"]
+    return rows
 
 
 def _slopes(model: Model, alpha: float) -> Rows:
@@ -74,13 +79,23 @@ def _slopes(model: Model, alpha: float) -> Rows:
         if answer.average:
             rows[f"Average slope in {name}"] = _cells(answer.average)
         what = "Slope" if answer.slope else "Curve"
-        for share, *values in zip(QUANTILES, band.estimate, band.lower, band.upper, strict=True):
-            estimate, lower, upper = map(_number, values)
-            rows[f"{what} at the {share:.0%} quantile of {name}"] = [
-                estimate,
-                f"[{lower}, {upper}]",
-            ]
+        rows |= band_rows([f"{what} at the {q:.0%} quantile of {name}" for q in QUANTILES], band)
     return rows
+
+
+def _linear_terms(models: Sequence[Model]) -> list[Rows]:
+    """A dummy whose base category differs between the fits has a row for each base."""
+    effects = [linear_effects(model.fit) for model in models]
+    bases = [m.dataset.encoder.base_categories(own) for m, own in zip(models, effects, strict=True)]
+
+    def label(name: str, own: Mapping[str, str]) -> str:
+        is_shared = len({other[name] for other in bases if name in other}) == 1
+        return name if is_shared or not own[name] else f"{name}, against {own[name]}"
+
+    return [
+        {label(name, own_bases): _cells(effect) for name, effect in own.items()}
+        for own, own_bases in zip(effects, bases, strict=True)
+    ]
 
 
 def _facts(model: Model) -> Rows:
@@ -110,26 +125,3 @@ def _merged(columns: Sequence[Rows]) -> list[list[str]]:
             if any(cell[depth] for cell in cells):
                 lines.append([name, *(cell[depth] for cell in cells)])
     return lines
-
-
-def _latex(header: list[str], blocks: Sequence[list[list[str]]], note: str) -> str:
-    def text(cell: str) -> str:
-        plain = " ".join(cell.split()).translate(str.maketrans(_LATEX))
-        return re.sub(r"(?<![\w)])-(?=\d)", "$-$", plain)
-
-    lines = [rf"\begin{{tabular}}{{l{'c' * (len(header) - 1)}}}", r"\hline"]
-    for block in ([header], *blocks):
-        lines += [*(" & ".join(map(text, row)) + r" \\" for row in block), r"\hline"]
-    lines.append(rf"\multicolumn{{{len(header)}}}{{l}}{{\footnotesize {text(note)}}}")
-    return "\n".join([*lines, r"\end{tabular}", ""])
-
-
-def _markdown(header: list[str], blocks: Sequence[list[list[str]]], note: str) -> str:
-    def line(cells: Iterable[str]) -> str:
-        escaped = (
-            re.sub(r"([\\`*_|<>&%$~]|\](?=\())", r"\\\1", " ".join(c.split())) for c in cells
-        )
-        return f"| {' | '.join(escaped)} |"
-
-    rule = line([":---", *[":---:"] * (len(header) - 1)])
-    return "\n".join([line(header), rule, *(line(row) for b in blocks for row in b), "", note, ""])

@@ -164,3 +164,30 @@ def test_out_needs_no_backend_and_keeps_a_row_whole(tmp_path):
     subprocess.run(command, cwd=tmp_path, env=environment, check=True, capture_output=True)
     with (tmp_path / "bands.csv").open(newline="") as stream:
         assert next(csv.reader(stream))[2:4] == ["a\rb", "estimate"]
+
+
+def test_a_table_keeps_the_tests_and_the_welfare(run, tmp_path):
+    DATA.to_csv(path := tmp_path / "a.csv", index=False)
+    flags = ["--test", "exogeneity", "--welfare", "price=x,prices=(0.3,),new_price=0.5"]
+    for more, columns in (([], 1), (["--by", "region"], 3)):
+        _, out, _ = run("fit", "y ~ x | w", path, "--tabulate", "markdown", *flags, *more)
+        (row,) = (line for line in out.splitlines() if "Test of exogeneity" in line)
+        assert row.count("0.") == columns and "Deadweight loss, from 0.3" in out
+
+
+@pytest.mark.parametrize("locked", ["summary.txt", "bands.csv", "selection.png"])
+def test_a_locked_file_leaves_the_folder_as_it_was(run, tmp_path, monkeypatch, locked):
+    DATA.to_csv(path := tmp_path / "a.csv", index=False)
+    words, replace = ["fit", "y ~ x | w", path, "--out", tmp_path / "out"], os.replace
+    run(*words)
+    before = {file.name: file.read_bytes() for file in (tmp_path / "out").iterdir()}
+
+    def unless_locked(source, target):
+        if tmp_path / "out" / locked in (source, target):
+            raise PermissionError(13, "Access is denied")
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", unless_locked)
+    status, _, message = run(*words, "--selection", "bayes", "--format", "png", "svg")
+    assert status == 2 and "nothing there was changed" in message
+    assert {file.name: file.read_bytes() for file in (tmp_path / "out").iterdir()} == before

@@ -137,7 +137,7 @@ def test_a_gap_in_time_is_a_gap():
     for frequency in ("D", "W", "ME", "QS"):
         dates = pd.date_range("1900-01-01", periods=len(DATA), freq=frequency)
         assert_close(fit(vcov=nk.HAC(dates.to_numpy(), 4)), fit(vcov=nk.HAC("t", 4)))
-    with pytest.warns(nk.NpivWarning, match="No two periods"):
+    with pytest.warns(nk.NpivWarning, match="No two periods|usually 10 steps apart"):
         fit(vcov=nk.HAC(10 * DATA.t, 4))
 
 

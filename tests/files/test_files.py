@@ -1,5 +1,6 @@
 """Every form of a file reads as the clean one does, or is refused with the cause."""
 
+import contextlib
 import gzip
 import sys
 
@@ -180,3 +181,26 @@ def test_a_missing_extra_names_its_command(tmp_path, monkeypatch, name, module, 
 def test_unusable_files_are_explained(tmp_path, name, content, message):
     with pytest.raises(nk.NpivError, match=message):
         read(tmp_path, content, name)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_an_old_r_file_with_accents(tmp_path, encoding):
+    """Version 2 does not say what its unmarked text is in."""
+    text, path = "Zürich".encode(encoding), tmp_path / "a.rds"
+    frame = pd.DataFrame({"city": pd.Series(["?" * len(text)], dtype=object)})
+    rdata.write_rds(path, frame, format_version=2, compression=None)
+    before, after = path.read_bytes().split(b"?" * len(text))
+    path.write_bytes(before[:-8] + b"\0\0\0\x09" + before[-4:] + text + after)
+    assert nk.read(path, encoding=encoding).city[1] == "Zürich"
+    with pytest.warns(nk.NpivWarning) if encoding == "cp1252" else contextlib.nullcontext():
+        assert nk.read(path).city[1] == "Zürich"
+
+
+def test_pandas_still_keeps_statas_formats_where_we_read_them(tmp_path):
+    pd.DataFrame({"d": pd.to_datetime(["2020-01-31"])}).to_stata(
+        tmp_path / "a.dta", write_index=False, convert_dates={"d": "td"}
+    )
+    with pd.read_stata(tmp_path / "a.dta", iterator=True) as reader:
+        reader.read()
+        formats = getattr(reader, "_fmtlist", None)
+    assert formats == ["%td"], "pandas' private `_fmtlist` has gone; mend `files/reader.py`"

@@ -106,3 +106,24 @@ def test_the_rows_drawn_come_evenly_from_every_period_of_a_panel(periods):
     shown = result.plot(data=True)[0].collections[-1].get_offsets()[:, 0]
     counts = np.bincount(shown.astype(int), minlength=periods)
     assert 1980 <= len(shown) <= 2000 and counts.min() > 0.7 * 2000 / periods
+
+
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize("draw", ["plot", "band"])
+def test_a_second_plot_hides_nothing(data, shared, draw):
+    low, high = (nk.fit(f"I(y + {shift}) ~ x | w", data, dim=4, rng=0) for shift in (0, 50))
+    first, second = plt.subplots(1, 2, sharey=True)[1] if shared else [plt.subplots()[1]] * 2
+    low.plot(first)
+    (high if draw == "plot" else high.band()).plot(second)
+    bottom, top = first.get_ylim()
+    assert bottom < low.band().estimate.min() and high.band().estimate.max() < top
+    assert shared or len({one.get_color() for one in first.lines}) == 2
+
+
+def test_many_groups_stay_distinct():
+    data = sample(2800).assign(_merge=np.arange(2800) % 14)
+    curves, _ = nk.fit_groups("y ~ x", data, "_merge", dim=4, rng=0).plot()
+    styles = {(one.get_color(), one.get_linestyle()) for one in curves.lines[:12]}
+    assert len(styles) == 12 and curves.lines[12].get_linestyle() != "-"
+    labels = [text.get_text().strip() for text in curves.get_legend().get_texts()]
+    assert labels == [f"_merge = {group}" for group in range(14)]

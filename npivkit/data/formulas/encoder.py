@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -108,6 +108,22 @@ class Encoder:
         smooth = [Role(label(code), place[code], term) for code, term in side.smooth]
         linear = self.steps[side.linear].outputs if side.linear else ()
         return smooth + [Role(label(name), place[name], linear=True) for name in linear]
+
+    def base_categories(self, names: Collection[str]) -> dict[str, str]:
+        """For each of the linear terms that have a coefficient, the categories that it is against.
+
+        Those are the ones with no dummy among `names`. Any other term has an empty string.
+        """
+        linear, bases = self.layout.regressors.linear, {name: list[str]() for name in names}
+        states = getattr(self.steps[linear].spec, "encoder_state", {}) if linear else {}
+        for code, (_, state) in states.items():
+            factor, levels = self.layout.label(code), state.get("categories", ())
+            own = [name for name in names if f":{factor}[" in f":{name}"]
+            text = " ".join(own)
+            left = [str(k) for k in levels if f"[T.{k}]" not in text and f"[{k}]" not in text]
+            for name in own:
+                bases[name] += left
+        return {name: " and ".join(left) for name, left in bases.items()}
 
     def block(
         self, data: Cleaned, first_row: int = 0, columns: Mapping[str, Array] | None = None

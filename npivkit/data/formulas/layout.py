@@ -15,7 +15,8 @@ class Reference:
 
     name: str
     # "category": it stands alone in `C(...)`. "date": it is inside `days(...)`. "compared": with
-    # text. "measured": compared with anything else. "typed": it meets logic, or a method.
+    # text. "dated": with text that spells a date.
+    # "measured": compared with anything else. "typed": it meets logic, or a method.
     place: str = ""
 
 
@@ -86,7 +87,7 @@ def uses(layout: Layout, columns: Mapping[str, Column]) -> dict[str, Use]:
 
     def use(alias: str, place: str) -> Use:
         column = columns[alias]
-        if place == "date" or (alias == layout.time and column.is_text_of_dates):
+        if place == "date" or ((alias == layout.time or place == "dated") and column.holds_dates):
             return Use.DATE
         if alias in groups or place == "category":
             return Use.LABEL
@@ -95,7 +96,7 @@ def uses(layout: Layout, columns: Mapping[str, Column]) -> dict[str, Use]:
         if place and column.is_ordered:
             return Use.LABEL
         is_text = column.values.dtype.kind in "OUST"
-        if place == "compared" or (place and (not is_text or column.is_categorical)):
+        if place in ("compared", "dated") or (place and (not is_text or column.is_categorical)):
             return Use.TYPED
         return Use.LABEL if alias not in numeric and column.is_categorical else Use.NUMBER
 

@@ -10,7 +10,7 @@ from npivkit.data.formulas.encoder import Encoder
 from npivkit.data.formulas.slopes import moving_column, slopes
 from npivkit.data.formulas.witnesses import Witnesses
 from npivkit.data.tables.cleaning import Cleaned, clean
-from npivkit.data.tables.column import as_array
+from npivkit.data.tables.column import Column, as_array
 from npivkit.data.tables.names import has_column
 from npivkit.data.tables.table import Table, column_keys, is_partitioned, split_columns
 from npivkit.kernel import limits
@@ -39,11 +39,19 @@ class PointReader:
         """Whether some linear term holds one of these regressors."""
         return any(moving_column(self.encoder.layout, axis) for axis in axes)
 
+    def row_as_table(self, at: Any) -> Any:
+        """A pandas Series that is indexed by the model's columns, as a row of a frame is."""
+        if column_keys(at) is not None or not hasattr(at, "to_dict") or not hasattr(at, "keys"):
+            return at
+        layout, names = self.encoder.layout, [key for key in at.keys() if isinstance(key, str)]  # noqa: SIM118
+        is_row = any(has_column(name, names) for name in layout.columns_in(layout.regressors.code))
+        return at.to_dict() if is_row else at
+
     def linear_columns_of(self, at: Any) -> list[str]:
         """The columns of a table that only the linear terms use. Other points have none."""
         layout, names = (
             self.encoder.layout,
-            [k for k in column_keys(at) or () if isinstance(k, str)],
+            [k for k in column_keys(self.row_as_table(at)) or () if isinstance(k, str)],
         )
         side = layout.regressors
         own = layout.columns_in(side.linear) - layout.columns_in(side.smooth_code)
@@ -62,10 +70,13 @@ class PointReader:
             raise NpivError(
                 "Points cannot be a Dask frame. Use `map_partitions`, or `.compute()` it."
             )
-        layout, name = self.encoder.layout, getattr(at, "name", None)
-        inputs = layout.columns_in(layout.regressors.smooth_code[axis] for axis in axes)
-        if isinstance(name, str) and has_column(name, list(inputs)) and len(inputs) == 1:
-            at = {name: at}
+        layout, at = self.encoder.layout, self.row_as_table(at)
+        inputs = list(layout.columns_in(layout.regressors.smooth_code[axis] for axis in axes))
+        name = getattr(at, "name", None)
+        if len(inputs) == 1 and (
+            (isinstance(name, str) and has_column(name, inputs)) or _are_dates(at)
+        ):
+            at = {inputs[0]: at}
         moved = [axis for axis, order in zip(axes, deriv, strict=False) for _ in range(order)]
         keys = column_keys(at)
         if keys is not None and any(isinstance(key, str) for key in keys):
@@ -168,6 +179,12 @@ class PointReader:
             return 0.0
         require_first_order(len(moved))
         return slopes(self.encoder, data, moved[0])
+
+
+def _are_dates(at: Any) -> bool:
+    if column_keys(at) is not None or (values := as_array("at", at)).ndim > 1:
+        return False
+    return (Column.of("at", at) if values.ndim else Column("at", values.ravel())).holds_dates
 
 
 def require_first_order(order: int) -> None:

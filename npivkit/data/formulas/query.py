@@ -1,17 +1,25 @@
 """Row filters such as `nkids == 1`, in pandas' query language."""
 
 import ast
+import re
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+import attrs
+import numpy as np
 import pandas as pd
 
+from npivkit.data.formulas.places import date_constants, operands
 from npivkit.data.formulas.transforms import require_row_by_row
+from npivkit.data.tables.column import Column
+from npivkit.data.tables.dates import readings
 from npivkit.data.tables.names import alias, aliases_in, restore, substitute
 from npivkit.data.tables.table import Table, is_partitioned
 from npivkit.kernel.errors import NpivError, warn
 
 FUNCTIONS = ("abs", "exp", "log", "sqrt")
+_OPERATOR = re.compile(r"""'[^']*'|"[^"]*"|[&|]""")  # quoted text is passed over
 
 
 def filter_rows(frame: Any, query: str) -> Any:
@@ -28,8 +36,12 @@ def filter_rows(frame: Any, query: str) -> Any:
 
 
 def _mask(query: str, code: str, names: dict[str, str], frame: Any) -> Any:
-    table, quoted = Table.of(frame), _meet_text(code)
-    values = {key: _operand(table, name, key in quoted) for key, name in names.items()}
+    table = Table.of(frame)
+    code, dates = _with_dates(code, table, names)
+    quoted = _meet_text(code)
+    values = {
+        key: _operand(table, names[key], key in quoted) for key in aliases_in(code) if key in names
+    } | dates
     remedy = 'Write a condition on columns, such as "nkids == 1 and age > 30".'
     try:
         mask = pd.DataFrame(values).eval(code, engine="python", local_dict={}, global_dict={})
@@ -41,12 +53,51 @@ def _mask(query: str, code: str, names: dict[str, str], frame: Any) -> Any:
     return pd.Series(mask.to_numpy(bool, na_value=False), index=frame.index)
 
 
+def _parsed(code: str) -> ast.AST:
+    """As pandas reads it, with `&` and `|` binding as loosely as `and` and `or`."""
+    words = _OPERATOR.sub(lambda match: {"&": " and ", "|": " or "}.get(match[0], match[0]), code)
+    try:
+        return ast.parse(words.strip())
+    except SyntaxError:
+        return ast.parse("")  # evaluating it will say what is wrong
+
+
+def _with_dates(code: str, table: Table, names: dict[str, str]) -> tuple[str, dict[str, Any]]:
+    """The code with a new name for each side of a comparison of dates, and their values."""
+    tree, values = _parsed(code), dict[str, Any]()
+
+    def column_of(node: ast.AST) -> Column | None:
+        return (
+            table.column(names[node.id])
+            if isinstance(node, ast.Name) and node.id in names
+            else None
+        )
+
+    for node in ast.walk(tree):
+        columns = {one: c for one in operands(node) if (c := column_of(one)) and c.holds_dates}
+        constants = date_constants(node) if columns else []
+        if not constants and len(columns) < 2:
+            continue
+        dates = {one: column.dates() for one, column in columns.items()}
+        rows = len(next(iter(dates.values())))
+        dates |= {one: np.full(rows, readings([iso])[0][0]) for one, iso in constants}
+        renamed = {one: ast.Name(f"date{len(values) + j}") for j, one in enumerate(dates)}
+        values |= {renamed[one].id: own for one, own in dates.items()}
+        _Renaming(renamed).visit(node)
+    return (ast.unparse(tree) if values else code), values
+
+
+@attrs.frozen
+class _Renaming(ast.NodeTransformer):
+    names: Mapping[ast.expr, ast.Name]
+
+    def visit(self, node: Any) -> Any:
+        return self.names.get(node) or self.generic_visit(node)
+
+
 def _meet_text(code: str) -> set[str]:
     """The aliases that are compared with quoted text, or that have string methods called."""
-    try:
-        nodes = list(ast.walk(ast.parse(code.strip().replace("&", " and ").replace("|", " or "))))
-    except SyntaxError:
-        return set()  # evaluating it will say what is wrong
+    nodes = ast.walk(_parsed(code))
     sources = [ast.unparse(node) for node in nodes if isinstance(node, ast.Compare | ast.Call)]
     return {
         a for source in sources if "'" in source or ".str." in source for a in aliases_in(source)

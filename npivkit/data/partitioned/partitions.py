@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import attrs
 import numpy as np
 import pandas as pd
+from dask.dataframe.dispatch import meta_nonempty
 
 from npivkit.data.dataset import Dataset, assemble, require_rows
 from npivkit.data.formulas.encoder import Encoder
@@ -24,7 +25,7 @@ from npivkit.data.partitioned.scheduling import sum_over_partitions
 from npivkit.data.partitioned.sketch import Sketch
 from npivkit.data.tables.cleaning import Cleaned, Use, clean, count_labels, in_order
 from npivkit.data.tables.column import Column
-from npivkit.data.tables.table import Table
+from npivkit.data.tables.table import Table, without_rows
 from npivkit.engine.sample import Block, Rows
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
@@ -102,7 +103,7 @@ def load(layout: Layout, table: Table, given: Mapping[str, Column], progress: bo
     for code in [layout.outcome, *(code for side in layout.sides for code in side.code)]:
         require_row_by_row(code, layout.label)
     frame = table.select(reference.name for reference in layout.references.values())
-    examples = _columns(layout, frame._meta_nonempty)
+    examples = _columns(layout, meta_nonempty(without_rows(frame)))
     # An object column's type is unknown until it is read, so it is first tried as labels.
     cleaner = Cleaner(layout, uses(layout, examples))
     counts, columns = _count_labels(frame, cleaner, progress)
@@ -198,7 +199,7 @@ def _count_labels(
 
     missing, declared, *tallies = sum_over_partitions(frame, tally, "labels", progress)
     require_rows(tallies[0].total(), missing)
-    counts, columns = {}, _columns(layout, frame._meta)
+    counts, columns = {}, _columns(layout, without_rows(frame))
     for key, found in zip(keys, tallies, strict=True):
         orders = [(order, is_ordered) for a, order, is_ordered in declared if a == key and order]
         order, is_ordered = max(orders, key=lambda pair: len(pair[0]), default=(None, False))

@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 
 from npivkit.data.tables import libraries
+from npivkit.data.tables.dates import from_calendar, is_date, on_local_clock, readings
 from npivkit.data.tables.text import (
     as_number,
     is_ambiguous,
@@ -29,7 +30,7 @@ class Column:
     index: Any = None  # a pandas index
     categories: tuple[Any, ...] | None = None  # in their declared order
     is_ordered: bool = False
-    facts: Mapping[str, Any] = attrs.field(factory=dict)  # what `nk.read` found in the file
+    facts: Mapping[str, Any] = attrs.field(factory=dict)  # a time zone; what `nk.read` found
 
     @classmethod
     def of(cls, name: str, source: Any) -> Column:
@@ -66,10 +67,11 @@ class Column:
         return bool(distinct) and not any(map(is_like_a_number, distinct))
 
     @property
-    def is_text_of_dates(self) -> bool:
-        return self.values.dtype.kind in "OUST" and all(
-            isinstance(value, str) and is_like_a_date(value) for value in self._distinct() or [0]
-        )
+    def holds_dates(self) -> bool:
+        """From any source: as datetimes, as objects, as text, or in Stata's or R's numbers."""
+        if self.values.dtype.kind in "OUST":
+            return all(map(is_date, self._distinct() or [0]))
+        return self.values.dtype.kind == "M" or "calendar" in self.facts
 
     def take(self, mask: Array) -> Column:
         """Some rows, which keep their places in messages."""
@@ -120,35 +122,31 @@ class Column:
         is_long = kind in "iu" and len(values) and max(-int(values.min()), values.max()) > EXACT
         if is_long or (is_typed and kind in "biu"):
             return values.astype(np.int64 if kind != "b" and not is_long else values.dtype), missing
+        if is_typed and kind == "M":
+            values = self.dates()
         if is_typed and kind in "fMm":
             return values.copy(), np.isnan(values)
         numbers = self.numbers()
         return numbers, np.isnan(numbers)
 
     def dates(self) -> Array:
-        """As NumPy dates or durations, with NaT where a value is missing."""
+        """As NumPy dates on the local clock, or durations, with NaT where a value is missing."""
         import pandas as pd
 
-        if self.values.dtype.kind in "Mm":
-            return self.values
-        if calendar := self.facts.get("calendar"):
-            return libraries.from_calendar(self.numbers(), *calendar)
-        codes, distinct = pd.factorize(self.values.astype(object))
-        known = [None if is_missing(value) else value for value in distinct]
-        parsed = pd.to_datetime(
-            pd.Index([v if is_like_a_date(v) else None for v in known], object),
-            format="ISO8601",
-            errors="coerce",
-            utc=True,
-        )
-        for code, value in enumerate(known):
-            if value is not None and pd.isna(parsed[code]):
-                raise NpivError(
-                    f"Column `{self.name}`, {self.row(int(np.argmax(codes == code)))}, holds "
-                    f"{value!r}, which is not a date of the form 2024-01-31. Convert the column "
-                    "with `pd.to_datetime(..., format=...)`."
-                )
-        dates: Array = np.append(parsed.tz_localize(None).to_numpy(), np.datetime64("NaT"))[codes]
+        values, zone = self.values, self.facts.get("zone")
+        if values.dtype.kind not in "Mm" and (calendar := self.facts.get("calendar")):
+            values = from_calendar(self.numbers(), *calendar)
+        if values.dtype.kind in "Mm":
+            return on_local_clock(values, zone) if zone else values
+        codes, distinct = pd.factorize(values.astype(object))
+        first, *others = readings(distinct.tolist())
+        is_unread = np.isnat(first) & ~np.array([is_missing(v) for v in distinct], bool)
+        if is_unread.any() or others:
+            code = np.argmax(
+                is_unread if is_unread.any() else ~np.isnat(first) & (first != others[0])
+            )
+            raise self._unclear_date(int(np.argmax(codes == code)), not is_unread.any())
+        dates: Array = np.append(first, np.array(["NaT"], first.dtype))[codes]
         return dates
 
     def missing_labels(self) -> Array:
@@ -183,9 +181,27 @@ class Column:
             f"number of days, and `C({self.name})` has a dummy for each."
         )
 
+    def _unclear_date(self, position: int, has_two_readings: bool) -> NpivError:
+        (value,), name = self.values[position : position + 1].tolist(), self.name
+        example, cause = "%d/%m/%Y", "is not a date, or not beyond doubt. Correct it, or name"
+        if has_two_readings:
+            cause = "may have the day or the month first. Name"
+        elif isinstance(value, int | float):
+            example = "%Y%m%d"
+            cause = (
+                f"is not a date. If it counts days, as Stata's and R's do, use `{name}` as it is, "
+                'or `pd.to_datetime(..., unit="D", origin="1960-01-01")`; R counts from 1970. If '
+                "its digits spell a date, name"
+            )
+        return NpivError(
+            f"Column `{name}`, {self.row(position)}, holds {value!r}, which {cause} the format, as "
+            f'in `--date {name}={example}`, `nk.read(path, dates={{"{name}": "{example}"}})` or '
+            "`pd.to_datetime(..., format=...)`."
+        )
+
     def _stray(self, position: int, value: Any) -> NpivError:
         where = f"Column `{self.name}`, {self.row(position)}, holds {str(value)!r}"
-        if all(map(is_like_a_date, self._distinct())):
+        if self.holds_dates:
             return self._dates_as_numbers()
         if is_ambiguous(value):
             return NpivError(

@@ -18,12 +18,15 @@ def from_pandas(series: Any) -> dict[str, Any]:
         return fields | {"values": np.asarray(series)}
     array = getattr(series, "array", series)
     if hasattr(dtype, "pyarrow_dtype"):
-        return from_arrow(array.__arrow_array__()) | fields
+        import pyarrow as pa
+
+        return from_arrow(pa.array(array)) | {"index": fields["index"]}
     if dtype.name == "category":
-        levels = from_pandas(dtype.categories)["values"]
-        return fields | _coded(array.codes, levels, bool(dtype.ordered))
+        levels = from_pandas(dtype.categories)
+        fields["facts"] = {**facts, **levels["facts"]}
+        return fields | _coded(array.codes, levels["values"], bool(dtype.ordered))
     if dtype.kind == "M":
-        return fields | {"values": np.asarray(array.tz_convert(None))}
+        return fields | {"values": np.asarray(array.tz_convert(None)), "facts": {"zone": dtype.tz}}
     if dtype.kind in "biuf" and not array.isna().any():
         return fields | {"values": np.asarray(array, getattr(dtype, "numpy_dtype", float))}
     if dtype.kind == "f":
@@ -49,7 +52,9 @@ def from_polars(series: Any) -> dict[str, Any]:
     has_gaps = (series.dtype.is_integer() or kind == "Boolean") and series.null_count()
     is_exact = has_gaps or kind.endswith("Int128")  # NumPy has no such type
     values = np.array(series.to_list(), object) if is_exact else series.to_numpy()
-    return {"values": values, "categories": () if kind.startswith("Categorical") else None}
+    categories = () if kind.startswith("Categorical") else None
+    zone = getattr(series.dtype, "time_zone", None)
+    return {"values": values, "categories": categories, "facts": {"zone": zone}}
 
 
 READERS: dict[str, Callable[[Any], dict[str, Any]]] = {
@@ -65,11 +70,3 @@ def _coded(codes: Array, levels: Array, is_ordered: bool) -> dict[str, Any]:
     values = (np.concatenate([levels, gap]) if (codes < 0).any() else levels)[codes]
     declared = tuple(levels if levels.dtype.kind in "Mm" else levels.tolist())
     return {"values": values, "categories": declared, "is_ordered": is_ordered}
-
-
-def from_calendar(numbers: Array, epoch: str, unit: str, step: int) -> Array:
-    """Dates that a file keeps as counts of `step` NumPy `unit`s since `epoch`."""
-    if unit == "s":
-        numbers, unit = numbers * 1000, "ms"
-    dates: Array = np.datetime64(epoch, unit) + (numbers * step).astype(f"m8[{unit}]")  # type: ignore[call-overload]
-    return dates.astype("M8[ms]")

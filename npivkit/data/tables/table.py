@@ -27,7 +27,7 @@ class Table:
                 "frame, or a dict of arrays. `nk.read` opens a file, and a lazy frame needs "
                 "`.collect()`."
             )
-        index = getattr(getattr(data, "_meta", data), "index", None)
+        index = getattr(without_rows(data) if is_partitioned(data) else data, "index", None)
         names = [name for name in getattr(index, "names", ()) if isinstance(name, str)]
         levels = tuple(name for name in names if not has_column(name, list(map(str, keys))))
         return cls(data, (*keys, *levels), levels)
@@ -71,6 +71,13 @@ def column_keys(data: Any) -> Sequence[Any] | None:
 
 def is_partitioned(data: Any) -> bool:
     return hasattr(type(data), "npartitions") and column_keys(data) is not None
+
+
+def without_rows(frame: Any) -> Any:
+    """A pandas frame with a Dask frame's columns and types."""
+    from dask.dataframe.utils import make_meta
+
+    return make_meta(frame)
 
 
 def split_columns(stem: str, source: Any) -> list[Column]:

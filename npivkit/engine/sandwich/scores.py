@@ -144,7 +144,8 @@ def _by_units(stack: Stack, function: OfUnits, sample: Sample, way: int) -> _Sum
     entries = width**2
     if stack.is_plain and not stack.leverage and way == 0:
         width = len(stack.slots) + length * len(sizes) // sample.nobs  # a block has few clusters
-    return _Sum(of_clusters, lambda sums: sums.total, width, entries)
+    # The rows' scores, their sums and those that are complete are held at once.
+    return _Sum(of_clusters, lambda sums: sums.total, 3 * width, entries)
 
 
 def _of_terms(

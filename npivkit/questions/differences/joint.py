@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from npivkit.data.time import period_numbers
+from npivkit.data.time import Periods
 from npivkit.engine.linalg import symmetric_power
 from npivkit.engine.sandwich import joint_covariance
 from npivkit.fitting.run import Model
@@ -54,7 +54,7 @@ def _sampling_covariance(models: Sequence[Model]) -> Array | None:
         [every.get_indexer(labels) for every, labels in zip(both, own, strict=True)]
         for own in (first, second)
     ]
-    periods = period_numbers(both[0], layout.label(layout.time)) if layout.time else None
+    periods = Periods.of(both[0], layout.label(layout.time)).numbers if layout.time else None
     sandwiches = [model.fit.system.sandwich for model in models]
     return joint_covariance(sandwiches, [model.fit.score() for model in models], places, periods)
 

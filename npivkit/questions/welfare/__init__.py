@@ -11,6 +11,7 @@ import numpy as np
 
 from npivkit.fitting.run import Model
 from npivkit.kernel.errors import NpivError
+from npivkit.kernel.limits import GRID_POINTS
 from npivkit.procedures import bands
 from npivkit.procedures.grid import require_inside
 from npivkit.questions.band import Band, plain_band
@@ -67,11 +68,14 @@ def welfare_of(
 
     fit, demand = model.fit, Demand.of(model, price, income, at, logs)
     try:
-        old, new = np.asarray(prices, float).ravel(), float(new_price)
+        old, new = np.asarray(prices, float).ravel(), float(np.asarray(new_price, float).item())
     except (TypeError, ValueError):
         old, new = np.empty(0), np.nan
     if not np.isfinite([*old, new]).all() or not np.any(old != new):
         raise NpivError("`prices` and `new_price` must be finite numbers, and not all the same.")
+
+    if len(old) > GRID_POINTS:
+        raise NpivError(f"`prices` has {len(old):,} values. Use at most {GRID_POINTS:,}.")
 
     def require_support(along: Any, compensation: Any, remedy: str) -> None:
         require_inside(

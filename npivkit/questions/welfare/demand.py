@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
-from npivkit.data.tables.names import find_column
+from npivkit.data.tables.column import Column
+from npivkit.data.tables.names import find_column, has_column
+from npivkit.data.tables.table import column_keys
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
@@ -33,17 +35,18 @@ class Demand:
     ) -> Demand:
         layout = model.dataset.encoder.layout
         columns = sorted(layout.columns_in(layout.regressors.code))
+        if not isinstance(price, str) or not isinstance(income, str | None):
+            raise NpivError(
+                "`price` and `income` are names of columns. Values go in `prices`, and in `at`, as "
+                'in `income="income", at={"income": 40}`.'
+            )
         price, income = find_column(price, columns), income and find_column(income, columns)
         outcomes = layout.columns_in([layout.outcome])
         logs = {
             find_column(name, [*columns, *outcomes])
             for name in ([logs] if isinstance(logs, str) else logs)
         }
-        if not isinstance(at or {}, Mapping) or any(
-            np.ndim(value) for value in (at or {}).values()
-        ):
-            raise NpivError('`at` must give one value for each column, as in {"income": 15}.')
-        held = {find_column(name, columns): value for name, value in (at or {}).items()}
+        held = _held(at, columns)
         for code, variable in zip(
             layout.regressors.smooth_code, model.fit.sample.smooth, strict=True
         ):
@@ -87,6 +90,31 @@ class Demand:
             return values, gradient
         quantity = np.exp(self.log_scale * values)
         return quantity, gradient * (self.log_scale * quantity)[:, None]
+
+
+def _held(at: Any, columns: Sequence[str]) -> dict[str, Any]:
+    """From a dict; or from a row of the data, as a Series or a frame, whose other columns drop."""
+    if at is None:
+        return {}
+    is_row = not isinstance(at, Mapping)
+    if is_row and column_keys(at) is None and hasattr(at, "to_dict"):
+        at = at.to_dict()
+    names = [key for key in column_keys(at) or () if isinstance(key, str)]
+    if is_row:
+        names = [find_column(name, names) for name in columns if has_column(name, names)]
+    if (is_row and not names) or any(np.size(at[name]) != 1 for name in names):
+        raise NpivError(
+            '`at` must give one value for each column, as in {"income": 15}, or be one row of '
+            "the data."
+        )
+    return {find_column(name, columns): _only_value(name, at[name]) for name in names}
+
+
+def _only_value(name: str, source: Any) -> Any:
+    if np.ndim(source) == 0:
+        return source
+    column = Column.of(name, source)
+    return (column.dates() if column.values.dtype.kind == "M" else column.values)[0]
 
 
 def _log_scale(code: str) -> float | None:

@@ -12,6 +12,7 @@ from npivkit.drawing import (
     draw_band,
     label_axes,
     legend,
+    limits_in_use,
 )
 from npivkit.kernel.rule import Evidence
 from npivkit.procedures.estimate import Estimate
@@ -32,14 +33,16 @@ def plot_selection(fit: Estimate, evidence: Evidence, ax: Any) -> Any:
         points = view.lines[0].points
         band = make_band(fit, points, view.target, 0.05, "uniform")
         x = points[:, view.position]
-        draw_band(panel, x, band, COLOURS[0], name, None)
+        kept = limits_in_use(panel)
+        draw_band(panel, x, band, name, None)
         for (label, curve), colour in zip(rivals, colours, strict=True):
             values = fit.in_units(curve.basis(points, view.target) @ curve.coef, view.target)
             panel.plot(x, values, color=colour, lw=0.9, label=label)
         # The largest candidates can swing far enough to flatten the rest.
         low, high = band.lower.min(), band.upper.max()
         if high > low:
-            panel.set_ylim(low - (high - low) / 4, high + (high - low) / 2)
+            limits = [low - (high - low) / 4, high + (high - low) / 2, *kept]
+            panel.set_ylim(min(limits), max(limits))
         label_axes(panel, fit.sample.smooth[view.axis].name, band.label)
     curve_panels[0].legend(frameon=False, fontsize="small", ncols=3, loc="upper center")
     colours.insert(fit.chosen, COLOURS[0])

@@ -1,14 +1,12 @@
 """The figures of a fit: the curve with its derivative, and what may be drawn beside them."""
 
 from collections.abc import Mapping
-from itertools import cycle
 from typing import Any
 
 import attrs
 import numpy as np
 
 from npivkit.drawing import (
-    COLOURS,
     axes_for,
     closing_on_failure,
     draw_band,
@@ -16,6 +14,7 @@ from npivkit.drawing import (
     frame_on,
     label_axes,
     legend,
+    limits_in_use,
     plain,
 )
 from npivkit.fitting.run import Model
@@ -57,6 +56,7 @@ def plot_result(model: Model, ax: Any, alpha: float, kind: str, overlays: Overla
 
     ax, panels = _panels(ax, fit, views)
     for panel, view, target in panels:
+        kept = limits_in_use(panel)
         if rival:
             named = [(_rule_name(one), one, view.lines[0]) for one in (fit, rival)]
             first, second = _draw_fits(panel, named, view.position, target, alpha, kind)
@@ -71,7 +71,7 @@ def plot_result(model: Model, ax: Any, alpha: float, kind: str, overlays: Overla
             others += [_draw_data(panel, fit, view, *scatter)] if scatter else []
             variable = fit.sample.smooth[view.axis]
             draw_density(panel, variable, drawn[0][0], overlays.rug, overlays.histogram)
-        frame_on(panel, drawn, others)
+        frame_on(panel, drawn, others, kept)
         if target == view.target:
             legend(panel)
     return ax
@@ -83,9 +83,9 @@ def plot_together(fits: Mapping[str, Estimate], ax: Any, alpha: float, kind: str
     first = next(iter(fits))
     ax, panels = _panels(ax, fits[first], views[first])
     for panel, view, target in panels:
-        row = views[first].index(view)
+        row, kept = views[first].index(view), limits_in_use(panel)
         named = [(name, fit, views[name][row].lines[0]) for name, fit in fits.items()]
-        frame_on(panel, _draw_fits(panel, named, view.position, target, alpha, kind), [])
+        frame_on(panel, _draw_fits(panel, named, view.position, target, alpha, kind), [], kept)
         if target == view.target:
             legend(panel)
     return ax
@@ -114,13 +114,13 @@ def _draw_lines(
     """One band over all the view's lines, so that they hold together."""
     band = make_band(fit, np.vstack([line.points for line in view.lines]), target, alpha, kind)
     drawn, stretches = [], consecutive(len(line.points) for line in view.lines)
-    for line, rows, colour in zip(view.lines, stretches, COLOURS, strict=False):
+    for line, rows in zip(view.lines, stretches, strict=True):
         part = attrs.evolve(
             band, estimate=band.estimate[rows], lower=band.lower[rows], upper=band.upper[rows]
         )
         name = f"At {plain(line.note)}" if line.note else "Estimate"
         shade = title(alpha, kind) if line is view.lines[-1] else None
-        draw_band(panel, line.points[:, view.position], part, colour, name, shade)
+        draw_band(panel, line.points[:, view.position], part, name, shade)
         drawn.append((line.points[:, view.position], part))
     return drawn
 
@@ -141,10 +141,10 @@ def _draw_fits(
     kind: str,
 ) -> list[tuple[Array, Band]]:
     drawn = []
-    for (name, fit, line), colour in zip(named, cycle(COLOURS)):
+    for name, fit, line in named:
         x, band = line.points[:, position], make_band(fit, line.points, target, alpha, kind)
         label = plain(f"{name}, at {line.note}" if line.note else name)
-        draw_band(panel, x, band, colour, label, None)
+        draw_band(panel, x, band, label, None)
         drawn.append((x, band))
     panel.set_title(f"{title(alpha, kind)}s", fontsize="small", loc="left")
     return drawn

@@ -1,0 +1,105 @@
+"""The one notion of a date: a NumPy datetime, on the clock of the place where it was recorded.
+
+A time zone's midnight is thus midnight, in summer and in winter, and text is read as it is written.
+"""
+
+import datetime
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from npivkit.data.tables.text import is_like_a_date
+from npivkit.kernel.arrays import Array
+
+_ISO = re.compile(r"\d{4}-\d\d(-\d\d([ T]\d.*)?)?")
+_OFFSET = re.compile(r"(?<=:\d\d)(\.\d+)?\s?(?:Z|UTC|[+-]\d\d(?::?\d\d)?)$", re.I)
+_QUARTER = re.compile(r"(\d{4})[- ]?q([1-4])", re.I)
+_MONTH = re.compile(r"(\d{4})[- ]?m(0?[1-9]|1[0-2])", re.I)
+_NAMED_MONTH = re.compile(r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*", re.I)
+_MONTH_AND_YEAR = re.compile(rf"{_NAMED_MONTH.pattern}[- ]?\d{{4}}", re.I)
+# Once every separator is a space. A year of two digits always leaves a doubt.
+_DAYS = ("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %b %Y", "%b %d %Y", "%b %Y")
+_TIMES = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
+
+
+def is_date(value: Any) -> bool:
+    """Whether it is a date, or text that is surely meant as one."""
+    if isinstance(value, str):
+        patterns = (_QUARTER, _MONTH, _MONTH_AND_YEAR)
+        return is_like_a_date(value) or any(p.fullmatch(value.strip()) for p in patterns)
+    return is_like_a_date(value)
+
+
+def is_iso(text: str) -> bool:
+    return bool(_ISO.fullmatch(text))
+
+
+def readings(values: Sequence[Any]) -> list[Array]:
+    """The values as dates, in each way that reads the most of them. NaT marks one that is not read.
+
+    Several ways mean that the spelling is in doubt, as that of 01/02/2024 is.
+    """
+    texts = [_as_text(value) for value in values]
+    iso = _parsed([text if is_iso(text) else "" for text in texts], "ISO8601")
+    rest = [_spaced(text) if np.isnat(date) else "" for text, date in zip(texts, iso, strict=True)]
+    if not any(rest):
+        return [iso]
+    found: list[Array] = []
+    for day in _DAYS:
+        dates = iso
+        for time in _TIMES if any(":" in text for text in rest) else _TIMES[:1]:
+            dates = np.where(np.isnat(dates), _parsed(rest, day + time), dates)
+        if not any(np.array_equal(dates, other, equal_nan=True) for other in found):
+            found.append(dates)
+    fewest = min(np.isnat(dates).sum() for dates in found)
+    return [dates for dates in found if np.isnat(dates).sum() == fewest]
+
+
+def _as_text(value: Any) -> str:
+    """In ISO's spelling if that is plain, with no offset from UTC. It is empty if it is no date."""
+    if isinstance(value, datetime.datetime):
+        return value.replace(tzinfo=None).isoformat()
+    if hasattr(value, "start_time"):  # a pandas Period
+        return str(value.start_time)
+    if not is_date(value):
+        return ""
+    text = str(value).strip()
+    if quarter := _QUARTER.fullmatch(text):
+        return f"{quarter[1]}-{3 * int(quarter[2]) - 2:02}"
+    if month := _MONTH.fullmatch(text):
+        return f"{month[1]}-{int(month[2]):02}"
+    return _OFFSET.sub(r"\1", text)
+
+
+def _spaced(text: str) -> str:
+    day, *time = re.split(r"[ T](?=\d\d?:)", _NAMED_MONTH.sub(r" \1 ", text), maxsplit=1)
+    return " ".join([*re.sub(r"[-/.,]", " ", day).split(), *time])
+
+
+def _parsed(texts: Sequence[str], spelling: str) -> Array:
+    import pandas as pd
+
+    dates = pd.to_datetime(pd.Index(texts, object), format=spelling, errors="coerce", utc=True)
+    return np.asarray(dates.tz_localize(None))
+
+
+def from_calendar(numbers: Array, epoch: str, unit: str, step: int) -> Array:
+    """Dates that a file keeps as counts of `step` NumPy `unit`s since `epoch`."""
+    if unit == "s":
+        numbers, unit = numbers * 1000, "ms"
+    dates: Array = np.datetime64(epoch, unit) + (numbers * step).astype(f"m8[{unit}]")  # type: ignore[call-overload]
+    return dates.astype("M8[ms]")
+
+
+def on_local_clock(instants: Array, zone: Any) -> Array:
+    """From UTC. With no zone, or one that is not known here, they stay as they are."""
+    import pandas as pd
+
+    try:
+        return np.asarray(
+            pd.DatetimeIndex(instants, tz="UTC").tz_convert(zone or None).tz_localize(None)
+        )
+    except (KeyError, ValueError):
+        return instants

@@ -1,0 +1,52 @@
+"""Columns whose dates the user has named the format of."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from npivkit.data.tables.table import Table, is_partitioned
+from npivkit.data.tables.text import is_missing
+from npivkit.kernel.errors import NpivError
+
+
+def with_dates(frame: Any, formats: Any) -> Any:
+    """`formats` has a `strptime` format for each of some columns."""
+    if not isinstance(formats, Mapping) or not all(
+        isinstance(text, str) for pair in formats.items() for text in pair
+    ):
+        raise NpivError('`dates` gives a format for each column, as in {"day": "%d/%m/%Y"}.')
+    for name, spelling in formats.items():
+        key = Table.of(frame).key(name)
+        parse = partial(_parsed, spelling)
+        if is_partitioned(frame):
+            frame[key] = frame[key].map_partitions(parse, meta=(key, "datetime64[us]"))
+        else:
+            frame[key] = parse(frame[key])
+    return frame
+
+
+def _parsed(spelling: str, series: Any) -> Any:
+    if series.dtype.kind == "M":
+        return series
+    codes, distinct = pd.factorize(series)
+    # Digits that spell a date were read as a number, which has no leading zero.
+    width = len(pd.Timestamp("2000-10-10 10:10:10").strftime(spelling))
+    texts = [
+        f"{int(v):0{width}}" if pd.api.types.is_number(v) and v % 1 == 0 else str(v).strip()
+        for v in distinct
+    ]
+    try:
+        dates = pd.to_datetime(texts, format=spelling, errors="coerce").tz_localize(None)
+    except ValueError as error:
+        raise NpivError(f"Cannot use the format {spelling!r} ({error}).") from None
+    for code, (text, date) in enumerate(zip(texts, dates, strict=True)):
+        if pd.isna(date) and not is_missing(text):
+            row = series.index[(codes == code).argmax()]
+            raise NpivError(
+                f"Column `{series.name}`, row {row}, holds {text!r}, which is not a date in the "
+                f"format {spelling!r}. Correct the value or the format."
+            )
+    taken = dates.as_unit("us").array.take(codes, allow_fill=True)
+    return pd.Series(taken, series.index, name=series.name)

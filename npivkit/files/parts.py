@@ -1,0 +1,101 @@
+"""Which files of a folder are the parts of its Parquet table."""
+
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+from npivkit.kernel.errors import NpivError, warn
+
+ENDINGS = {".parquet", ".pq", ".parq"}
+EXPORT = "Read it with its own library, and write the table to a plain Parquet folder."
+
+
+def parts_of(path: Path) -> list[Path]:
+    """The file itself, or the parts of a folder. Any log must agree that they are the table."""
+    parts = [path] if path.is_file() else sorted(_files_in(path))
+    parts = [part for part in parts if _is_parquet(part)]
+    if not parts:
+        raise NpivError(
+            f"{path} is not Parquet, nor a folder that holds Parquet files. Name one data file; "
+            "for `--scheduler`, convert it to Parquet."
+        )
+    if path.is_dir():
+        for folder in {above for part in parts for above in part.relative_to(path).parents}:
+            _check_logs(path / folder, [p for p in parts if p.is_relative_to(path / folder)])
+    return parts
+
+
+def _files_in(folder: Path) -> Iterator[Path]:
+    """Spark, Hive and macOS begin the names of all else with `_` or a dot."""
+    for child in folder.iterdir():
+        is_partition = child.is_dir() and "=" in child.name
+        if child.name.startswith(".") or (child.name.startswith("_") and not is_partition):
+            continue
+        yield from _files_in(child) if child.is_dir() else [child]
+
+
+def _is_parquet(file: Path) -> bool:
+    """By its ending; or by its first bytes, as Hive's parts have none."""
+    if file.suffix or not file.is_file():
+        return file.suffix.lower() in ENDINGS
+    with file.open("rb") as stream:
+        return stream.read(4) == b"PAR1"
+
+
+def _check_logs(folder: Path, parts: list[Path]) -> None:
+    names = {part.relative_to(folder).as_posix() for part in parts}
+    if (folder / ".hoodie").is_dir() or any(folder.glob("metadata/*.metadata.json")):
+        raise NpivError(
+            f"{folder} is an Iceberg or Hudi table, whose files hold old rows too. {EXPORT}"
+        )
+    if (folder / "_delta_log").is_dir():
+        _require_same(folder, "Delta", _in_delta_log(folder / "_delta_log"), names)
+    if (log := folder / "_spark_metadata").is_dir():
+        actions = (a for file in log.glob("[0-9]*") for a in _json_lines(file))
+        listed = {os.path.basename(unquote(action["path"])) for action in actions}
+        _require_same(folder, "Spark", listed, {part.name for part in parts})
+    if (folder / "_metadata").is_file() and _in_summary(folder / "_metadata") != names:
+        warn(
+            f"`_metadata` in {folder} does not list the parts that are there. All {len(names):,} "
+            "parts are read; move any that are left over from an earlier table."
+        )
+
+
+def _require_same(folder: Path, owner: str, listed: set[str], found: set[str]) -> None:
+    if listed != found:
+        problem = "is no part of the table" if found - listed else "is missing"
+        raise NpivError(
+            f"The {owner} log of {folder} says that {min(found - listed or listed - found)} "
+            f"{problem}, so the folder's files do not give the right rows. {EXPORT}"
+        )
+
+
+def _in_delta_log(log: Path) -> set[str]:
+    """The files that its commits and checkpoints, in order, have added and not removed."""
+    from pyarrow import parquet
+
+    listed: set[str] = set()
+    for file in sorted([*log.glob("[0-9]*.json"), *log.glob("[0-9]*.checkpoint*.parquet")]):
+        is_commit = file.suffix == ".json"
+        actions = list(_json_lines(file)) if is_commit else parquet.read_table(file).to_pylist()
+        listed -= {unquote(action["remove"]["path"]) for action in actions if action.get("remove")}
+        for added in (action["add"] for action in actions if action.get("add")):
+            if added.get("deletionVector"):
+                raise NpivError(f"The Delta log of {log.parent} marks rows as deleted. {EXPORT}")
+            listed.add(unquote(added["path"]))
+    return listed
+
+
+def _json_lines(file: Path) -> Iterator[Any]:
+    lines = file.read_text("utf-8").splitlines()
+    return (json.loads(line) for line in lines if line.startswith("{"))
+
+
+def _in_summary(file: Path) -> set[str]:
+    from pyarrow import parquet
+
+    about = parquet.read_metadata(file)
+    return {about.row_group(j).column(0).file_path for j in range(about.num_row_groups)}

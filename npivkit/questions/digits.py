@@ -1,0 +1,26 @@
+"""Numbers for people to read."""
+
+import math
+
+ERROR_DIGITS = 2
+
+
+def to_error(value: float, se: float) -> str:
+    """`value`, as far as the second digit of its standard error."""
+    if not (math.isfinite(value) and math.isfinite(se) and se > 1e-12 * abs(value)):
+        return f"{value:.6g}"
+    place = int(f"{se:.{ERROR_DIGITS - 1}e}".partition("e")[2]) - ERROR_DIGITS + 1
+    size = max(abs(value), se)
+    if 1e-4 <= size < 1e12:
+        return f"{value:z,.{max(-place, 0)}f}"
+    power = math.floor(math.log10(size))
+    return f"{value / 10.0**power:z.{max(power - place, 0)}f}e{power:+03}"
+
+
+def pvalue_text(pvalue: float) -> str:
+    return "< 0.001" if pvalue < 0.001 else f"{pvalue:.3f}"
+
+
+def in_full(value: float, se: float) -> str:
+    """Four digits, or as many more as its standard error calls for."""
+    return to_error(value, se) if 1e-12 * abs(value) < se < abs(value) / 100 else f"{value:.4g}"
