@@ -158,7 +158,7 @@ def test_every_source_gives_the_same_days_and_comparisons(name, tmp_path):
     assert_close(found.predict(at), expected.predict(at), 1e-7)
     if isinstance(data, pd.DataFrame | dd.DataFrame):
         kept = filter_rows(data, "date >= '1 Feb 1961' & date != '1961-03-03' & t < 100")
-        assert list(kept.t) == list(frame.query("31 <= t < 100 and t != 61").t)
+        assert list(np.asarray(kept.t)) == list(frame.query("31 <= t < 100 and t != 61").t)
 
 
 def test_the_summary_states_the_step():
