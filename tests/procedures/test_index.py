@@ -9,6 +9,7 @@ import pytest
 from samples import allow_warnings, assert_close, assert_same_bands
 
 import npivkit as nk
+from npivkit.procedures.first_stage.features import NormalScores
 from npivkit.simulation import design
 
 THREE = "y ~ x | w1 + w2 + w3"
@@ -192,3 +193,11 @@ def test_instruments_that_the_controls_repeat_are_refused():
             controls="I(2 * w1) + I(w1 + w2)",
             data=DATA.assign(w1=DATA.w1 > 0, w2=DATA.w2 > 0, x=DATA.z).astype(float),
         )
+
+
+@pytest.mark.parametrize("change", [np.asarray, np.exp, np.round, np.sign])
+def test_normal_scores_of_many_rows_are_interpolated(change):
+    x = change(np.random.default_rng(0).normal(size=40_000))
+    variable = nk.fit_arrays(x, x, method="linear")._fit.sample.smooth[0]
+    scores = NormalScores.of(variable, len(x))
+    assert_close(scores(x), np.interp(x, scores.values, scores.scores), 1e-14)

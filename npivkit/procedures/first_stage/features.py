@@ -20,6 +20,7 @@ from npivkit.kernel.variable import Variable
 
 SCORE_NODES, FARTHEST_SCORE = 71, 3.5
 SEGMENTS = (1, 2, 4, 8)
+BUCKETS = 2**14
 
 
 @attrs.frozen(eq=False)
@@ -39,7 +40,18 @@ class NormalScores:
         return cls(values, ndtri(ends.mean(axis=0) / nobs))
 
     def __call__(self, x: Array) -> Array:
-        scores: Array = np.interp(x, self.values, self.scores)
+        """`np.interp`, whose binary search is slow on shuffled rows. A table spares most."""
+        values = self.values
+        if len(x) < BUCKETS or len(values) < 2:
+            return np.asarray(np.interp(x, values, self.scores))
+        x, scale = x.clip(values[0], values[-1]), BUCKETS / (values[-1] - values[0])
+        nodes_in = np.bincount(((values - values[0]) * scale).astype(np.intp))
+        table = np.where(nodes_in > 0, -1, np.cumsum(nodes_in) - 1)
+        cells = table.take(((x - values[0]) * scale).astype(np.intp))
+        unsure = np.flatnonzero(cells < 0)  # these share a bucket with a node
+        cells[unsure] = values.searchsorted(x[unsure], side="right") - 1
+        slopes = np.append(np.diff(self.scores) / np.diff(values), 0.0)
+        scores: Array = slopes.take(cells) * (x - values.take(cells)) + self.scores.take(cells)
         return scores
 
 
