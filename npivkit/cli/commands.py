@@ -79,17 +79,18 @@ def fit(arguments: Namespace) -> str:
     if arguments.out:
         output.check_targets(arguments.out, output.FIT_FILES, arguments.file)
 
+    dates = dict(arguments.date or ())
     with _cluster(arguments.scheduler):
         if arguments.scheduler:
-            data = read_partitions(arguments.file)
+            data = with_dates(read_partitions(arguments.file), dates)
         else:
             data = read(
                 arguments.file,
                 table=arguments.table,
                 decimal=arguments.decimal,
                 encoding=arguments.encoding,
+                dates=dates,
             )
-        data = with_dates(data, dict(arguments.date or ()))
         if arguments.query:
             data = filter_rows(data, arguments.query)
         keywords |= {"rng": arguments.seed, "progress": arguments.progress}

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from npivkit.data.formulas.encoder import Encoder
-from npivkit.data.formulas.layout import Layout
-from npivkit.data.tables.cleaning import Use
+from npivkit.data.formulas.layout import WITH_DATES, Layout
+from npivkit.data.tables.cleaning import DATES, Use
 from npivkit.data.tables.column import Column
 from npivkit.data.tables.names import folded
 from npivkit.data.tables.text import is_like_a_date
@@ -28,13 +28,19 @@ def new_encoder(
     orders = {
         alias: columns[alias].categories or ()
         for alias, reference in layout.references.items()
-        if reference.place in ("compared", "dated", "measured") and uses[alias] is Use.LABEL
+        if reference.place in ("compared", "measured", *WITH_DATES) and uses[alias] is Use.LABEL
     }
     levels = {key: tally.index for key, tally in counts.items()}
     # pandas builds an index's hash table on first use, which is not safe on Dask's threads.
     for labels in levels.values():
         labels.get_indexer(labels[:1])
-    return Encoder(layout, uses, levels, orders)
+    # New points are read with the calendar, and the order of day and month, of the fitted rows.
+    dated = {
+        alias: {key: column.facts[key] for key in ("calendar", "order") if key in column.facts}
+        for alias, column in columns.items()
+        if uses[alias] in DATES and column.holds_dates
+    }
+    return Encoder(layout, uses, levels, orders, date_facts=dated)
 
 
 def doubts(encoder: Encoder, columns: Mapping[str, Column]) -> Iterator[str]:

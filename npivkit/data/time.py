@@ -23,6 +23,8 @@ UNITS = {
 }
 QUARTILES = (0.75, 0.5, 0.25)  # of the gaps between dates, which are tried as the step in turn
 FAR_APART = 3  # steps; a usual gap this long puts the step in doubt
+FEW_SINGLE_STEPS = 0.25  # of the gaps; so does a share this small
+WHOLE = 0.1  # a gap within this of a whole number of months, or days, is that number
 NEAR = 0.3  # of a step; so a weekly date may be two days early
 
 
@@ -63,7 +65,7 @@ class Periods:
         import pandas as pd
 
         if labels.inferred_type == "period":
-            numbers = np.array([period.ordinal for period in labels])
+            numbers = np.array([period.ordinal for period in labels]) // labels[0].freq.n
             return _exact(numbers, f"one period of {labels[0].freqstr}", name)
         if labels.dtype.kind == "M":
             return _of_dates(np.asarray(labels), name)
@@ -75,15 +77,30 @@ class Periods:
                 "1, 2, 3, ..."
             )
         numbers = numbers.astype(np.int64)
-        if (dates := _spelt_dates(numbers)) is not None:
-            return _of_dates(dates, name)
-        return _exact(numbers, "1", name)
+        if (dates := _spelt_dates(numbers)) is None:
+            return _exact(numbers, "1", name)
+        periods = _of_dates(dates, name)
+        if numbers.max() < 10**6 and periods.step == "1 month" and (numbers % 100).max() <= 4:
+            doubt = (
+                f"HAC takes `{name}` to count years and months, though no month is past April. If "
+                "it counts quarters, number the periods 1, 2, 3, ..."
+            )
+            return attrs.evolve(periods, doubt=doubt)
+        return periods
 
 
 def _spelt_dates(numbers: Array) -> Array | None:
-    """Numbers such as 20240131 or 202401, if they all spell dates and some jump over the rest."""
+    """Numbers such as 20240131, 202401 or 20241, if all spell dates and some jump over the rest."""
     import pandas as pd
 
+    years, quarters = np.divmod(numbers, 10)
+    if (
+        years.min() > 1800
+        and years.max() < 2200
+        and np.ptp(years)
+        and set(quarters) == {1, 2, 3, 4}
+    ):
+        numbers = 100 * years + 3 * quarters - 2
     for spelling, scale in (("%Y%m%d", 10**4), ("%Y%m", 100)):
         is_in_range = 1800 * scale < numbers.min() and numbers.max() < 2200 * scale
         if is_in_range and np.ptp(numbers // 100):
@@ -95,7 +112,9 @@ def _spelt_dates(numbers: Array) -> Array | None:
 def _exact(numbers: Array, step: str, name: str) -> Periods:
     """Periods that are a whole number of steps apart, which is in doubt if they are sparse."""
     gaps = np.diff(np.sort(numbers))
-    if not len(gaps) or (usual := np.median(gaps)) < FAR_APART:
+    # One odd value can halve the step, and then leaves hardly any gap of one.
+    is_halved = len(gaps) and 0 < np.mean(gaps == 1) < FEW_SINGLE_STEPS
+    if not len(gaps) or ((usual := np.median(gaps)) < FAR_APART and not is_halved):
         return Periods(numbers, step)
     doubt = (
         f"HAC counts its lags in steps of {step}, but the values of `{name}` are usually "
@@ -106,25 +125,32 @@ def _exact(numbers: Array, step: str, name: str) -> Periods:
 
 
 def _of_dates(dates: Array, name: str) -> Periods:
-    """The finest step that fits every date exactly, unless they keep close to a longer one."""
+    """The longest step that fits every date exactly, unless they keep close to a longer one."""
     exact, length = _finest(dates, name)
+    if len(dates) < 3:
+        return exact
     order = np.argsort(dates)
     seconds = (dates[order] - dates.min()) / np.timedelta64(1, "s")
-    for usual in np.quantile(np.diff(seconds), QUARTILES, method="lower") if len(dates) > 2 else ():
-        step = _rounded(usual)
-        if step > 1.5 * length and (counts := _counted(seconds, step)) is not None:
-            numbers, doubt = np.empty_like(counts), ""
-            numbers[order] = counts
-            if shared := int(np.sum(np.diff(counts) == 0)):
-                first = int(np.argmax(np.diff(counts) == 0))
-                pair = " and ".join(np.datetime_as_string(dates[order][first : first + 2], "auto"))
-                doubt = (
-                    f"HAC takes `{name}` to step by {_in_words(step)}. Dates that lie close "
-                    f"together count as one period, as {pair} do; such pairs number {shared:,}. "
-                    "If that is wrong, number the periods 1, 2, 3, ..."
-                )
-            return Periods(numbers, _in_words(step), doubt)
+    for usual in map(_rounded, np.quantile(np.diff(seconds), QUARTILES, method="lower")):
+        if round(usual / length) > 1 and (counts := _counted(seconds, usual)) is not None:
+            step = _in_words(_rounded(seconds[-1] / counts[-1]))
+            return Periods(
+                counts[np.argsort(order)], step, _merged(dates[order], counts, step, name)
+            )
     return exact
+
+
+def _merged(dates: Array, counts: Array, step: str, name: str) -> str:
+    """A warning, if some of these rising dates share a period."""
+    shared = np.flatnonzero(np.diff(counts) == 0)
+    if not len(shared):
+        return ""
+    pair = " and ".join(np.datetime_as_string(dates[shared[0] : shared[0] + 2], "auto"))
+    return (
+        f"HAC takes `{name}` to step by {step}. Dates that lie close together count as one period, "
+        f"as {pair} do; such pairs number {len(shared):,}. If that is wrong, number the periods "
+        "1, 2, 3, ..."
+    )
 
 
 def _finest(dates: Array, name: str) -> tuple[Periods, float]:
@@ -141,7 +167,7 @@ def _finest(dates: Array, name: str) -> tuple[Periods, float]:
 def _rounded(seconds: float) -> float:
     """A gap between dates, as whole months or days if it is near that."""
     for unit in (MONTH, DAY):
-        if (count := round(seconds / unit)) and abs(seconds / unit - count) < 0.1:
+        if (count := round(seconds / unit)) and abs(seconds / unit - count) < WHOLE:
             return count * unit
     return seconds
 
@@ -159,4 +185,4 @@ def _in_words(seconds: float) -> str:
     for unit, length in UNITS.items():
         if (count := round(seconds / length)) and math.isclose(seconds, count * length):
             return f"{count:,} {unit}{'s' if count > 1 else ''}"
-    return f"{seconds:g} seconds"
+    return f"{seconds / DAY:.3g} days" if seconds > DAY else f"{seconds:g} seconds"

@@ -11,12 +11,8 @@ from npivkit.data.tables.text import is_missing
 from npivkit.kernel.errors import NpivError
 
 
-def with_dates(frame: Any, formats: Any) -> Any:
+def with_dates(frame: Any, formats: Mapping[str, str]) -> Any:
     """`formats` has a `strptime` format for each of some columns."""
-    if not isinstance(formats, Mapping) or not all(
-        isinstance(text, str) for pair in formats.items() for text in pair
-    ):
-        raise NpivError('`dates` gives a format for each column, as in {"day": "%d/%m/%Y"}.')
     for name, spelling in formats.items():
         key = Table.of(frame).key(name)
         parse = partial(_parsed, spelling)
@@ -31,14 +27,9 @@ def _parsed(spelling: str, series: Any) -> Any:
     if series.dtype.kind == "M":
         return series
     codes, distinct = pd.factorize(series)
-    # Digits that spell a date were read as a number, which has no leading zero.
-    width = len(pd.Timestamp("2000-10-10 10:10:10").strftime(spelling))
-    texts = [
-        f"{int(v):0{width}}" if pd.api.types.is_number(v) and v % 1 == 0 else str(v).strip()
-        for v in distinct
-    ]
+    texts = [_as_written(value, spelling) for value in distinct]
     try:
-        dates = pd.to_datetime(texts, format=spelling, errors="coerce").tz_localize(None)
+        dates = pd.to_datetime(texts, format=spelling, errors="coerce", utc=True).tz_localize(None)
     except ValueError as error:
         raise NpivError(f"Cannot use the format {spelling!r} ({error}).") from None
     for code, (text, date) in enumerate(zip(texts, dates, strict=True)):
@@ -50,3 +41,13 @@ def _parsed(spelling: str, series: Any) -> Any:
             )
     taken = dates.as_unit("us").array.take(codes, allow_fill=True)
     return pd.Series(taken, series.index, name=series.name)
+
+
+def _as_written(value: Any, spelling: str) -> str:
+    """A number has lost any zero before its first digit, and after its last decimal."""
+    if not pd.api.types.is_number(value):
+        return str(value).strip()
+    if value % 1:
+        raise NpivError(f"The date {value} is stored as a number with decimals. Store it as text.")
+    width = len(pd.Timestamp("2000-10-10 10:10:10").strftime(spelling))
+    return str(int(value)).zfill(0 if spelling.startswith("%Y") else width)

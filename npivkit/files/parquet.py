@@ -1,5 +1,6 @@
 """Parquet files, and folders of them."""
 
+import glob
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,7 @@ from urllib.parse import unquote
 
 from npivkit.data.tables.column import EXACT
 from npivkit.files.extras import require
-from npivkit.files.parts import parts_of
+from npivkit.files.parts import parts_of, table_root
 from npivkit.kernel.errors import NpivError, warn
 
 ENDINGS = {".parquet", ".pq"}
@@ -40,11 +41,11 @@ def read_partitions(path: Path) -> Any:
     path = path.resolve()
     parts = parts_of(path)
     stored, gapped = _check_parts(parts)
-    keys = _hive_keys([part.relative_to(path) for part in parts], stored)
+    keys = _hive_keys([part.relative_to(table_root(path)) for part in parts], stored)
     types = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()} if gapped else {}
     partitioning = dataset.partitioning(pa.schema(keys), flavor="hive") if keys else None
     return dask.read_parquet(
-        list(map(str, parts)),
+        [glob.escape(str(part)) for part in parts],  # Dask takes each as a pattern
         index=False,
         parquet_file_extension=None,
         ignore_metadata_file=True,
@@ -61,6 +62,13 @@ def _hive_keys(parts: list[Path], stored: set[str]) -> dict[str, Any]:
     for folder in {name for part in parts for name in part.parts[:-1] if "=" in name}:
         key, _, value = folder.partition("=")
         values.setdefault(unquote(key), set()).add(unquote(value))
+    for part in parts:
+        own = {unquote(name.partition("=")[0]) for name in part.parts[:-1] if "=" in name}
+        if lacking := values.keys() - own - stored:
+            raise NpivError(
+                f"The part {part} lies in no folder `{min(lacking)}=...`, as other parts do, so it "
+                "may be of another table. Move it into one, or out of the folder."
+            )
 
     def type_of(texts: set[str]) -> Any:
         known = pa.array(sorted(texts - {HIVE_NULL}), pa.string())

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -22,42 +23,63 @@ def parts_of(path: Path) -> list[Path]:
             f"{path} is not Parquet, nor a folder that holds Parquet files. Name one data file; "
             "for `--scheduler`, convert it to Parquet."
         )
-    if path.is_dir():
-        for folder in {above for part in parts for above in part.relative_to(path).parents}:
-            _check_logs(path / folder, [p for p in parts if p.is_relative_to(path / folder)])
+    root = table_root(path)
+    for folder in {root / up for part in parts for up in part.relative_to(root).parents}:
+        if path.is_dir():
+            _check_logs(folder, [part for part in parts if part.is_relative_to(folder)], path)
     return parts
+
+
+def table_root(path: Path) -> Path:
+    """The table's own folder, if `path` is one of Hive's partitions of it, such as `year=2001`."""
+    return table_root(path.parent) if "=" in path.name and path.is_dir() else path
 
 
 def _files_in(folder: Path) -> Iterator[Path]:
     """Spark, Hive and macOS begin the names of all else with `_` or a dot."""
     for child in folder.iterdir():
-        is_partition = child.is_dir() and "=" in child.name
+        is_partition = child.is_dir() and re.match(r"\w+=", child.name)
         if child.name.startswith(".") or (child.name.startswith("_") and not is_partition):
             continue
-        yield from _files_in(child) if child.is_dir() else [child]
+        if not child.is_dir():
+            yield child
+        elif not child.is_symlink():
+            yield from _files_in(child)
+        elif not child.resolve().is_relative_to(folder.resolve()):
+            warn(f"{child} is a link to another folder, and was not read. Copy in any parts of it.")
 
 
 def _is_parquet(file: Path) -> bool:
-    """By its ending; or by its first bytes, as Hive's parts have none."""
-    if file.suffix or not file.is_file():
+    """By its ending; or by its first bytes, as Hive's parts have none, or one such as `.c000`."""
+    if not re.fullmatch(r"(\.c\d+)?", file.suffix) or not file.is_file():
         return file.suffix.lower() in ENDINGS
     with file.open("rb") as stream:
         return stream.read(4) == b"PAR1"
 
 
-def _check_logs(folder: Path, parts: list[Path]) -> None:
+def _check_logs(folder: Path, parts: list[Path], asked: Path) -> None:
+    """`parts` are those under both `folder` and the folder that the user `asked` for."""
     names = {part.relative_to(folder).as_posix() for part in parts}
+
+    def wanted(listed: set[str]) -> set[str]:
+        return {name for name in listed if (folder / name).is_relative_to(asked)}
+
+    if re.fullmatch(r"base_\d{7}.*|(delete_)?delta_\d{7}_\d{7}.*", folder.name):
+        raise NpivError(f"{folder} is a version of a transactional Hive table. {EXPORT}")
     if (folder / ".hoodie").is_dir() or any(folder.glob("metadata/*.metadata.json")):
         raise NpivError(
             f"{folder} is an Iceberg or Hudi table, whose files hold old rows too. {EXPORT}"
         )
     if (folder / "_delta_log").is_dir():
-        _require_same(folder, "Delta", _in_delta_log(folder / "_delta_log"), names)
+        _require_same(folder, "Delta", wanted(_in_delta_log(folder / "_delta_log")), names)
     if (log := folder / "_spark_metadata").is_dir():
         actions = (a for file in log.glob("[0-9]*") for a in _json_lines(file))
         listed = {os.path.basename(unquote(action["path"])) for action in actions}
-        _require_same(folder, "Spark", listed, {part.name for part in parts})
-    if (folder / "_metadata").is_file() and _in_summary(folder / "_metadata") != names:
+        found = {part.name for part in parts}
+        _require_same(
+            folder, "Spark", listed if folder.is_relative_to(asked) else listed & found, found
+        )
+    if (folder / "_metadata").is_file() and wanted(_in_summary(folder / "_metadata")) != names:
         warn(
             f"`_metadata` in {folder} does not list the parts that are there. All {len(names):,} "
             "parts are read; move any that are left over from an earlier table."
@@ -97,5 +119,8 @@ def _json_lines(file: Path) -> Iterator[Any]:
 def _in_summary(file: Path) -> set[str]:
     from pyarrow import parquet
 
-    about = parquet.read_metadata(file)
+    try:
+        about = parquet.read_metadata(file)
+    except (OSError, ValueError):
+        return set()
     return {about.row_group(j).column(0).file_path for j in range(about.num_row_groups)}

@@ -81,9 +81,7 @@ def _frame(columns: Any, attributes: Mapping[str, Any]) -> Any:
     frame = dataframe_constructor(flat, attributes)
     for name, values in columns.items():
         if isinstance(values, _Dates):
-            note(
-                frame, str(name).strip(), calendar=["1970-01-01", values.unit, 1], zone=values.zone
-            )
+            note(frame, str(name), calendar=["1970-01-01", values.unit, 1], zone=values.zone)
     return frame
 
 

@@ -48,6 +48,11 @@ def read(
     file = Path(path).expanduser()
     if decimal not in (None, ".", ","):
         raise NpivError(f'`decimal` must be "." or ",", not {decimal!r}.')
+    dates = {} if dates is None else dates
+    if not isinstance(dates, Mapping) or not all(
+        isinstance(v, str) for v in (*dates, *dates.values())
+    ):
+        raise NpivError('`dates` gives a format for each column, as in {"day": "%d/%m/%Y"}.')
     if not file.exists():
         nearby = sorted(p.name for p in file.parent.iterdir()) if file.parent.is_dir() else []
         hint = suggest(file.name, nearby) if nearby else "Check the path."
@@ -56,7 +61,7 @@ def read(
         frame = (
             parquet.read_partitions(file)
             if file.is_dir()
-            else _read(file, table, decimal, encoding)
+            else _read(file, table, decimal, encoding, list(dates))
         )
     except (NpivError, Warning):
         raise
@@ -66,21 +71,23 @@ def read(
             f"Cannot read {file} ({cause}). Check that it is whole, and that its ending matches "
             "its format."
         ) from error
-    if dates is None:
+    if not dates:
         return frame
     from npivkit.files.dates import with_dates
 
     return with_dates(frame, dates)
 
 
-def _read(file: Path, table: str | None, decimal: str | None, encoding: str | None) -> Any:
+def _read(
+    file: Path, table: str | None, decimal: str | None, encoding: str | None, as_text: list[str]
+) -> Any:
     import pandas as pd
 
     from npivkit.files import r, sheets, text
 
     suffix = Path(file.name.lower().removesuffix(".gz")).suffix
     if suffix in TEXT:
-        return text.read_text(file, decimal, encoding)
+        return text.read_text(file, decimal, encoding, as_text)
     if suffix in EXCEL:
         name, cells = _choose(sheets.tables_in(file, everything=table is not None), table, file)
         return sheets.to_frame(cells, f"sheet {name!r} of {file}", decimal)

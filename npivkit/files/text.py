@@ -16,6 +16,7 @@ from typing import IO, Any
 import pandas as pd
 
 from npivkit.data.tables.column import EXACT
+from npivkit.data.tables.names import has_column
 from npivkit.data.tables.text import MISSING_TEXT
 from npivkit.files.framing import HEAD_ROWS, finish, header_position, is_note
 from npivkit.files.numbers import marks_shown
@@ -32,7 +33,8 @@ MARKS = {
 }
 
 
-def read_text(file: Path, decimal: str | None, encoding: str | None) -> Any:
+def read_text(file: Path, decimal: str | None, encoding: str | None, as_text: list[str]) -> Any:
+    """`as_text` names columns that must keep their spelling."""
     csv.field_size_limit(max(csv.field_size_limit(), LONGEST_CELL))
     opened: Callable[[], IO[str]] = partial(_open, file, "rt", encoding or _encoding(file))
     with opened() as stream:
@@ -84,7 +86,11 @@ def read_text(file: Path, decimal: str | None, encoding: str | None) -> Any:
                 frame[j] = texts[j]
     frame.index = pd.Index(numbers, name="row")
     frame = frame.loc[frame.index > 0, : len(names) - 1]
-    return finish(frame, names, str(file), mark, is_declared=decimal is not None)
+    table = finish(frame, names, str(file), mark, is_declared=decimal is not None)
+    for j, name in enumerate(str(cell).strip() for cell in names):
+        if has_column(name, as_text) and name in table:
+            table[name] = parsed(dtype=object)[j].set_axis(numbers).loc[table.index]
+    return table
 
 
 def _may_hold_codes(column: Any) -> bool:

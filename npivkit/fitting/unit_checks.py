@@ -8,8 +8,9 @@ import numpy as np
 from npivkit.engine.columns import block_size
 from npivkit.engine.sample import Block, Sample
 from npivkit.fitting.advice import FEW_CLUSTERS, listed
-from npivkit.kernel.arrays import Array
+from npivkit.kernel.arrays import Array, consecutive
 from npivkit.kernel.variable import Variable
+from npivkit.procedures.control.instruments import is_binary
 from npivkit.procedures.estimate import Estimate
 
 # Lags, as a share of the time spanned. HAC misses about that share of a variance.
@@ -62,46 +63,62 @@ def rare_terms(fit: Estimate) -> Iterator[str]:
         return
     passed_over = {*sample.dummies, *(variable.column for variable in omitted)}
     variables = {v.column: v for v in (*sample.regressors, *sample.excluded)}
-    suspects = [
-        (variable, base)
-        for column, variable in variables.items()
-        for base in {variable.minimum, variable.maximum, 0.0}
-        if column not in passed_over and _may_be_rare(variable, base, sample)
-    ]
+    suspects = [v for j, v in variables.items() if j not in passed_over and _may_be_rare(v, sample)]
     if not suspects:
         return
-    count = partial(_rows_off_base, suspects, [len(sizes) for sizes in ways])
-    found = sample.rows.sum(count, block_size(len(suspects)), "groups")
-    fewest = np.min([np.count_nonzero(rows, axis=1) for rows in found], axis=0)
-    rare = {v.column: v for (v, _), own in zip(suspects, fewest, strict=True) if own <= RARE}
-    if rare:
-        units = "clusters" if sample.periods is None else "periods"
+    squares = partial(_squares, suspects, _effects(suspects, fit), [len(sizes) for sizes in ways])
+    found = sample.rows.sum(squares, block_size(len(suspects)), "groups")
+    # As for `Sample.effective_units`, with each cluster's part in the term's variation.
+    units = np.min([own.sum(1) ** 2 / np.maximum((own**2).sum(1), 1e-300) for own in found], axis=0)
+    if rare := [v for v, own in zip(suspects, units, strict=True) if 0 < own < RARE + 1]:
+        what, kind = ("clusters", "clustered") if sample.periods is None else ("periods", "HAC")
         yield (
-            f"{listed(list(rare.values()))}: each varies in {RARE} {units} or fewer, too few for "
-            f"{'a clustered' if sample.periods is None else 'a HAC'} variance. Any standard error "
-            "that rests on such a term is far too small, and its p-value means nothing. Do not "
-            "report them; or use a variance in whose groups the term occurs often."
+            f"Nearly all the variation of {listed(rare)} lies in {RARE} {what} or fewer, too few "
+            f"for a {kind} variance. A standard error that rests on it is far too small, and its "
+            "p-value means nothing. Do not report them; or use a variance in whose groups the "
+            "term varies often."
         )
 
 
-def _may_be_rare(variable: Variable, base: float, sample: Sample) -> bool:
-    """Whether it could equal `base` outside a few clusters. Its moments often rule that out."""
-    if not variable.scale or not variable.minimum <= base <= variable.maximum:
-        return False
-    square = variable.scale**2 + (variable.mean - base) ** 2
-    reach = max(variable.maximum - base, base - variable.minimum)
-    least_share = max((variable.mean - base) ** 2 / square, square / reach**2)
+def _may_be_rare(variable: Variable, sample: Sample) -> bool:
+    """A dummy, or a term that could equal some base outside a few clusters.
+
+    With d its distance from that base, d is zero outside a share p of the rows. So E[d]^2 is at
+    most p E[d^2], and E[d^2] is at most p max(d)^2, which often rules out a small p.
+    """
+    if not variable.scale or is_binary(variable):
+        return bool(variable.scale)
     largest = max(np.sort(sizes)[-RARE:].sum() for sizes in sample.clusterings[:2]) / sample.nobs
-    return bool(sample.mean_weight != 1 or least_share <= 1.001 * largest)
+    for base in (
+        variable.minimum,
+        variable.maximum,
+        np.clip(0, variable.minimum, variable.maximum),
+    ):
+        square = variable.scale**2 + (variable.mean - base) ** 2
+        reach = max(variable.maximum - base, base - variable.minimum)
+        if max((variable.mean - base) ** 2 / square, square / reach**2) <= largest:
+            return True
+    return False
 
 
-def _rows_off_base(
-    suspects: Sequence[tuple[Variable, float]], counts: Sequence[int], block: Block
+def _effects(variables: Sequence[Variable], fit: Estimate) -> list[Array]:
+    """For each set of fixed effects, the (levels, variables) effects of the linear ones."""
+    moments, levels = fit.system.moments, fit.sample.effect_levels
+    effects = np.zeros((sum(levels), len(variables)))
+    known = {variable.column for variable in moments.columns.linear.numbers}
+    for j, variable in enumerate(variables):
+        if moments.dummies and moments.effects is not None and variable.column in known:
+            effects[:, j] = moments.effects @ moments.columns.linear_terms([variable])[:, 0]
+    return [effects[own] for own in consecutive(levels)]
+
+
+def _squares(
+    variables: Sequence[Variable], effects: Sequence[Array], counts: Sequence[int], block: Block
 ) -> tuple[Array, ...]:
-    """For each clustering, (suspects, clusters): whether the variable is off its base there."""
-    found = [np.zeros((len(suspects), count), bool) for count in counts]
-    for j, (variable, base) in enumerate(suspects):
-        is_off = block.column(variable.column) != base
-        for marks, codes in zip(found, block.clusters, strict=False):
-            marks[j, codes[is_off]] = True
-    return tuple(found)
+    """For each clustering, the (variables, clusters) sums of squares, net of means and effects."""
+    net = block.take(variables) - [variable.mean for variable in variables]
+    for codes, own in zip(block.effects, effects, strict=True):
+        net -= own[codes]
+    squares = (net / [variable.scale for variable in variables]).T ** 2
+    pairs = zip(block.clusters, counts, strict=False)
+    return tuple(np.array([np.bincount(c, one, count) for one in squares]) for c, count in pairs)

@@ -109,7 +109,9 @@ def _jacobian(fit: Estimate, function: Callable[[Array], Array], centre: Array) 
         change += np.abs(difference)
         bend += np.abs(above + below - 2 * centre) * (difference != 0)
     # A smooth function moves as far on one side as on the other. At a jump, one side has it all.
-    if steps.any() and (not change.any() or np.any(bend > change / 2 + 1e-12 * np.abs(centre))):
+    if steps.any() and (
+        not change.any() or np.any(bend > change / 2 + 1e-12 * np.abs(centre).max())
+    ):
         warn(
             "The functional's gradient is all zero, or it jumps, so its band means nothing. The "
             "delta method needs a smooth function of the curve: in place of a search over a grid, "

@@ -6,7 +6,15 @@ from collections.abc import Iterable, Sequence
 
 _SYMBOLS = {
     **{"≥": "geq", "≤": "leq", "≠": "neq", "≈": "approx", "∞": "infty", "√": "surd"},
-    **{"∂": "partial", "∑": "sum", "∈": "in", "\N{INCREMENT}": "Delta", "ς": "varsigma"},
+    **{
+        "∂": "partial",
+        "∑": "sum",
+        "∈": "in",
+        "\N{INCREMENT}": "Delta",
+        "ς": "varsigma",
+        "ϕ": "phi",
+        "ϵ": "epsilon",
+    },
 }
 _LATEX = {
     **{mark: f"\\{mark}" for mark in "_%&#${}"},

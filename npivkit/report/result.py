@@ -210,7 +210,7 @@ class Result:
         """A band over the entries of `function(h)`, by the delta method.
 
         Args:
-            function: Any smooth function of the curve. `h` takes the arguments of `predict`. It
+            function: Any smooth function of the curve. `h` is called as `predict` is. It
                 returns a number, an array, or a dict or Series that names its entries.
             x: A number for each entry, as the band's `x`; by default 0, 1, 2, ... Names or dates
                 become the band's `names`.

@@ -148,16 +148,21 @@ def test_every_source_gives_one_hac_error(name, seed, tmp_path_factory):
 def test_every_source_gives_the_same_days_and_comparisons(name, tmp_path):
     frame = series(step="1 day")
     data = SOURCES[name](frame, tmp_path, "1 day")
-    terms = "days(date) + I(date >= '1961-02-01') + I(date == '1961-03-03')"
-    plain = "t + I(t >= 31) + I(t == 61)"
+    terms = "days(date) + I(date >= '1961m2') + I(date.isin(['1961-03-03', '4 March 1961']))"
+    plain = "t + I(t >= 31) + I(t.isin([61, 62]))"
     found, expected = (
         nk.fit("y ~ x", d, controls=c, dim=4) for d, c in ((data, terms), (frame, plain))
     )
     assert_close(found.linear.estimate, expected.linear.estimate, 1e-7)
     at = {"x": 0.0, "date": "1961-03-03", "t": 61}
-    assert_close(found.predict(at), expected.predict(at), 1e-7)
+    assert "I(date >= '1961m2')" in found.linear.index
+    # The point has no time zone, so it is an hour from Berlin's midnight.
+    hour = abs(expected.linear.estimate["t"]) / 24
+    assert abs(found.predict(at) - expected.predict(at)) < 1.001 * hour
     if isinstance(data, pd.DataFrame | dd.DataFrame):
-        kept = filter_rows(data, "date >= '1 Feb 1961' & date != '1961-03-03' & t < 100")
+        kept = filter_rows(
+            data, "'1 Feb 1961' <= date < '1962' & date not in ['03mar1961'] & t < 100"
+        )
         assert list(np.asarray(kept.t)) == list(frame.query("31 <= t < 100 and t != 61").t)
 
 
@@ -219,13 +224,99 @@ def test_a_day_that_may_be_the_month(tmp_path, run):
     ],
 )
 def test_spellings_that_leave_no_doubt(texts, first):
-    assert Column.of("d", texts).dates()[0] == np.datetime64(first)
+    assert Column.of("d", texts).dates(is_local=True)[0] == np.datetime64(first)
 
 
 @pytest.mark.parametrize("texts", [["13/02/24"], ["13/02/2024", "02/13/2024"], ["2024-02-30"]])
 def test_spellings_that_are_refused(texts):
     with pytest.raises(nk.NpivError, match="--date d="):
         Column.of("d", texts).dates()
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["2010-11", "2011-12", "2012-13"],
+        ["2000Q1", "2001Q2", "2001H2"],
+        ["1.2.3", "1.2.4", "1.3.0"],
+    ],
+)
+def test_text_that_only_looks_like_dates_stays_text(labels):
+    data = series().assign(k=lambda d: np.array(labels)[d.t % 3])
+    for sign in ("==", ">="):
+        code = f"k {sign} '{labels[1]}'"
+        assert filter_rows(data, code).equals(data.query(code))
+        own = data.assign(own=1.0 * data.eval(code))
+        found, expected = (nk.fit("y ~ x", own, controls=c, dim=4) for c in (f"I({code})", "own"))
+        assert_close(found.linear.estimate, expected.linear.estimate)
+
+
+def test_lengths_and_short_steps_are_between_instants():
+    data = series()
+    start = pd.Timestamp("2020-10-28", tz="America/New_York") + pd.to_timedelta(2 * data.t, "h")
+    hours = 1 + data.t % 3
+    end = (start + pd.to_timedelta(hours, "h")).dt.tz_convert("America/Los_Angeles")
+    data = data.assign(start=start, end=end, hours=hours / 24)
+    assert len(filter_rows(data, "end > start")) == len(data)
+    assert error(data, "start") == pytest.approx(error(data, "t"))
+    terms = ("days(end - start)", "hours")
+    found, expected = (nk.fit("y ~ x", data, controls=term, dim=4) for term in terms)
+    assert_close(found.linear.estimate, expected.linear.estimate)
+
+
+def test_points_and_groups_are_read_as_the_whole_column_was(tmp_path):
+    frame = series(step="1 day")
+    text = frame.assign(date=frame.date.dt.strftime("%d/%m/%Y"), early=frame.date.dt.day <= 12)
+    stata = SOURCES["Stata"](frame, tmp_path, "1 day")
+    expected = nk.fit("y ~ days(date)", frame, dim=4).predict(frame[2:3])
+    for data in (text, stata):
+        assert_close(nk.fit("y ~ days(date)", data, dim=4).predict(data.iloc[2]), expected)
+    assert len(nk.fit_groups("y ~ x", text, "early", controls="days(date)", dim=4)) == 2
+
+
+def test_a_calendar_does_not_outlive_its_numbers(tmp_path):
+    data = SOURCES["Stata"](series(step="1 year"), tmp_path, "1 year")
+    data["date"] = data.t - 500
+    assert hac(data)._model.dataset.step == "1"
+
+
+def test_digits_keep_their_zeros(tmp_path):
+    frame = series()
+    for spelling in ("%Y.%m", "%m.%Y"):
+        frame.to_csv(tmp_path / "a.csv", date_format=spelling)
+        read = nk.read(tmp_path / "a.csv", dates={"date": spelling})
+        assert list(read.date.dt.month) == list(frame.date.dt.month)
+
+
+def test_other_ways_to_count_periods():
+    data = series()
+    two_months = pd.period_range("2000-01", periods=PERIODS, freq="2M")[data.t]
+    for time in (two_months, 10 * (1960 + data.t // 4) + data.t % 4 + 1):
+        assert error(data, time) == pytest.approx(error(data, "t"))
+    with pytest.warns(nk.NpivWarning, match="If it counts quarters"):
+        hac(data, 100 * (1960 + data.t // 4) + data.t % 4 + 1)
+    daily = series(step="1 day")
+    daily.loc[9, "date"] += pd.Timedelta(hours=12)
+    with pytest.warns(nk.NpivWarning, match="steps of 12 hours"):
+        hac(daily)
+
+
+def test_groups_with_different_steps():
+    data = pd.concat(
+        [series(step=s).assign(g=s) for s in ("1 month", "3 months")], ignore_index=True
+    )
+    groups = nk.fit_groups("y ~ x", data, "g", vcov=nk.HAC("date", 3), dim=4)
+    with pytest.warns(nk.NpivWarning, match="lags of both in steps of"):
+        groups.difference("1 month", "3 months")
+
+
+def test_one_cluster_that_switches():
+    data = series(units=30).assign(unit=lambda d: d.index * 30 // len(d))
+    data["treated"] = 1.0 * ((data.unit < 12) | ((data.unit == 12) & (data.t > 60)))
+    options = {"controls": "treated", "cluster": "unit", "vcov": "HC3", "method": "linear"}
+    nk.fit("y ~ x", data, **options)
+    with pytest.warns(nk.NpivWarning, match="`treated` lies in 4 clusters or fewer"):
+        nk.fit("y ~ x", data, absorb=["unit", "t"], **options)
 
 
 def test_lags_near_the_length_of_the_sample():
@@ -237,7 +328,7 @@ def test_lags_near_the_length_of_the_sample():
 def test_a_term_that_lives_in_one_period(options):
     data = series(units=10).eval("event = 1.0 * (t == 30) * (index < 500)")
     for term in ("event", "I(1 - event)", "event:w"):
-        with pytest.warns(nk.NpivWarning, match=r"event.*varies in 4 \w+ or fewer"):
+        with pytest.warns(nk.NpivWarning, match=r"event.*lies in 4 \w+ or fewer"):
             nk.fit("y ~ x", data, controls=term, method="linear", **options)
     nk.fit("y ~ x", data, controls="I(t > 100)", method="linear", **options)
 

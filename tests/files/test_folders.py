@@ -100,6 +100,7 @@ def test_a_delta_log(folder):
         ("_delta_log/0.json", '{"add": {"path": "a", "deletionVector": {"a": 1}}}', "as deleted"),
         ("_spark_metadata/0", 'v1\n{"path": "file:///a/part-0.parquet"}', "Spark log"),
         ("metadata/v1.metadata.json", "{}", "Iceberg"),
+        ("base_0000001/000000_0", None, "transactional"),
         (".hoodie/hoodie.properties", "", "Hudi"),
     ],
 )
@@ -114,3 +115,33 @@ def test_naming_the_format_of_dates(folder):
         pd.read_parquet(folder / name).assign(day=1022024).to_parquet(folder / name)
     days = nk.read(folder, dates={"day": "%d%m%Y"}).day.compute()
     assert (days == pd.Timestamp("2024-02-01")).all()
+
+
+def test_names_that_look_like_patterns(folder):
+    for name, place in zip(
+        NAMES, ["k=(40,65]/a.parquet", "k=*/a[1].parquet", "k=[18,40]/a.c000"], strict=True
+    ):
+        (folder / place).parent.mkdir()
+        (folder / name).rename(folder / place)
+    found = nk.read(folder.rename(folder.with_name("gl[1]"))).compute()
+    assert sorted(found.y) == sorted(DATA.y) and set(found.k) == {"(40,65]", "*", "[18,40]"}
+
+
+def test_a_link_is_not_followed(folder):
+    (folder / "v1").mkdir()
+    for name in NAMES:
+        (folder / name).rename(folder / "v1" / name)
+    (folder / "latest").symlink_to("v1")
+    assert_is_the_table(folder)
+
+
+def test_one_partition_of_a_table(folder):
+    put(folder, "year=2001/a.parquet")
+    assert list(nk.read(folder / "year=2001").year.compute()) == [2001] * 200
+    with pytest.raises(nk.NpivError, match="lies in no folder `year="):
+        nk.read(folder)
+    commit(folder, 0, {"add": {"path": "year=2001/a.parquet"}}, {"add": {"path": "year=2/a"}})
+    assert len(nk.read(folder / "year=2001")) == 200
+    put(folder, "year=2001/old.parquet")
+    with pytest.raises(nk.NpivError, match=r"old\.parquet is no part"):
+        nk.read(folder / "year=2001")

@@ -56,7 +56,7 @@ def test_a_contrast_of_two_rows():
         pd.Timestamp,
         np.datetime64,
         datetime.date.fromisoformat,
-        lambda t: pd.Timestamp(t, tz="Asia/Tokyo"),
+        lambda t: pd.Timestamp(t, tz="UTC"),
     ],
 )
 def test_dates_as_points(spell):
@@ -97,6 +97,11 @@ def test_a_search_over_a_grid_warns(points):
         RESULT.functional(lambda h: grid[np.argmax(h(grid))])
     peak = RESULT.functional(lambda h: brentq(lambda x: h([x], deriv=1)[0], 0.2, 0.7))
     assert 0 < peak.se[0] < 0.1
+
+
+def test_an_entry_that_is_only_rounding_does_not_warn():
+    at = np.linspace(0.2, 0.8, 9)
+    assert RESULT.functional(lambda h: np.cumsum(h(at) - h(at).mean())).se[-1] < 1e-9
 
 
 def test_sizes_are_checked_first(monkeypatch):

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from npivkit.data.formulas.layout import Layout, Side
-from npivkit.data.tables.cleaning import Cleaned, Use, places_among
+from npivkit.data.tables.cleaning import DAYS, Cleaned, Use, places_among
 from npivkit.engine.sample import Block, Dummy
 from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array
@@ -49,6 +49,7 @@ class Encoder:
     levels: Mapping[str, Any]  # for each grouping and each alias of labels, a pandas Index of them
     orders: Mapping[str, tuple[Any, ...]]  # for labels that are compared, all that are declared
     steps: dict[tuple[str, ...], Step] = attrs.field(factory=dict)
+    date_facts: Mapping[str, Mapping[str, Any]] = attrs.field(factory=dict)  # by alias
 
     def learn(self, data: Cleaned) -> dict[str, Array]:
         """Fill in the steps, and give their `numbers` on the rows that they were learnt from."""
@@ -250,8 +251,9 @@ class Encoder:
             else:
                 codes = self._codes(alias, data)
                 columns[alias] = pd.Categorical.from_codes(codes, self.levels[alias])
+        days = [a for a in columns if self.uses[a] in DAYS and columns[a].dtype.kind == "M"]
         try:
-            return evaluate(spec, columns)
+            return evaluate(spec, columns, days)
         except NpivError as error:
             raise NpivError(self.layout.label(str(error))) from None
 

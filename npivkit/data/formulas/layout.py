@@ -8,6 +8,8 @@ from npivkit.data.tables.cleaning import Use
 from npivkit.data.tables.column import Column
 from npivkit.data.tables.names import aliases_in, restore
 
+WITH_DATES = {"ordered": Use.ORDERED_DAY, "matched": Use.MATCHED_DAY}
+
 
 @attrs.frozen
 class Reference:
@@ -15,7 +17,7 @@ class Reference:
 
     name: str
     # "category": it stands alone in `C(...)`. "date": it is inside `days(...)`. "compared": with
-    # text. "dated": with text that spells a date.
+    # text. "ordered" and "matched": with written dates.
     # "measured": compared with anything else. "typed": it meets logic, or a method.
     place: str = ""
 
@@ -87,8 +89,10 @@ def uses(layout: Layout, columns: Mapping[str, Column]) -> dict[str, Use]:
 
     def use(alias: str, place: str) -> Use:
         column = columns[alias]
-        if place == "date" or ((alias == layout.time or place == "dated") and column.holds_dates):
+        if place == "date" or (alias == layout.time and column.holds_dates):
             return Use.DATE
+        if place in WITH_DATES and (column.values.dtype.kind == "M" or not column.is_ordered):
+            return WITH_DATES[place]
         if alias in groups or place == "category":
             return Use.LABEL
         if place == "typed":
@@ -96,7 +100,7 @@ def uses(layout: Layout, columns: Mapping[str, Column]) -> dict[str, Use]:
         if place and column.is_ordered:
             return Use.LABEL
         is_text = column.values.dtype.kind in "OUST"
-        if place in ("compared", "dated") or (place and (not is_text or column.is_categorical)):
+        if place == "compared" or (place and (not is_text or column.is_categorical)):
             return Use.TYPED
         return Use.LABEL if alias not in numeric and column.is_categorical else Use.NUMBER
 

@@ -9,7 +9,7 @@ import numpy as np
 from npivkit.data.formulas.encoder import Encoder
 from npivkit.data.formulas.slopes import moving_column, slopes
 from npivkit.data.formulas.witnesses import Witnesses
-from npivkit.data.tables.cleaning import Cleaned, clean
+from npivkit.data.tables.cleaning import Cleaned, Use, clean
 from npivkit.data.tables.column import Column, as_array
 from npivkit.data.tables.names import has_column
 from npivkit.data.tables.table import Table, column_keys, is_partitioned, split_columns
@@ -73,9 +73,10 @@ class PointReader:
         layout, at = self.encoder.layout, self.row_as_table(at)
         inputs = list(layout.columns_in(layout.regressors.smooth_code[axis] for axis in axes))
         name = getattr(at, "name", None)
-        if len(inputs) == 1 and (
-            (isinstance(name, str) and has_column(name, inputs)) or _are_dates(at)
-        ):
+        is_named = isinstance(name, str) and has_column(name, inputs)
+        aliases = layout.aliases([layout.regressors.smooth_code[axis] for axis in axes])
+        takes_dates = all(self.encoder.uses[alias] is Use.DATE for alias in aliases)
+        if len(inputs) == 1 and (is_named or (takes_dates and _are_dates(at))):
             at = {inputs[0]: at}
         moved = [axis for axis, order in zip(axes, deriv, strict=False) for _ in range(order)]
         keys = column_keys(at)
@@ -165,7 +166,11 @@ class PointReader:
                 codes.append(side.linear)
         self.require_row_by_row(codes, NO_NEW_POINTS)
         aliases = layout.aliases([term for code in codes for term in code])
-        data = clean({a: table.column(layout.label(a)) for a in aliases}, encoder.uses, None)
+        columns = {alias: table.column(layout.label(alias)) for alias in aliases}
+        for alias in columns.keys() & encoder.date_facts.keys():
+            facts = {**encoder.date_facts[alias], **columns[alias].facts}
+            columns[alias] = attrs.evolve(columns[alias], facts=facts)
+        data = clean(columns, encoder.uses, None)
         steps = [encoder.steps[code] for code in codes]
         points = np.full((len(data.kept), sum(len(step.outputs) for step in steps)), np.nan)
         if len(data):

@@ -4,21 +4,20 @@ import ast
 import re
 from collections.abc import Mapping
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import attrs
-import numpy as np
 import pandas as pd
 
-from npivkit.data.formulas.places import date_constants, operands
+from npivkit.data.formulas.comparisons import Days, compared_with_dates
 from npivkit.data.formulas.transforms import require_row_by_row
-from npivkit.data.tables.column import Column
-from npivkit.data.tables.dates import readings
 from npivkit.data.tables.names import alias, aliases_in, restore, substitute
 from npivkit.data.tables.table import Table, is_partitioned
 from npivkit.kernel.errors import NpivError, warn
 
 FUNCTIONS = ("abs", "exp", "log", "sqrt")
+REMEDY = 'Write a condition on columns, such as "nkids == 1 and age > 30".'
 _OPERATOR = re.compile(r"""'[^']*'|"[^"]*"|[&|]""")  # quoted text is passed over
 
 
@@ -37,19 +36,23 @@ def filter_rows(frame: Any, query: str) -> Any:
 
 def _mask(query: str, code: str, names: dict[str, str], frame: Any) -> Any:
     table = Table.of(frame)
-    code, dates = _with_dates(code, table, names)
+    dates = _DateComparisons(table, names)
+    try:
+        tree = dates.visit(_parsed(code))
+    except TypeError as error:
+        raise NpivError(f'Cannot evaluate the query "{query}": {error}. {REMEDY}') from None
+    code = ast.unparse(tree) if dates.found else code
     quoted = _meet_text(code)
     values = {
         key: _operand(table, names[key], key in quoted) for key in aliases_in(code) if key in names
-    } | dates
-    remedy = 'Write a condition on columns, such as "nkids == 1 and age > 30".'
+    } | dates.found
     try:
         mask = pd.DataFrame(values).eval(code, engine="python", local_dict={}, global_dict={})
     except Exception as error:  # the query is the user's code, and can fail in any way
         cause = restore(str(error), lambda key: names.get(key, key))
-        raise NpivError(f'Cannot evaluate the query "{query}": {cause}. {remedy}') from None
+        raise NpivError(f'Cannot evaluate the query "{query}": {cause}. {REMEDY}') from None
     if not isinstance(mask, pd.Series) or mask.dtype.kind != "b":
-        raise NpivError(f'The query "{query}" is not true or false for each row. {remedy}')
+        raise NpivError(f'The query "{query}" is not true or false for each row. {REMEDY}')
     return pd.Series(mask.to_numpy(bool, na_value=False), index=frame.index)
 
 
@@ -62,37 +65,49 @@ def _parsed(code: str) -> ast.AST:
         return ast.parse("")  # evaluating it will say what is wrong
 
 
-def _with_dates(code: str, table: Table, names: dict[str, str]) -> tuple[str, dict[str, Any]]:
-    """The code with a new name for each side of a comparison of dates, and their values."""
-    tree, values = _parsed(code), dict[str, Any]()
-
-    def column_of(node: ast.AST) -> Column | None:
-        return (
-            table.column(names[node.id])
-            if isinstance(node, ast.Name) and node.id in names
-            else None
-        )
-
-    for node in ast.walk(tree):
-        columns = {one: c for one in operands(node) if (c := column_of(one)) and c.holds_dates}
-        constants = date_constants(node) if columns else []
-        if not constants and len(columns) < 2:
-            continue
-        dates = {one: column.dates() for one, column in columns.items()}
-        rows = len(next(iter(dates.values())))
-        dates |= {one: np.full(rows, readings([iso])[0][0]) for one, iso in constants}
-        renamed = {one: ast.Name(f"date{len(values) + j}") for j, one in enumerate(dates)}
-        values |= {renamed[one].id: own for one, own in dates.items()}
-        _Renaming(renamed).visit(node)
-    return (ast.unparse(tree) if values else code), values
-
-
 @attrs.frozen
-class _Renaming(ast.NodeTransformer):
-    names: Mapping[ast.expr, ast.Name]
+class _DateComparisons(ast.NodeTransformer):
+    """Works out each comparison of dates in a query, and leaves a new name in its place."""
 
-    def visit(self, node: Any) -> Any:
-        return self.names.get(node) or self.generic_visit(node)
+    table: Table
+    names: Mapping[str, str]  # of the columns, by alias
+    found: dict[str, Any] = attrs.field(factory=dict)
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        sides = pairwise([node.left, *node.comparators])
+        links = [ast.Compare(a, [op], [b]) for op, (a, b) in zip(node.ops, sides, strict=True)]
+        done = list(map(self._replaced, links))
+        if all(new is old for new, old in zip(done, links, strict=True)):
+            return self.generic_visit(node)
+        return done[0] if len(done) == 1 else ast.BoolOp(ast.And(), done)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        return self.generic_visit(node) if (done := self._replaced(node)) is node else done
+
+    def _replaced(self, node: ast.expr) -> ast.expr:
+        if not (operands := self._operands(node)):
+            return node
+        code = ast.unparse(node)
+        if isinstance(node, ast.Compare) and isinstance(node.comparators[0], ast.List | ast.Tuple):
+            sign = "~" if isinstance(node.ops[0], ast.NotIn | ast.NotEq) else ""
+            code = f"{sign}{ast.unparse(node.left)}.isin({ast.unparse(node.comparators[0])})"
+        name = f"dates{len(self.found)}"
+        self.found[name] = eval(code, operands)
+        return ast.Name(name)
+
+    def _operands(self, node: ast.expr) -> dict[str, Any]:
+        """By alias, if the code compares dates with written ones, or two columns of dates."""
+        if (pair := compared_with_dates(node)) and pair[0].id in self.names:
+            days = self.table.column(self.names[pair[0].id]).days_to_compare(pair[1] == "ordered")
+            return {} if days is None else {pair[0].id: Days(days)}
+        if not isinstance(node, ast.Compare) or isinstance(node.ops[0], ast.In | ast.NotIn):
+            return {}
+        keys = [getattr(side, "id", "") for side in (node.left, *node.comparators)]
+        columns = [self.table.column(self.names[key]) for key in keys if key in self.names]
+        is_ordering = not isinstance(node.ops[0], ast.Eq | ast.NotEq)
+        if len(columns) == 2 and all(c.days_to_compare(is_ordering) is not None for c in columns):
+            return {key: pd.Series(c.dates()) for key, c in zip(keys, columns, strict=True)}
+        return {}
 
 
 def _meet_text(code: str) -> set[str]:

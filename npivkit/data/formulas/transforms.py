@@ -1,7 +1,7 @@
 """Code in formulas, evaluated by formulaic, which remembers what a transform learnt."""
 
 import ast
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_transform
 
+from npivkit.data.formulas.comparisons import Days
 from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
@@ -81,11 +82,17 @@ def new_spec(formula: str, may_be_wide: bool) -> Any:
     return ModelSpec(formula=formula, output=output, na_action="ignore")
 
 
-def evaluate(spec: Any, columns: Mapping[str, Any]) -> tuple[Any, list[str], Any]:
-    """The matrix of a spec's terms less the constant, their names, and a spec that repeats it."""
+def evaluate(
+    spec: Any, columns: Mapping[str, Any], days: Sequence[str]
+) -> tuple[Any, list[str], Any]:
+    """The matrix of a spec's terms less the constant, their names, and a spec that repeats it.
+
+    `days` names the columns that are compared with written dates.
+    """
     frame = pd.DataFrame(dict(columns), copy=False)
+    context = CONTEXT | {name: Days(frame.pop(name).to_numpy()) for name in days}
     try:
-        materializer = spec.get_materializer(frame, context=CONTEXT)
+        materializer = spec.get_materializer(frame, context=context)
         with np.errstate(all="ignore"):
             matrix = materializer.get_model_matrix(spec)
         for factor, (_, state) in matrix.model_spec.encoder_state.items():

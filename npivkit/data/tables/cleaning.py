@@ -51,6 +51,13 @@ class Use(enum.Enum):
     TYPED = enum.auto()  # whatever it is: Booleans, integers, single precision, text or dates
     DATE = enum.auto()
     LABEL = enum.auto()
+    # Compared with written dates: dates on the local clock if it holds any, and otherwise `TYPED`.
+    ORDERED_DAY = enum.auto()
+    MATCHED_DAY = enum.auto()
+
+
+DAYS = (Use.ORDERED_DAY, Use.MATCHED_DAY)
+DATES = (Use.DATE, *DAYS)
 
 
 def clean(
@@ -96,7 +103,9 @@ def _converted(column: Column, use: Use) -> tuple[Array, Array]:
     if use is Use.DATE:
         dates = column.dates()
         return dates, np.isnat(dates)
-    return column.for_code(use is Use.TYPED)
+    if use in DAYS and (days := column.days_to_compare(use is Use.ORDERED_DAY)) is not None:
+        return days, np.isnat(days)
+    return column.for_code(use is not Use.NUMBER)
 
 
 def _refuse(column: Column, is_bad: Array, remedy: str) -> None:

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from npivkit.data.tables import libraries
-from npivkit.data.tables.dates import from_calendar, is_date, on_local_clock, readings
+from npivkit.data.tables.dates import from_calendar, has_date_shape, on_local_clock, readings
 from npivkit.data.tables.text import (
     as_number,
     is_ambiguous,
@@ -21,6 +21,10 @@ from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 
 EXACT = 2**53  # floats hold every whole number up to this
+
+
+class NotADateError(NpivError):
+    """A value that no spelling reads."""
 
 
 @attrs.frozen(eq=False)
@@ -70,8 +74,29 @@ class Column:
     def holds_dates(self) -> bool:
         """From any source: as datetimes, as objects, as text, or in Stata's or R's numbers."""
         if self.values.dtype.kind in "OUST":
-            return all(map(is_date, self._distinct() or [0]))
-        return self.values.dtype.kind == "M" or "calendar" in self.facts
+            return all(map(has_date_shape, self._distinct() or [0]))
+        return self.values.dtype.kind == "M" or bool(self.calendar)
+
+    @property
+    def calendar(self) -> Any:
+        """How the numbers stand for dates, unless they have been replaced since they were read."""
+        low, high = self.facts.get("range", (-np.inf, np.inf))
+        if "calendar" not in self.facts or self.values.dtype.kind in "Mm":
+            return None
+        if self.values.dtype.kind in "OUST" and any(map(has_date_shape, self._distinct())):
+            return None
+        numbers = self.numbers()
+        is_replaced = not np.isnan(numbers).all() and not np.any(
+            (low <= numbers) & (numbers <= high)
+        )
+        return None if is_replaced else self.facts["calendar"]
+
+    def with_date_order(self) -> Column:
+        """With the order of day and month that all its rows show, for any part of them to use."""
+        if self.values.dtype.kind not in "OUST" or "order" in self.facts or not self.holds_dates:
+            return self
+        order, *others = readings(self._distinct())
+        return self if others else attrs.evolve(self, facts={**self.facts, "order": order})
 
     def take(self, mask: Array) -> Column:
         """Some rows, which keep their places in messages."""
@@ -122,32 +147,44 @@ class Column:
         is_long = kind in "iu" and len(values) and max(-int(values.min()), values.max()) > EXACT
         if is_long or (is_typed and kind in "biu"):
             return values.astype(np.int64 if kind != "b" and not is_long else values.dtype), missing
-        if is_typed and kind == "M":
-            values = self.dates()
         if is_typed and kind in "fMm":
             return values.copy(), np.isnan(values)
         numbers = self.numbers()
         return numbers, np.isnan(numbers)
 
-    def dates(self) -> Array:
-        """As NumPy dates on the local clock, or durations, with NaT where a value is missing."""
+    def dates(self, is_local: bool = False) -> Array:
+        """As NumPy dates or durations, with NaT where a value is missing."""
         import pandas as pd
 
         values, zone = self.values, self.facts.get("zone")
-        if values.dtype.kind not in "Mm" and (calendar := self.facts.get("calendar")):
+        if calendar := self.calendar:
             values = from_calendar(self.numbers(), *calendar)
         if values.dtype.kind in "Mm":
-            return on_local_clock(values, zone) if zone else values
+            return on_local_clock(values, zone) if zone and is_local else values
         codes, distinct = pd.factorize(values.astype(object))
-        first, *others = readings(distinct.tolist())
+        first, *others = readings(distinct.tolist(), is_local, self.facts.get("order", "")).values()
         is_unread = np.isnat(first) & ~np.array([is_missing(v) for v in distinct], bool)
-        if is_unread.any() or others:
-            code = np.argmax(
-                is_unread if is_unread.any() else ~np.isnat(first) & (first != others[0])
-            )
-            raise self._unclear_date(int(np.argmax(codes == code)), not is_unread.any())
+        if is_unread.any():
+            raise NotADateError(self._unclear_date(codes == np.argmax(is_unread), False))
+        if others:
+            differs = ~np.isnat(first) & (first != others[0])
+            raise NpivError(self._unclear_date(codes == np.argmax(differs), True))
         dates: Array = np.append(first, np.array(["NaT"], first.dtype))[codes]
         return dates
+
+    def days_to_compare(self, is_ordering: bool) -> Array | None:
+        """Its dates on the local clock; or None, if it is to be compared as the text it is.
+
+        Text is, unless it all reads as dates. A doubt of their order matters only in an ordering.
+        """
+        if self.values.dtype.kind not in "OUST" and not self.holds_dates:
+            return None
+        try:
+            return self.dates(is_local=True)
+        except NpivError as error:
+            if is_ordering and not isinstance(error, NotADateError):
+                raise
+            return None
 
     def missing_labels(self) -> Array:
         if self.values.dtype.kind in "biu":
@@ -181,7 +218,8 @@ class Column:
             f"number of days, and `C({self.name})` has a dummy for each."
         )
 
-    def _unclear_date(self, position: int, has_two_readings: bool) -> NpivError:
+    def _unclear_date(self, rows: Array, has_two_readings: bool) -> str:
+        position = int(np.argmax(rows))
         (value,), name = self.values[position : position + 1].tolist(), self.name
         example, cause = "%d/%m/%Y", "is not a date, or not beyond doubt. Correct it, or name"
         if has_two_readings:
@@ -193,7 +231,7 @@ class Column:
                 'or `pd.to_datetime(..., unit="D", origin="1960-01-01")`; R counts from 1970. If '
                 "its digits spell a date, name"
             )
-        return NpivError(
+        return (
             f"Column `{name}`, {self.row(position)}, holds {value!r}, which {cause} the format, as "
             f'in `--date {name}={example}`, `nk.read(path, dates={{"{name}": "{example}"}})` or '
             "`pd.to_datetime(..., format=...)`."

@@ -1,6 +1,6 @@
-"""The one notion of a date: a NumPy datetime, on the clock of the place where it was recorded.
+"""The one notion of a date: a NumPy datetime. One that has a time zone is its instant, in UTC.
 
-A time zone's midnight is thus midnight, in summer and in winter, and text is read as it is written.
+Only a comparison with a written date, such as '2024-01-31', is made on the column's own clock.
 """
 
 import datetime
@@ -24,53 +24,60 @@ _DAYS = ("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %b %Y", "%b %d %Y", "%b %Y")
 _TIMES = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
 
 
-def is_date(value: Any) -> bool:
-    """Whether it is a date, or text that is surely meant as one."""
+def has_date_shape(value: Any) -> bool:
+    """Whether it is a date, or text that looks like one. Only `readings` says if it is one."""
     if isinstance(value, str):
         patterns = (_QUARTER, _MONTH, _MONTH_AND_YEAR)
         return is_like_a_date(value) or any(p.fullmatch(value.strip()) for p in patterns)
     return is_like_a_date(value)
 
 
-def is_iso(text: str) -> bool:
-    return bool(_ISO.fullmatch(text))
+def readings(values: Sequence[Any], is_local: bool = False, order: str = "") -> dict[str, Array]:
+    """The values as dates, by each order of day and month that reads the most of them.
 
-
-def readings(values: Sequence[Any]) -> list[Array]:
-    """The values as dates, in each way that reads the most of them. NaT marks one that is not read.
-
-    Several ways mean that the spelling is in doubt, as that of 01/02/2024 is.
+    NaT marks a value that is not read. Several readings mean a doubt, as for 01/02/2024; `order`
+    settles it if it is among them. `is_local` drops any offset from UTC.
     """
     texts = [_as_text(value) for value in values]
-    iso = _parsed([text if is_iso(text) else "" for text in texts], "ISO8601")
+    texts = [_OFFSET.sub(r"\1", text) for text in texts] if is_local else texts
+    iso = _parsed([text if _ISO.fullmatch(text) else "" for text in texts], "ISO8601")
     rest = [_spaced(text) if np.isnat(date) else "" for text, date in zip(texts, iso, strict=True)]
     if not any(rest):
-        return [iso]
-    found: list[Array] = []
-    for day in _DAYS:
+        return {"": iso}
+    found: dict[str, Array] = {}
+    for day in sorted(_DAYS, key=lambda day: day != order):
         dates = iso
         for time in _TIMES if any(":" in text for text in rest) else _TIMES[:1]:
             dates = np.where(np.isnat(dates), _parsed(rest, day + time), dates)
-        if not any(np.array_equal(dates, other, equal_nan=True) for other in found):
-            found.append(dates)
-    fewest = min(np.isnat(dates).sum() for dates in found)
-    return [dates for dates in found if np.isnat(dates).sum() == fewest]
+        if not any(np.array_equal(dates, other, equal_nan=True) for other in found.values()):
+            found[day] = dates
+    fewest = min(np.isnat(dates).sum() for dates in found.values())
+    best = {day: dates for day, dates in found.items() if np.isnat(dates).sum() == fewest}
+    return {order: best[order]} if order in best else best
+
+
+def written_dates(text: Any) -> list[np.datetime64]:
+    """Each date that some text in a comparison could be. A year alone is its first day."""
+    if not isinstance(text, str) or _OFFSET.search(text):
+        return []
+    whole = f"{text}-01" if re.fullmatch(r"[12]\d{3}", text) else text
+    return [date for (date,) in readings([whole]).values() if not np.isnat(date)]
 
 
 def _as_text(value: Any) -> str:
-    """In ISO's spelling if that is plain, with no offset from UTC. It is empty if it is no date."""
+    """In ISO's spelling if that is plain. It is empty if it is no date."""
     if isinstance(value, datetime.datetime):
-        return value.replace(tzinfo=None).isoformat()
+        return value.isoformat()
     if hasattr(value, "start_time"):  # a pandas Period
         return str(value.start_time)
-    if not is_date(value):
+    if not has_date_shape(value):
         return ""
     text = str(value).strip()
     if quarter := _QUARTER.fullmatch(text):
         return f"{quarter[1]}-{3 * int(quarter[2]) - 2:02}"
     if month := _MONTH.fullmatch(text):
         return f"{month[1]}-{int(month[2]):02}"
-    return _OFFSET.sub(r"\1", text)
+    return text
 
 
 def _spaced(text: str) -> str:

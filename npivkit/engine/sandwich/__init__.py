@@ -50,7 +50,7 @@ class Sandwich:
         if sample.periods is not None:
             return stretches.long_run(stacks, moments, sample, self.vcov.lags)
         found = []
-        by_way = stretches.outer_products(stacks, moments, sample)
+        by_way = stretches.by_clustering(stacks, moments, sample)
         for scores, parts in zip(groups, by_way, strict=True):
             if len(parts) > 1 and definite:
                 found.append(nearest_definite(parts, scores))

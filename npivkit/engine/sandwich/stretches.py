@@ -22,7 +22,7 @@ from npivkit.kernel.arrays import Array
 MOST_WAITING = 2**23  # numbers in the sums of one stretch
 
 
-def outer_products(stacks: Sequence[Stack], moments: Moments, sample: Sample) -> list[list[Array]]:
+def by_clustering(stacks: Sequence[Stack], moments: Moments, sample: Sample) -> list[list[Array]]:
     """As `scores.outer_products`, for every clustering."""
     ways, size = range(len(sample.clusterings) or 1), _stretch_size(stacks)
     if len(ways) == 1 or len(sample.clusterings[1]) <= size:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -11,6 +12,7 @@ from npivkit.engine.linalg import symmetric_power
 from npivkit.engine.sandwich import joint_covariance
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array, consecutive
+from npivkit.kernel.errors import warn
 from npivkit.procedures.estimate import Estimate
 
 
@@ -54,9 +56,19 @@ def _sampling_covariance(models: Sequence[Model]) -> Array | None:
         [every.get_indexer(labels) for every, labels in zip(both, own, strict=True)]
         for own in (first, second)
     ]
-    periods = Periods.of(both[0], layout.label(layout.time)).numbers if layout.time else None
+    periods = _pooled_periods(models, both[0], layout.label(layout.time)) if layout.time else None
     sandwiches = [model.fit.system.sandwich for model in models]
     return joint_covariance(sandwiches, [model.fit.score() for model in models], places, periods)
+
+
+def _pooled_periods(models: Sequence[Model], labels: Any, name: str) -> Array:
+    pooled, steps = Periods.of(labels, name), [model.dataset.step for model in models]
+    if {*steps} != {pooled.step}:
+        warn(
+            f"The groups' own steps of `{name}` are {' and '.join(steps)}, but the difference "
+            f"counts the lags of both in steps of {pooled.step}. Number the periods alike in both."
+        )
+    return pooled.numbers
 
 
 def _apart_from_sampling(fit: Estimate) -> tuple[Array, float]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 import math
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -15,7 +16,7 @@ from npivkit.data.tables.names import find_column, has_column
 from npivkit.data.tables.table import column_keys
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
-from npivkit.kernel.errors import NpivError
+from npivkit.kernel.errors import NpivError, warn
 
 _PLAIN_OR_LOG = re.compile(r"\w+|(?:np\.)?log(2|10)?\(\w+\)")
 
@@ -46,7 +47,7 @@ class Demand:
             find_column(name, [*columns, *outcomes])
             for name in ([logs] if isinstance(logs, str) else logs)
         }
-        held = _held(at, columns)
+        held = _held(at, columns, price)
         for code, variable in zip(
             layout.regressors.smooth_code, model.fit.sample.smooth, strict=True
         ):
@@ -92,7 +93,7 @@ class Demand:
         return quantity, gradient * (self.log_scale * quantity)[:, None]
 
 
-def _held(at: Any, columns: Sequence[str]) -> dict[str, Any]:
+def _held(at: Any, columns: Sequence[str], price: str) -> dict[str, Any]:
     """From a dict; or from a row of the data, as a Series or a frame, whose other columns drop."""
     if at is None:
         return {}
@@ -101,6 +102,9 @@ def _held(at: Any, columns: Sequence[str]) -> dict[str, Any]:
         at = at.to_dict()
     names = [key for key in column_keys(at) or () if isinstance(key, str)]
     if is_row:
+        for name in (name for name in columns if not has_column(name, names) and name != price):
+            if near := difflib.get_close_matches(name, set(names) - set(columns), 1, 0.8):
+                warn(f"`at` has `{near[0]}`, which the model does not use, and no `{name}`.")
         names = [find_column(name, names) for name in columns if has_column(name, names)]
     if (is_row and not names) or any(np.size(at[name]) != 1 for name in names):
         raise NpivError(
@@ -114,7 +118,11 @@ def _only_value(name: str, source: Any) -> Any:
     if np.ndim(source) == 0:
         return source
     column = Column.of(name, source)
-    return (column.dates() if column.values.dtype.kind == "M" else column.values)[0]
+    if zone := column.values.dtype.kind == "M" and column.facts.get("zone"):
+        import pandas as pd
+
+        return pd.Timestamp(column.values[0], tz="UTC").tz_convert(zone)
+    return column.values[0]
 
 
 def _log_scale(code: str) -> float | None:
