@@ -129,10 +129,9 @@ def test_pickling_and_earlier_questions_change_nothing(model):
 @settings(max_examples=25)
 def test_a_chosen_j_has_the_errors_of_the_same_j_fixed(model):
     formula, data, options = model
-    # A control function has so many instruments that their two-way variance has negative
-    # eigenvalues. GMM's weight then depends on the order in which they were made orthonormal.
-    is_gmm_two_way = "solver" in options and isinstance(options.get("cluster"), list)
-    assume(options["method"] == "npiv" or not is_gmm_two_way)
+    # Where a two-way variance has negative eigenvalues, GMM's weight depends on the order in which
+    # the instruments were made orthonormal, and a ladder's order is not that of one level.
+    assume("solver" not in options or not isinstance(options.get("cluster"), list))
     chosen = nk.fit_groups(formula, data, "g", **options)
     fixed = {
         label: nk.fit_groups(formula, data, "g", **options | {"dim": result.dim})[label]

@@ -42,6 +42,7 @@ def read_partitions(path: Path) -> Any:
     parts = parts_of(path)
     stored, gapped = _check_parts(parts)
     keys = _hive_keys([part.relative_to(table_root(path)) for part in parts], stored)
+    gapped = gapped or any(HIVE_NULL in str(part) for part in parts)
     types = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()} if gapped else {}
     partitioning = dataset.partitioning(pa.schema(keys), flavor="hive") if keys else None
     return dask.read_parquet(
