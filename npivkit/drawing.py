@@ -124,7 +124,7 @@ def draw_density(ax: Any, variable: Variable, along: Array, rug: bool, histogram
     ends, foot = (along.min(), along.max()), {"transform": ax.get_xaxis_transform(), "zorder": 0}
     if histogram:
         counts, edges = np.histogram(variable.quantile(np.linspace(0, 1, 5001)), 40, ends)
-        heights = 0.15 * counts / max(counts.max(), 1)
+        heights = 0.15 * counts / max(int(counts.max()), 1)
         ax.add_artist(StepPatch(heights, edges, fill=True, color="0.85", lw=0, **foot))
     if rug:
         ticks = variable.quantile(np.linspace(0, 1, min(len(variable.ordered), RUG_TICKS)))
