@@ -31,11 +31,15 @@ def test_a_study_on_other_backends(backend):
         nk.fit("y ~ x | w", DATA, cluster="year")
 
 
-def test_quiet_holds_in_its_own_thread_alone():
-    filters = list(warnings.filters)
-    with quietly(), ThreadPoolExecutor(1) as pool:
-        nk.warn("here")
-        assert pool.submit(nk.warn, "there").exception() and warnings.filters == filters
+def test_quiet_holds_in_its_own_thread_alone(monkeypatch):
+    filters, heard = list(warnings.filters), []
+    monkeypatch.setattr(warnings, "warn", lambda message, *_, **__: heard.append(message))
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(int).result()  # a thread may inherit the context in which it starts
+        with quietly():
+            nk.warn("here")
+            pool.submit(nk.warn, "there").result()
+            assert heard == ["there"] and warnings.filters == filters
 
 
 def test_no_refusal_rests_on_a_warning_filter(monkeypatch):

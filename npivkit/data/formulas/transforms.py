@@ -103,7 +103,8 @@ def evaluate(
         if isinstance(error.__cause__, NpivError):
             raise error.__cause__ from None
         raise NpivError(f"{error} Correct that term, or compute it as a column first.") from None
-    return matrix[:, 1:], list(matrix.model_spec.column_names[1:]), matrix.model_spec
+    values = matrix.tocsc() if hasattr(matrix, "tocsc") else matrix  # COO cannot be sliced
+    return values[:, 1:], list(matrix.model_spec.column_names[1:]), matrix.model_spec
 
 
 def factors_of(term: str) -> list[str]:
