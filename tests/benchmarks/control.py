@@ -198,14 +198,16 @@ def coverage(draw, seed):
     return [*record, result.test("independence").pvalue < 0.05]
 
 
+def straight(draw, rng):
+    """The same sample, with a line in place of the curve."""
+    formula, data, options, curve = draw(rng)
+    return formula, data | {"y": data["y"] - curve(data["x"]) + data["x"] / 2}, options, None
+
+
 def linearity(draw, seed):
-    """The same samples, with a line in place of the curve."""
-
-    def straight(rng):
-        formula, data, options, curve = draw(rng)
-        return formula, data | {"y": data["y"] - curve(data["x"]) + data["x"] / 2}, options, None
-
-    fits = (fitted(straight, seed, selection=rule)[0] for rule in ("bayes", "lepski"))
+    fits = (
+        fitted(partial(straight, draw), seed, selection=rule)[0] for rule in ("bayes", "lepski")
+    )
     return [result.test("linear").pvalue < 0.05 for result in fits]
 
 
@@ -254,7 +256,9 @@ def dependence(run):
 
 
 def estimates_and_errors(draw, points, seed):
-    result, _, _ = fitted(draw, seed, dim=5, grid=points)
+    """The curve is a line, which every sieve holds, so no bias varies with the knots."""
+    vcov = {} if "vcov" in draw(np.random.default_rng(0))[2] else {"vcov": "HC1"}
+    result, _, _ = fitted(partial(straight, draw), seed, dim=5, grid=points, draws=20, **vcov)
     bands = result.bands(kind="pointwise")
     return [np.r_[tuple(getattr(band, name) for band in bands)] for name in ("estimate", "se")]
 

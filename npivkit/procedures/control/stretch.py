@@ -36,7 +36,7 @@ class Stretch:
     b: float
     spread: float  # the mean of |R|
     scale: float  # the root of the mean of D^2
-    tilt: Array  # the sum of B D sign(R)
+    tilt: Array  # the sum of B D (sign(R) + b spread): how b's equation moves with the coefficients
     instruments: Functions  # B
     places: Places
 
@@ -72,6 +72,7 @@ def with_stretch(shift: Shift) -> tuple[Sample, Stretch]:
     total, with_d, tilt = sample.rows.sum(partial(_sums, both), size, "stretch")
     spread = float(total) / sample.nobs
     b = float(with_d) / (regression.explained * spread)
+    tilt = tilt + b * spread * regression.coef  # the sum of B D is the coefficients
     sample, columns = sample.with_columns(
         partial(_columns, parts, b), len(Places._fields), keep=True
     )
