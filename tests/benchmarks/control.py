@@ -188,9 +188,9 @@ def fitted(draw, seed, **more):
     return nk.fit(formula, data, rng=rng, jobs=1, **METHOD, **options, **more), data, curve
 
 
-def coverage(draw, seed):
+def coverage(draw, seed, rules=("bayes", "lepski")):
     record = []
-    for rule in ("bayes", "lepski"):
+    for rule in rules:
         result, _, curve = fitted(draw, seed, selection=rule)
         level, slope = result.bands()
         covered = covers(level, curve(level.x)), covers(slope, slope_of(curve, slope.x))
@@ -238,21 +238,31 @@ def report(title, cases, run):
     show("Mean", np.mean(rows, axis=0))
 
 
+def default_rule(title, cases, run):
+    table(title, "`bayes` covers", "Half-width", "Check rejects")
+    for label, draw in cases.items():
+        curve, slope, widths, rejects = run(partial(coverage, rules=["bayes"]), draw).T
+        covers = f"{curve.mean():.3f} / {slope.mean():.3f}"
+        row(label, covers, f"{np.median(widths):.3f}", f"{rejects.mean():.3f}")
+
+
 def battery(run):
     report("The assumption holds", battery_cases("control"), run)
     report("The assumption fails", battery_cases("control-broken"), run)
 
 
 def fresh(run):
-    report("Fresh designs", FRESH, run)
+    default_rule("Fresh designs", FRESH, run)
 
 
 def hard(run):
-    report("Hard cases", {label: case(3000, np.tanh, one) for label, one in HARD.items()}, run)
+    default_rule(
+        "Hard cases", {label: case(3000, np.tanh, one) for label, one in HARD.items()}, run
+    )
 
 
 def dependence(run):
-    report("Rows", {label: case(2000, np.tanh, one) for label, one in DEPENDENT.items()}, run)
+    default_rule("Rows", {label: case(2000, np.tanh, one) for label, one in DEPENDENT.items()}, run)
 
 
 def estimates_and_errors(draw, points, seed):
