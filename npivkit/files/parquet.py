@@ -11,7 +11,6 @@ from npivkit.files.extras import require
 from npivkit.files.parts import parts_of, table_root
 from npivkit.kernel.errors import NpivError, warn
 
-ENDINGS = {".parquet", ".pq"}
 HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -23,10 +24,13 @@ def parts_of(path: Path) -> list[Path]:
             f"{path} is not Parquet, nor a folder that holds Parquet files. Name one data file; "
             "for `--scheduler`, convert it to Parquet."
         )
-    root = table_root(path)
-    for folder in {root / up for part in parts for up in part.relative_to(root).parents}:
-        if path.is_dir():
-            _check_logs(folder, [part for part in parts if part.is_relative_to(folder)], path)
+    if path.is_dir():
+        root, under = table_root(path), defaultdict(list)
+        for part in parts:
+            for folder in part.relative_to(root).parents:
+                under[root / folder].append(part)
+        for folder, own in under.items():
+            _check_logs(folder, own, path)
     return parts
 
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from npivkit.files import parquet
+from npivkit.files import parquet, parts
 from npivkit.files.facts import note
 from npivkit.kernel.errors import NpivError, suggest
 
@@ -93,7 +93,7 @@ def _read(
         return sheets.to_frame(cells, f"sheet {name!r} of {file}", decimal)
     if suffix == ".dta":
         frame = _read_stata(file)
-    elif suffix in parquet.ENDINGS:
+    elif suffix in parts.ENDINGS:
         frame = parquet.read_file(file)
     elif suffix in R:
         frame = _choose(r.frames_in(file, encoding), table, file)[1]

@@ -8,7 +8,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 from pathlib import Path
 from typing import IO, Any
@@ -77,19 +77,17 @@ def read_text(file: Path, decimal: str | None, encoding: str | None, as_text: li
                 **options,
             )
 
-    frame = parsed(dtype=None if mark else object)
+    frame, texts = parsed(dtype=None if mark else object), cache(partial(parsed, dtype=object))
     # Ids and codes that the quick parser may have run together go to the careful one, as text.
-    if suspects := [j for j in frame.columns[: len(names)] if _may_hold_codes(frame[j])]:
-        texts = parsed(dtype=object)
-        for j in suspects:
-            if texts[j].nunique() > frame[j].nunique() or _may_be_rounded(frame[j]):
-                frame[j] = texts[j]
+    for j in filter(lambda j: _may_hold_codes(frame[j]), frame.columns[: len(names)]):
+        if texts()[j].nunique() > frame[j].nunique() or _may_be_rounded(frame[j]):
+            frame[j] = texts()[j]
     frame.index = pd.Index(numbers, name="row")
     frame = frame.loc[frame.index > 0, : len(names) - 1]
     table = finish(frame, names, str(file), mark, is_declared=decimal is not None)
     for j, name in enumerate(str(cell).strip() for cell in names):
         if has_column(name, as_text) and name in table:
-            table[name] = parsed(dtype=object)[j].set_axis(numbers).loc[table.index]
+            table[name] = texts()[j].set_axis(numbers).loc[table.index]
     return table
 
 

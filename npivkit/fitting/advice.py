@@ -1,14 +1,12 @@
 """Remedies for a sieve that the data cannot support. Each must work on the input that drew it."""
 
 from collections.abc import Sequence
-from itertools import filterfalse
 
 from npivkit.engine.sample import Sample
 from npivkit.fitting.control import offer, too_few_values
 from npivkit.fitting.indexing import to_an_index
 from npivkit.fitting.lepski import suits_bayes
 from npivkit.kernel.variable import Variable
-from npivkit.procedures.control.instruments import is_binary
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.settings import Settings
 
@@ -118,10 +116,8 @@ def _other_sieve(sample: Sample, settings: Settings) -> str | None:
     ):
         return to_an_index(sample, settings)
     if sample.excluded and all(variable.linear for variable in sample.excluded):
-        for variable in filterfalse(is_binary, sample.excluded):
-            name = variable.name
-            return f"`{name}` enters linearly, so it gives one instrument: write `s({name})`."
-        return None
+        name = next((v.name for v in sample.excluded if not v.is_binary), None)
+        return name and f"`{name}` enters linearly, so it gives one instrument: write `s({name})`."
     if settings.dim is not None:
         sizes = "`dim`" if settings.instrument_dim is None else "`dim` and `instrument_dim`"
         return f"Leave {sizes} out, and the data choose a size that they can support."

@@ -10,7 +10,6 @@ from npivkit.engine.sample import Block, Sample
 from npivkit.fitting.advice import FEW_CLUSTERS, listed
 from npivkit.kernel.arrays import Array, consecutive
 from npivkit.kernel.variable import Variable
-from npivkit.procedures.control.instruments import is_binary
 from npivkit.procedures.estimate import Estimate
 
 # Lags, as a share of the time spanned. HAC misses about that share of a variance.
@@ -86,7 +85,7 @@ def _may_be_rare(variable: Variable, sample: Sample) -> bool:
     With d its distance from that base, d is zero outside a share p of the rows. So E[d]^2 is at
     most p E[d^2], and E[d^2] is at most p max(d)^2, which often rules out a small p.
     """
-    if not variable.scale or is_binary(variable):
+    if not variable.scale or variable.is_binary:
         return bool(variable.scale)
     largest = max(np.sort(sizes)[-RARE:].sum() for sizes in sample.clusterings[:2]) / sample.nobs
     for base in (

@@ -11,10 +11,10 @@ ARRAY_ENTRIES = 250_000_000  # 2 GB: bounds draws x coefficients, and effects x 
 RESOLUTION = 2**15
 
 
-def require_room(rows: int, what: str, coefficients: int) -> None:
+def require_room(rows: int, what: str, coefficients: int, remedy: str = "") -> None:
     """For a matrix with a row for each of `what`, and a column for each coefficient."""
     if rows * coefficients > ARRAY_ENTRIES:
         raise NpivError(
             f"{rows:,} {what} times {coefficients:,} coefficients is past the limit of "
-            f"{ARRAY_ENTRIES:,} numbers. Ask for fewer {what} at a time."
+            f"{ARRAY_ENTRIES:,} numbers. {remedy or f'Ask for fewer {what} at a time.'}"
         )

@@ -36,6 +36,12 @@ class Variable:
         """How many values it takes. On Dask, the count stops near 32,768."""
         return 1 + int(np.count_nonzero(self.ordered[1:] != self.ordered[:-1]))
 
+    @property
+    def is_binary(self) -> bool:
+        """Linear terms too: only two values give as large a variance as the range allows."""
+        largest = (self.mean - self.minimum) * (self.maximum - self.mean)
+        return self.scale**2 >= 0.999 * largest
+
     def quantile(self, probabilities: ArrayLike) -> Array:
         """Unweighted sample quantiles, by NumPy's default definition."""
         last = (len(self.ordered) if self.ranks is None else int(self.ranks[-1])) - 1

@@ -127,7 +127,7 @@ def _operand(table: Table, name: str, meets_text: bool) -> Any:
     if series.dtype.kind not in "OUST" or column.categories is not None:
         return series
     if pd.api.types.infer_dtype(series) in ("date", "datetime"):
-        return column.dates()
+        return column.dates()  # so that `.dt.year` works
     if pd.api.types.infer_dtype(series) in ("boolean", "integer"):
         return series.convert_dtypes()
     # Converting means that stray text is an error, where a comparison would skip its row.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import attrs
@@ -77,7 +78,7 @@ class Column:
             return all(map(has_date_shape, self._distinct() or [0]))
         return self.values.dtype.kind == "M" or bool(self.calendar)
 
-    @property
+    @cached_property
     def calendar(self) -> Any:
         """How the numbers stand for dates, unless they have been replaced since they were read."""
         low, high = self.facts.get("range", (-np.inf, np.inf))

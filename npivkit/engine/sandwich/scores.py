@@ -19,7 +19,6 @@ from npivkit.engine.sandwich.leverage import corrected_sums
 from npivkit.engine.sandwich.stack import Stack
 from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array, consecutive
-from npivkit.kernel.errors import NpivError
 
 OfUnits = Callable[[Array, Array], Any]
 """Given m rows or clusters, by number, and their (m, D) scores: something that can be added up."""
@@ -45,11 +44,8 @@ def cluster_sums(
     `count` is the most clusters that the rows have in any clustering.
     """
     length, ways = sum(stack.length for stack in stacks), range(len(sample.clusterings))
-    if count * length > limits.ARRAY_ENTRIES:
-        raise NpivError(
-            f"{count:,} periods or clusters times {length:,} coefficients is past the limit of "
-            f"{limits.ARRAY_ENTRIES:,}. Use fewer `lags`, or `nk.Lepski(max_dim=...)`."
-        )
+    remedy = "Use fewer `lags`, or `nk.Lepski(max_dim=...)`."
+    limits.require_room(count, "periods or clusters", length, remedy)
     totals = _run([_kept(stack, sample, way) for stack in stacks for way in ways], moments, sample)
     return [totals[own] for own in consecutive([len(ways)] * len(stacks))]
 

@@ -31,7 +31,7 @@ def with_powers(
 
     The powers of one binary instrument's D hold nothing new but functions of the controls.
     """
-    if len(sample.excluded) == 1 and is_binary(sample.excluded[0]):
+    if len(sample.excluded) == 1 and sample.excluded[0].is_binary:
         return sample, range(0)
     sample, columns = sample.with_columns(partial(_powers, stretch.places.d, stretch.scale), 3)
     d, *powers = (linear_variable("a power of D", column) for column in columns)
@@ -49,12 +49,6 @@ def with_powers(
     scores = NormalScores.of(baseline, sample.nobs)
     products = partial(_products, net_powers, scores, baseline.column)
     return sample.with_columns(products, CUBICS * net.shape[1])
-
-
-def is_binary(variable: Variable) -> bool:
-    """Only a variable with two values has as large a variance as its range allows."""
-    largest = (variable.mean - variable.minimum) * (variable.maximum - variable.mean)
-    return variable.scale**2 >= 0.999 * largest
 
 
 def _powers(column: int, scale: float, block: Block) -> list[Array]:

@@ -21,7 +21,7 @@ from npivkit.kernel.variable import Variable
 from npivkit.procedures.control.rows import Functions, linear_variable
 from npivkit.procedures.first_stage.features import feature_moments
 from npivkit.procedures.first_stage.form import Candidates, Form, best_form, least_bic
-from npivkit.procedures.first_stage.regression import Regression, require_room
+from npivkit.procedures.first_stage.regression import Regression, require_usable_instruments
 
 PRODUCT = "their fitted part times that of the controls"
 
@@ -38,7 +38,7 @@ class Shift:
         """One pass; with controls or effects, another tries the product."""
         sample, form = candidates.sample, best_form(candidates, target, vcov)
         regression = _regressions(candidates, sample, target, form)[0]
-        require_room(regression.count, regression.controls.shape[1], sample)
+        require_usable_instruments(regression.count, regression.controls.shape[1], sample)
         plain = cls(sample, target, regression, str(form))
         _require_parts(plain)
         if not sample.linear and not sample.effect_levels:

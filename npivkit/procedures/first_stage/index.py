@@ -23,7 +23,7 @@ from npivkit.kernel.arrays import Array
 from npivkit.kernel.variable import Variable
 from npivkit.procedures.first_stage.features import Features
 from npivkit.procedures.first_stage.form import Candidates, best_form
-from npivkit.procedures.first_stage.regression import require_room, sizes
+from npivkit.procedures.first_stage.regression import require_usable_instruments, sizes
 
 
 def can_be_indexed(sample: Sample) -> bool:
@@ -40,7 +40,7 @@ def with_index(sample: Sample, vcov: Vcov) -> Sample:
     candidates = Candidates.of(sample, [fenced(*sample.endogenous)])
     form = best_form(candidates, sample.endogenous[0], vcov)
     coef, columns = _fitted_part(candidates, candidates.places(form))
-    require_room(columns, candidates.controls.shape[1], sample)
+    require_usable_instruments(columns, candidates.controls.shape[1], sample)
     values = _Values.of(candidates, coef)
     ordered, ranks = sample.rows.order_statistics(values)
     indexed, (column,) = sample.with_columns(values.as_columns, 1)

@@ -80,7 +80,7 @@ class Regression:
         return attrs.evolve(self, instruments=self.instruments[:, :0]).score(self.instruments)
 
 
-def require_room(instruments: int, controls: int, sample: Sample) -> None:
+def require_usable_instruments(instruments: int, controls: int, sample: Sample) -> None:
     """Given how many independent functions of each a first stage has."""
     if not instruments:
         raise NpivError(
