@@ -57,9 +57,9 @@ def fit(y, x, w, z, points, *, scores, weights, clusters):
     baseline = T - T_net + V
     steps = 1e-6 * np.eye(len(theta))
     dV = np.column_stack([residual(theta + s) - residual(theta - s) for s in steps]) / 2e-6
-    on_b = D * (np.abs(R) - spread * (1 + b * D)) - R * (
-        B @ (B.T @ (p * D * (np.sign(R) + b * spread)))
-    )
+    on_spread = np.abs(R) - spread - mean(np.sign(R)) * R
+    tilt = B.T @ (p * D * (np.sign(R) + b * spread))
+    on_b = D * (np.abs(R) - spread * (1 + b * D)) - b * mean(D**2) * on_spread - R * (B @ tilt)
     f = np.column_stack([B * R[:, None], on_b / (explained * spread)])
 
     # Step 3.

@@ -8,12 +8,12 @@ from npivkit.fitting.control import offer, too_few_values
 from npivkit.fitting.weak_instruments import LEVEL as RELEVANCE
 from npivkit.kernel.variable import Variable
 from npivkit.procedures import bands
+from npivkit.procedures.control import HEAP, heap
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.grid import FEW_VALUES
 
 LEVEL = 0.05
-# Shares of the rows at one end of X: one that suggests censoring, and one that biases the curve.
-HEAP, LARGE_HEAP = 0.05, 0.15
+LARGE_HEAP = 0.15  # the share of the rows at one end of X that biases the curve
 LARGEST_CRITICAL_VALUE = 10  # in practice
 
 
@@ -24,7 +24,7 @@ def dependence(fit: Estimate) -> Iterator[str]:
     if not fit.control:
         return
     (x,), pvalue = fit.sample.smooth, fit.control.checked.pvalue
-    share, end = _heap(x)
+    share, end = heap(x)
     if share > LARGE_HEAP:
         yield (
             f"{share:.0%} of the rows have `{x.name}` = {end:g}, the end of its range. A control "
@@ -50,16 +50,10 @@ def dependence(fit: Estimate) -> Iterator[str]:
 def _coarseness(x: Variable) -> str | None:
     if x.distinct <= FEW_VALUES:
         return f"`{x.name}` is discrete, with {x.distinct} values"
-    share, end = _heap(x)
+    share, end = heap(x)
     if share > HEAP:
         return f"`{x.name}` looks censored, with {share:.0%} of the rows at {end:g}"
     return None
-
-
-def _heap(x: Variable) -> tuple[float, float]:
-    """The larger share of the rows at one end, and that end."""
-    quantiles = x.quantile(np.linspace(0, 1, 1001))
-    return max((float(np.mean(quantiles == end)), end) for end in (x.minimum, x.maximum))
 
 
 def empty_band(fit: Estimate) -> Iterator[str]:

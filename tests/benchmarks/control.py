@@ -124,12 +124,19 @@ def censored(limit, rng, w, v, e):
     return {"w": w > 0, "x": np.maximum(0.6 * (w > 0) + v, limit), "u": 0.3 * v + 0.4 * e}
 
 
+def half_zeros(rng, w, v, e):
+    columns = plain(rng, w, v, e)
+    return columns | {"x": np.maximum(columns["x"], 0)}
+
+
 HARD = {
     "a bent control, and a binary instrument": bent,
     "the same, with an effect that grows with it": partial(bent, growing=0.5),
     "the same, with X rounded and censored": partial(bent, years=True),
     "X censored in 12% of the rows": partial(censored, -0.9),
+    "X censored in 22% of the rows": partial(censored, -0.5),
     "X censored in 39% of the rows": partial(censored, 0.0),
+    "X censored in half, with a continuous instrument": half_zeros,
 }
 
 

@@ -67,6 +67,26 @@ def test_the_dense_recipe(scores, instruments, controls, options, monkeypatch):
     assert_close(checked.statistic / (1 - checked.shortfall), dense.statistic, 1e-6)
 
 
+@allow_warnings
+def test_the_influence_on_the_stretch_is_its_derivative_in_the_weights(monkeypatch):
+    """But for terms whose mean is zero under the assumption, which fall with the root of n."""
+    choose(monkeypatch, scores=False)
+    w, v, e = np.random.default_rng(0).normal(size=(3, 20_000))
+    w, v, step = 1.0 * (w > 0), np.exp(v / 2), 1e-5
+    x = w + (1 + w) * v
+    plain, moved = (
+        nk.fit_arrays(x + v + e, x, w, weights=weights, dim=4, **METHOD)._fit.control.checked
+        for weights in (np.ones(len(x)), 1 + step * x)
+    )
+    (before,), (after,) = plain.sample.smooth, moved.sample.smooth
+    derivative = (moved.stretch.b * before.scale / after.scale - plain.stretch.b) / step
+
+    def predicted(block):
+        return block.column(before.column) @ plain.stretch.influence(block)[:, -1]
+
+    assert abs(plain.sample.rows.sum(predicted, len(x), "") - derivative) < 4 / np.sqrt(len(x))
+
+
 def choose(monkeypatch, scores):
     """Take the instruments as typed, with no product, and T as asked."""
     monkeypatch.setattr("npivkit.procedures.first_stage.form.least_bic", lambda *_: 0)
@@ -94,8 +114,8 @@ def test_lines_with_no_stretch_are_two_stage_least_squares(
     sums = control.stretch._sums
 
     def without_stretch(functions, block):
-        total, _, tilt = sums(functions, block)
-        return total, 0.0, tilt
+        total, signs, _, tilt = sums(functions, block)
+        return total, signs, 0.0, tilt
 
     influence = control.stretch.Stretch.influence
 
@@ -154,6 +174,18 @@ def test_a_first_stage_that_bends_is_fitted_in_x_itself():
     assert result._fit.control.scores is None
     skewed = design("control/bounded").sample(5000, np.random.default_rng(0))
     assert nk.fit_arrays(**skewed, **METHOD)._fit.control.scores
+
+
+@allow_warnings
+@pytest.mark.parametrize("seed", range(4))
+def test_a_censored_regressor_is_fitted_in_its_normal_scores(seed):
+    w, v, e = np.random.default_rng(seed).normal(size=(3, 5000))
+    w = 1.0 * (w > 0)
+    x = np.maximum(0.6 * w + v, -0.5)
+    result = nk.fit_arrays(np.tanh(x) + 0.3 * v + 0.4 * e, x, w, **METHOD)
+    band = result.band()
+    assert result._fit.control.scores
+    assert np.all(np.abs(band.estimate - np.tanh(band.x)) < 4 * band.se)
 
 
 def test_the_check_holds_in_the_far_tails_of_a_large_sample():

@@ -15,6 +15,7 @@ import numpy as np
 from npivkit.engine.sample import Block, Generated, Sample
 from npivkit.engine.sandwich.variances import Vcov
 from npivkit.kernel.arrays import Array
+from npivkit.kernel.variable import Variable
 from npivkit.procedures.control.check import Checked, Controls
 from npivkit.procedures.control.instruments import with_powers
 from npivkit.procedures.control.rows import linear_variable, smooth_variable
@@ -28,6 +29,7 @@ ALL_THE_WAY = np.inf
 # These powers of M are controls too. A bend in the user's controls would otherwise pass for one
 # in the curve, through the part of X that they predict.
 BENDS = (2, 3)
+HEAP = 0.05  # the share of the rows at one end of X that suggests censoring
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -51,11 +53,18 @@ def first_stage(sample: Sample, vcov: Vcov) -> ControlStage:
     t = linear_variable(f"the normal scores of {x.name}", column)
     candidates = Candidates.of(sample, [t, x], ALL_THE_WAY)
     of_scores = Checked.of(Shift.of(candidates, t, vcov), vcov)
-    if of_scores.is_doubtful:
+    # At a heap either T fails the check, so it cannot choose, and X itself biases the curve.
+    if of_scores.is_doubtful and heap(x)[0] <= HEAP:
         of_x = Checked.of(Shift.of(candidates, x, vcov), vcov)
         if of_x.is_better_than(of_scores):
             return ControlStage(of_x, None)
     return ControlStage(of_scores, scores)
+
+
+def heap(x: Variable) -> tuple[float, float]:
+    """The larger share of the rows at one end, and that end."""
+    quantiles = x.quantile(np.linspace(0, 1, 1001))
+    return max((float(np.mean(quantiles == end)), end) for end in (x.minimum, x.maximum))
 
 
 def with_control_function(typed: Sample, vcov: Vcov) -> Sample:

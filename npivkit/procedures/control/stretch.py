@@ -35,6 +35,7 @@ class Stretch:
 
     b: float
     spread: float  # the mean of |R|
+    mean_sign: float  # of R
     scale: float  # the root of the mean of D^2
     tilt: Array  # the sum of B D (sign(R) + b spread): how b's equation moves with the coefficients
     instruments: Functions  # B
@@ -49,7 +50,8 @@ class Stretch:
         d = block.column(self.places.d)
         r = block.column(self.places.v) * factors(self.b, d)
         on_coefficients = self.instruments(block) * r[:, None]
-        own = d * (np.abs(r) - self.spread * (1 + self.b * d))
+        on_spread = np.abs(r) - self.spread - self.mean_sign * r  # centring R gives the last term
+        own = d * (np.abs(r) - self.spread * (1 + self.b * d)) - self.b * self.scale**2 * on_spread
         explained = self.instruments.columns.nobs * self.scale**2
         on_b = (own - on_coefficients @ self.tilt) / (explained * self.spread)
         return np.column_stack([on_coefficients, on_b])
@@ -69,15 +71,15 @@ def with_stretch(shift: Shift) -> tuple[Sample, Stretch]:
     parts, instruments = shift.parts, shift.instruments
     both = attrs.evolve(parts, coef=np.hstack([parts.coef, instruments.coef]))
     size = block_size(regression.moments.prototype.columns.width + regression.count)
-    total, with_d, tilt = sample.rows.sum(partial(_sums, both), size, "stretch")
-    spread = float(total) / sample.nobs
+    total, signs, with_d, tilt = sample.rows.sum(partial(_sums, both), size, "stretch")
+    spread, mean_sign = float(total) / sample.nobs, float(signs) / sample.nobs
     b = float(with_d) / (regression.explained * spread)
     tilt = tilt + b * spread * regression.coef  # the sum of B D is the coefficients
     sample, columns = sample.with_columns(
         partial(_columns, parts, b), len(Places._fields), keep=True
     )
     places, scale = Places(*columns), float(np.sqrt(regression.explained / sample.nobs))
-    return sample, Stretch(b, spread, scale, tilt, instruments, places)
+    return sample, Stretch(b, spread, mean_sign, scale, tilt, instruments, places)
 
 
 def factors(b: float, d: Array) -> Array:
@@ -86,10 +88,11 @@ def factors(b: float, d: Array) -> Array:
 
 
 def _sums(functions: Functions, block: Block) -> tuple[Array, ...]:
-    """Of |R|, D |R| and B D sign(R). `functions` gives M, D, R and then B."""
+    """Of |R|, sign(R), D |R| and B D sign(R). `functions` gives M, D, R and then B."""
     values, weights = functions(block), block.relative_weights(functions.columns.mean_weight)
     d, r = values[:, 1], snapped(values[:, 2])
-    return weights @ np.abs(r), weights * d @ np.abs(r), weights * d * np.sign(r) @ values[:, 3:]
+    sizes, signs = weights * np.abs(r), weights * np.sign(r)
+    return sizes.sum(), signs.sum(), d @ sizes, d * signs @ values[:, 3:]
 
 
 def _columns(parts: Functions, b: float, block: Block) -> list[Array]:
