@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from npivkit.data.formulas.encoder import Encoder
-from npivkit.data.formulas.layout import WITH_DATES, Layout
+from npivkit.data.formulas.layout import ORDERINGS, WITH_DATES, Layout
 from npivkit.data.tables.cleaning import DATES, Use
 from npivkit.data.tables.column import Column
 from npivkit.data.tables.names import folded
@@ -28,7 +28,7 @@ def new_encoder(
     orders = {
         alias: columns[alias].categories or ()
         for alias, reference in layout.references.items()
-        if reference.place in ("compared", "measured", *WITH_DATES) and uses[alias] is Use.LABEL
+        if reference.place in ("measured", *ORDERINGS, *WITH_DATES) and uses[alias] is Use.LABEL
     }
     levels = {key: tally.index for key, tally in counts.items()}
     # pandas builds an index's hash table on first use, which is not safe on Dask's threads.

@@ -8,7 +8,7 @@ import numpy as np
 
 from npivkit.data import memory
 from npivkit.data.dataset import Dataset
-from npivkit.data.formulas.layout import WITH_DATES, Layout, Reference, Side
+from npivkit.data.formulas.layout import ORDERINGS, WITH_DATES, Layout, Reference, Side
 from npivkit.data.tables.column import Column
 from npivkit.data.tables.names import alias, has_column, number_of
 from npivkit.data.tables.table import Table, is_partitioned, require_aligned, split_columns
@@ -54,7 +54,7 @@ def from_formula(
         for alias, reference in layout.references.items()
     }
     for code, reference in layout.references.items():
-        if code == layout.time or reference.place in ("date", *WITH_DATES):
+        if code == layout.time or reference.place in ("date", *ORDERINGS, *WITH_DATES):
             columns[code] = columns[code].with_date_order()
     if rows is not None:
         require_aligned([*columns.values(), rows])

@@ -1,9 +1,11 @@
 """Columns whose dates the user has named the format of."""
 
 from collections.abc import Mapping
+from datetime import datetime
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from npivkit.data.tables.table import Table, is_partitioned
@@ -17,7 +19,8 @@ def with_dates(frame: Any, formats: Mapping[str, str]) -> Any:
         key = Table.of(frame).key(name)
         parse = partial(_parsed, spelling)
         if is_partitioned(frame):
-            frame[key] = frame[key].map_partitions(parse, meta=(key, "datetime64[us]"))
+            kind = object if "%z" in spelling else "datetime64[us]"
+            frame[key] = frame[key].map_partitions(parse, meta=(key, kind))
         else:
             frame[key] = parse(frame[key])
     return frame
@@ -39,6 +42,9 @@ def _parsed(spelling: str, series: Any) -> Any:
                 f"Column `{series.name}`, row {row}, holds {text!r}, which is not a date in the "
                 f"format {spelling!r}. Correct the value or the format."
             )
+    if "%z" in spelling:  # ISO text keeps each row's own clock, which one time zone could not
+        iso = [None if is_missing(t) else datetime.strptime(t, spelling).isoformat() for t in texts]
+        return pd.Series(np.array([*iso, None], object)[codes], series.index, object, series.name)
     taken = dates.as_unit("us").array.take(codes, allow_fill=True)
     return pd.Series(taken, series.index, name=series.name)
 

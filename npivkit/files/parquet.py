@@ -49,7 +49,7 @@ def read_partitions(path: Path) -> Any:
         index=False,
         parquet_file_extension=None,
         ignore_metadata_file=True,
-        dataset={"partitioning": partitioning},
+        dataset={"partitioning": partitioning, "partition_base_dir": str(table_root(path))},
         arrow_to_pandas={"types_mapper": types.get} if types else None,
     )
 

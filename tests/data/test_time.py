@@ -206,8 +206,82 @@ def test_a_day_that_may_be_the_month(tmp_path, run):
     flag = re.search(r"`(--date \S+)`", str(refusal.value))[1].split()
     assert "3 months" in run("fit", "y ~ x", path, "--vcov", "HAC:time=date", *flag)[1]
     assert "row 2, holds '01/01/1961'" in run("fit", "y ~ x", path, "--date", "date=%Y")[2]
-    with pytest.raises(nk.NpivError, match="'01/04/1961' is in doubt"):
-        filter_rows(frame, "date > '01/04/1961'")
+
+
+def test_a_written_date_in_doubt():
+    frame, code = series(step="1 day"), "date > '01/04/1961'"
+    with pytest.warns(nk.NpivWarning, match="the month is taken first"):
+        assert filter_rows(frame, code).equals(frame.query(code))
+        with pytest.raises(nk.NpivError, match="'01/04/1961' is in doubt"):
+            filter_rows(frame.assign(date=frame.date.dt.strftime("%d/%m/%Y")), code)
+
+
+def assert_selects(data, code, expected, in_terms=True):
+    """As a query and as a term."""
+    assert list(np.asarray(filter_rows(data, code).t)) == list(np.asarray(data.t)[expected])
+    if in_terms:
+        own = series().assign(own=1.0 * np.asarray(expected))
+        found, wanted = (
+            nk.fit("y ~ x", d, controls=c, dim=4) for d, c in ((data, f"I({code})"), (own, "own"))
+        )
+        assert_close(found.linear.estimate, wanted.linear.estimate)
+
+
+@pytest.mark.parametrize("on_dask", [False, True])
+@pytest.mark.parametrize("spelling", ["%d/%m/%Y", "%d%b%Y"])
+@pytest.mark.parametrize(
+    "code",
+    [
+        "stop > date",
+        "stop == date",
+        "date.between('1961-02-01', stop)",
+        "date.between('1961-02-01', '1961-03-01', 'left')",
+        "date.between(left='1961-02-01', right='1961-03-01')",
+        "date >= '19610201'",
+        "date.dt.day_of_week >= 5",
+    ],
+)
+def test_text_dates_compare_as_datetimes_do(code, spelling, on_dask):
+    frame = series(step="1 day")
+    frame["stop"] = frame.date + pd.to_timedelta(frame.t % 41 - 20, "D")
+    text = frame.assign(**{key: frame[key].dt.strftime(spelling) for key in ("date", "stop")})
+    expected = eval(code, dict(frame.items()))
+    assert_selects(dd.from_pandas(text, npartitions=2) if on_dask else text, code, expected)
+
+
+@pytest.mark.parametrize(
+    ("step", "spelling", "code"),
+    [
+        ("1 day", "%d/%m/%y", "date >= '1961-02-01'"),
+        ("1 day", "%d/%m/%y", "date >= '01/02/61'"),
+        ("1 day", "%d/%m/%Y", "date <= '1961-02-30'"),
+        ("3 months", "%d/%m/%Y", "date != '1961-04-01'"),
+    ],
+)
+def test_text_dates_are_never_compared_alphabetically(step, spelling, code):
+    text = series(step=step).assign(date=lambda d: d.date.dt.strftime(spelling))
+    with pytest.raises(nk.NpivError, match=r"doubt|month first"):
+        filter_rows(text, code)
+    with pytest.raises(nk.NpivError, match=r"doubt|month first"):
+        nk.fit("y ~ x", text, controls=f"I({code})", dim=4)
+
+
+def test_text_may_be_matched_in_its_own_spelling():
+    text = series(step="1 day").assign(date=lambda d: d.date.dt.strftime("%d%b%Y"))
+    text.loc[0, "date"] = "unknown"
+    assert_selects(text, "date == '05Feb1961'", text.t == 35)
+    assert_selects(text, "'05Feb1961' in date", text.t == 35, in_terms=False)
+    with pytest.raises(nk.NpivError, match="'unknown'"):
+        filter_rows(text, "date >= '1961-02-05'")
+
+
+def test_parts_of_a_date_are_on_its_own_clock(tmp_path):
+    frame = series(step="1 day")
+    zoned, weekend = frame.date.dt.tz_localize("Asia/Tokyo"), frame.date.dt.day_of_week >= 5
+    frame.assign(date=zoned.dt.strftime("%d/%m/%Y %H%z")).to_csv(path := tmp_path / "a.csv")
+    named = nk.read(path, dates={"date": "%d/%m/%Y %H%z"})
+    for data in (frame.assign(date=zoned), frame.assign(date=zoned.astype(object)), named):
+        assert_selects(data, "date.dt.day_of_week >= 5", weekend)
 
 
 @pytest.mark.parametrize(

@@ -145,3 +145,10 @@ def test_one_partition_of_a_table(folder):
     put(folder, "year=2001/old.parquet")
     with pytest.raises(nk.NpivError, match=r"old\.parquet is no part"):
         nk.read(folder / "year=2001")
+
+
+def test_a_key_above_the_table_is_not_its_own(folder):
+    for run, name in enumerate(NAMES):
+        (folder / f"run={run}").mkdir()
+        (folder / name).rename(folder / f"run={run}" / name)
+    assert nk.read(folder).run.compute().unique().tolist() == [0, 1, 2]

@@ -1,4 +1,4 @@
-"""Comparisons of a column with written dates, the same in a term as in a query."""
+"""Comparisons, which may be of dates. A term and a query follow the same rules."""
 
 import ast
 import operator
@@ -9,43 +9,73 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from npivkit.data.tables.dates import written_dates
+from npivkit.data.tables.dates import is_iso, written_dates
 from npivkit.kernel.arrays import Array
-from npivkit.kernel.errors import NpivError
+from npivkit.kernel.errors import NpivError, warn
 
 _EQUALITIES = (ast.Eq, ast.NotEq, ast.In, ast.NotIn)
-_METHODS = {"between": "ordered", "isin": "matched", "eq": "matched", "ne": "matched"}
-_METHODS |= dict.fromkeys(["lt", "le", "gt", "ge"], "ordered")
+_IS_ORDERING = dict.fromkeys(["between", "lt", "le", "gt", "ge"], True)
+_IS_ORDERING |= dict.fromkeys(["isin", "eq", "ne"], False)
 
 
-def compared_with_dates(node: ast.AST) -> tuple[ast.Name, str] | None:
-    """If the code compares a name with written dates: that name, and "ordered" or "matched".
-
-    A match needs dates that are beyond doubt. Otherwise it is one of text.
-    """
-    if isinstance(node, ast.Compare) and len(node.ops) == 1:
+def compared_names(node: ast.AST) -> dict[ast.Name, str]:
+    """If the code is a comparison, the names that it compares, each with its `Reference.place`."""
+    if isinstance(node, ast.Compare):
         sides = [node.left, *node.comparators]
-        place = "matched" if isinstance(node.ops[0], _EQUALITIES) else "ordered"
-    elif isinstance(node, ast.Call) and getattr(node.func, "attr", "") in _METHODS:
+        is_ordering = not all(isinstance(op, _EQUALITIES) for op in node.ops)
+    elif isinstance(node, ast.Call) and getattr(node.func, "attr", "") in _IS_ORDERING:
         assert isinstance(node.func, ast.Attribute)
-        sides, place = [node.func.value, *node.args], _METHODS[node.func.attr]
+        sides = [node.func.value, *node.args[:2]]
+        sides += [keyword.value for keyword in node.keywords if keyword.arg != "inclusive"]
+        is_ordering = _IS_ORDERING[node.func.attr]
     else:
-        return None
+        return {}
     names = [side for side in sides if isinstance(side, ast.Name)]
-    texts = [one for side in sides if side not in names for one in getattr(side, "elts", [side])]
-    counts = {len(written_dates(getattr(text, "value", None))) for text in texts}
-    are_dates = counts == {1} if place == "matched" else bool(counts) and 0 not in counts
-    return (names[0], place) if len(names) == 1 and are_dates else None
+    others = [one for side in sides if side not in names for one in getattr(side, "elts", [side])]
+    literals = [getattr(one, "value", None) for one in others]
+    readings = {len(written_dates(literal)) for literal in literals}
+    inner = (part for side in sides for part in ast.walk(side))
+    has_text = any(isinstance(getattr(part, "value", None), str) for part in inner)
+
+    if not is_ordering and readings == {1}:
+        # Text in any other spelling could not equal an ISO date, so it must be read.
+        place = "day" if all(map(is_iso, literals)) else "day or text"
+    elif not is_ordering:
+        place = "typed" if has_text or isinstance(node, ast.Call) else "measured"
+    elif readings and 0 not in readings:
+        place = "day" if readings == {1} else "day in doubt"
+    else:
+        place = "compared" if has_text else "ranked"
+    if place == "day in doubt" and names:
+        warn(
+            f"In {' and '.join(map(repr, literals))}, the day or the month may be first. Against "
+            "datetimes, the month is taken first. Write dates as in '2024-01-31'."
+        )
+    return dict.fromkeys(names, place)
+
+
+def read_on_the_clock(node: ast.AST) -> dict[ast.Name, str]:
+    """The same for code such as `day.dt.month`. `day.dt.tz_convert` needs the instants."""
+    match node:
+        case ast.Attribute(ast.Attribute(ast.Name() as name, "dt"), part) if "tz" not in part:
+            return {name: "day"}
+    return {}
 
 
 class Days:
     """A column of dates that compares with text, which it reads by our rules and not by pandas'."""
 
+    __pandas_priority__ = 5000  # a Series leaves a comparison with it to the methods below
+
     def __init__(self, dates: Array) -> None:
         self.series = pd.Series(dates)
 
-    def _compared(self, compare: Callable[[Any, Any], Any], other: str) -> Any:
-        return compare(self.series, _date(other))
+    @property
+    def dt(self) -> Any:
+        return self.series.dt
+
+    def _compared(self, compare: Callable[[Any, Any], Any], other: Any) -> Any:
+        return compare(self.series, _as_dates(other))
 
     __lt__ = lt = partialmethod(_compared, operator.lt)
     __le__ = le = partialmethod(_compared, operator.le)
@@ -54,15 +84,16 @@ class Days:
     __eq__ = eq = partialmethod(_compared, operator.eq)
     __ne__ = ne = partialmethod(_compared, operator.ne)
 
-    def between(self, left: str, right: str, **options: Any) -> Any:
-        return self.series.between(_date(left), _date(right), **options)
+    def between(self, left: Any, right: Any, inclusive: Any = "both") -> Any:
+        return self.series.between(_as_dates(left), _as_dates(right), inclusive)
 
-    def isin(self, texts: Iterable[str]) -> Any:
-        return pd.Series(np.any([self == text for text in texts], axis=0))
+    def isin(self, values: Iterable[str]) -> Any:
+        return pd.Series(np.any([self == text for text in values], axis=0))
 
 
-def _date(text: str) -> np.datetime64:
-    date, *others = written_dates(text)
-    if others:
-        raise NpivError(f"The date {text!r} is in doubt. Write it as in '2024-01-31'.")
-    return date
+def _as_dates(other: Any) -> Any:
+    if not isinstance(other, str):
+        return other.series if isinstance(other, Days) else other
+    if len(dates := written_dates(other)) != 1:
+        raise NpivError(f"The date {other!r} is in doubt. Write it as in '2024-01-31'.")
+    return dates[0]

@@ -8,17 +8,25 @@ from npivkit.data.tables.cleaning import Use
 from npivkit.data.tables.column import Column
 from npivkit.data.tables.names import aliases_in, restore
 
-WITH_DATES = {"ordered": Use.ORDERED_DAY, "matched": Use.MATCHED_DAY}
+WITH_DATES = {"day": Use.DAY, "day in doubt": Use.DAY, "day or text": Use.DAY_OR_TEXT}
+ORDERINGS = ("compared", "ranked")
 
 
 @attrs.frozen
 class Reference:
-    """What an alias stands for."""
+    """What an alias stands for: a column, at one kind of place in the code.
+
+    "category": alone in `C(...)`.
+    "date": inside `days(...)`.
+    "day": compared with written dates, or in code such as `.dt.month`.
+    "day in doubt": ordered against a date such as '01/02/2024'.
+    "day or text": matched with written dates that its own text could equal.
+    "compared": ordered against other text. "ranked": ordered against anything else.
+    "measured": matched with anything but text.
+    "typed": it meets logic or a method, or is matched with other text.
+    """
 
     name: str
-    # "category": it stands alone in `C(...)`. "date": it is inside `days(...)`. "compared": with
-    # text. "ordered" and "matched": with written dates.
-    # "measured": compared with anything else. "typed": it meets logic, or a method.
     place: str = ""
 
 
@@ -91,8 +99,8 @@ def uses(layout: Layout, columns: Mapping[str, Column]) -> dict[str, Use]:
         column = columns[alias]
         if place == "date" or (alias == layout.time and column.holds_dates):
             return Use.DATE
-        if place in WITH_DATES and (column.values.dtype.kind == "M" or not column.is_ordered):
-            return WITH_DATES[place]
+        if as_days := use_as_days(place, column):
+            return as_days
         if alias in groups or place == "category":
             return Use.LABEL
         if place == "typed":
@@ -101,7 +109,13 @@ def uses(layout: Layout, columns: Mapping[str, Column]) -> dict[str, Use]:
             return Use.LABEL
         is_text = column.values.dtype.kind in "OUST"
         if place == "compared" or (place and (not is_text or column.is_categorical)):
-            return Use.TYPED
+            return Use.TEXT_OR_DAY if is_text and place in ORDERINGS else Use.TYPED
         return Use.LABEL if alias not in numeric and column.is_categorical else Use.NUMBER
 
     return {alias: use(alias, reference.place) for alias, reference in layout.references.items()}
+
+
+def use_as_days(place: str, column: Column) -> Use | None:
+    """Ordered labels keep their order. pandas reads a date in doubt, if it meets datetimes."""
+    is_left = place == "day in doubt" if column.values.dtype.kind == "M" else column.is_ordered
+    return None if is_left else WITH_DATES.get(place)

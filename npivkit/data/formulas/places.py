@@ -3,14 +3,13 @@
 import ast
 from collections.abc import Callable
 
-from npivkit.data.formulas.comparisons import compared_with_dates
+from npivkit.data.formulas.comparisons import compared_names, read_on_the_clock
 from npivkit.data.tables.names import aliases_in
 from npivkit.kernel import limits
 from npivkit.kernel.errors import NpivError
 
 _LOGIC = (ast.Invert, ast.BitAnd, ast.BitOr, ast.LShift, ast.RShift)
-_TYPED_METHODS = {"astype", "map", "replace", "isin", "dt", "str", "eq", "ne"}
-_COMPARING_METHODS = {"between", "lt", "le", "gt", "ge"}
+_TYPED_METHODS = {"astype", "map", "replace", "dt", "str"}
 # Transforms whose arguments say how many columns they give.
 _WIDE = {"bs", "cr", "cs", "cc", "poly", "hashed"}
 
@@ -18,13 +17,16 @@ _WIDE = {"bs", "cr", "cs", "cc", "poly", "hashed"}
 def placed(code: str, alias_at: Callable[[str, str], str]) -> str:
     """The code, with `alias_at(alias, place)` for each alias whose type matters there."""
     tree = ast.parse(code, mode="eval")
-
-    dated = dict(filter(None, map(compared_with_dates, ast.walk(tree))))
+    places = {
+        name: place
+        for node in ast.walk(tree)
+        for name, place in (compared_names(node) | read_on_the_clock(node)).items()
+    }
 
     def visit(node: ast.AST, parent: ast.AST, in_days: bool) -> None:
         _refuse(node)
         if isinstance(node, ast.Name) and aliases_in(node.id):
-            place = "date" if in_days else dated.get(node) or _place(parent)
+            place = "date" if in_days else places.get(node) or _place(parent)
             node.id = alias_at(node.id, place) if place else node.id
         in_days = in_days or (isinstance(node, ast.Call) and ast.unparse(node.func) == "days")
         for child in ast.iter_child_nodes(node):
@@ -37,11 +39,6 @@ def placed(code: str, alias_at: Callable[[str, str], str]) -> str:
 
 def _place(parent: ast.AST) -> str:
     method = parent.attr if isinstance(parent, ast.Attribute) else None
-    if isinstance(parent, ast.Compare) or method in _COMPARING_METHODS:
-        is_text = (
-            isinstance(n, ast.Constant) and isinstance(n.value, str) for n in ast.walk(parent)
-        )
-        return "compared" if method or any(is_text) else "measured"
     is_logic = isinstance(parent, ast.UnaryOp | ast.BinOp) and isinstance(parent.op, _LOGIC)
     return "typed" if is_logic or method in _TYPED_METHODS else ""
 

@@ -10,8 +10,10 @@ from typing import Any
 import attrs
 import pandas as pd
 
-from npivkit.data.formulas.comparisons import Days, compared_with_dates
+from npivkit.data.formulas.comparisons import Days, compared_names, read_on_the_clock
+from npivkit.data.formulas.layout import ORDERINGS, use_as_days
 from npivkit.data.formulas.transforms import require_row_by_row
+from npivkit.data.tables.cleaning import Use, days_to_compare
 from npivkit.data.tables.names import alias, aliases_in, restore, substitute
 from npivkit.data.tables.table import Table, is_partitioned
 from npivkit.kernel.errors import NpivError, warn
@@ -39,7 +41,7 @@ def _mask(query: str, code: str, names: dict[str, str], frame: Any) -> Any:
     dates = _DateComparisons(table, names)
     try:
         tree = dates.visit(_parsed(code))
-    except TypeError as error:
+    except (NameError, TypeError) as error:
         raise NpivError(f'Cannot evaluate the query "{query}": {error}. {REMEDY}') from None
     code = ast.unparse(tree) if dates.found else code
     quoted = _meet_text(code)
@@ -84,6 +86,12 @@ class _DateComparisons(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.AST:
         return self.generic_visit(node) if (done := self._replaced(node)) is node else done
 
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        for name in read_on_the_clock(node):
+            if days := self._days(name, "day"):
+                name.id = self._new_name(days.series)
+        return self.generic_visit(node)
+
     def _replaced(self, node: ast.expr) -> ast.expr:
         if not (operands := self._operands(node)):
             return node
@@ -91,23 +99,42 @@ class _DateComparisons(ast.NodeTransformer):
         if isinstance(node, ast.Compare) and isinstance(node.comparators[0], ast.List | ast.Tuple):
             sign = "~" if isinstance(node.ops[0], ast.NotIn | ast.NotEq) else ""
             code = f"{sign}{ast.unparse(node.left)}.isin({ast.unparse(node.comparators[0])})"
+        return ast.Name(self._new_name(eval(code, operands)))
+
+    def _new_name(self, values: Any) -> str:
         name = f"dates{len(self.found)}"
-        self.found[name] = eval(code, operands)
-        return ast.Name(name)
+        self.found[name] = values
+        return name
 
     def _operands(self, node: ast.expr) -> dict[str, Any]:
-        """By alias, if the code compares dates with written ones, or two columns of dates."""
-        if (pair := compared_with_dates(node)) and pair[0].id in self.names:
-            days = self.table.column(self.names[pair[0].id]).days_to_compare(pair[1] == "ordered")
-            return {} if days is None else {pair[0].id: Days(days)}
-        if not isinstance(node, ast.Compare) or isinstance(node.ops[0], ast.In | ast.NotIn):
+        """By alias, if the code compares dates with written ones, or with other dates."""
+        if isinstance(node, ast.Compare) and _asks_what_a_column_holds(node):
             return {}
-        keys = [getattr(side, "id", "") for side in (node.left, *node.comparators)]
-        columns = [self.table.column(self.names[key]) for key in keys if key in self.names]
-        is_ordering = not isinstance(node.ops[0], ast.Eq | ast.NotEq)
-        if len(columns) == 2 and all(c.days_to_compare(is_ordering) is not None for c in columns):
-            return {key: pd.Series(c.dates()) for key, c in zip(keys, columns, strict=True)}
-        return {}
+        places = {n: place for n, place in compared_names(node).items() if n.id in self.names}
+        columns = {n.id: self.table.column(self.names[n.id]) for n in places}
+        if len(columns) > 1 and {*places.values()} <= {"ranked", "measured"}:
+            use = Use.DAY if "ranked" in places.values() else Use.DAY_OR_TEXT
+            if all(days_to_compare(column, use) is not None for column in columns.values()):
+                return {key: pd.Series(column.dates()) for key, column in columns.items()}
+        days = {name.id: self._days(name, place) for name, place in places.items()}
+        if not any(days.values()):
+            return {}
+        return {key: days[key] or Days(columns[key].dates(is_local=True)) for key in columns}
+
+    def _days(self, name: ast.Name, place: str) -> Days | None:
+        if name.id not in self.names:
+            return None
+        column = self.table.column(self.names[name.id])
+        is_ordering = place in ORDERINGS and not column.is_ordered
+        use = Use.TEXT_OR_DAY if is_ordering else use_as_days(place, column)
+        days = days_to_compare(column, use) if use else None
+        return None if days is None else Days(days)
+
+
+def _asks_what_a_column_holds(node: ast.Compare) -> bool:
+    """As `'a' in column` and `['a'] == column` do, which are left to pandas."""
+    is_search = isinstance(node.ops[0], ast.In | ast.NotIn) or hasattr(node.left, "elts")
+    return is_search and isinstance(node.comparators[0], ast.Name)
 
 
 def _meet_text(code: str) -> set[str]:
@@ -127,7 +154,7 @@ def _operand(table: Table, name: str, meets_text: bool) -> Any:
     if series.dtype.kind not in "OUST" or column.categories is not None:
         return series
     if pd.api.types.infer_dtype(series) in ("date", "datetime"):
-        return column.dates()  # so that `.dt.year` works
+        return column.dates()
     if pd.api.types.infer_dtype(series) in ("boolean", "integer"):
         return series.convert_dtypes()
     # Converting means that stray text is an error, where a comparison would skip its row.

@@ -51,12 +51,13 @@ class Use(enum.Enum):
     TYPED = enum.auto()  # whatever it is: Booleans, integers, single precision, text or dates
     DATE = enum.auto()
     LABEL = enum.auto()
-    # Compared with written dates: dates on the local clock if it holds any, and otherwise `TYPED`.
-    ORDERED_DAY = enum.auto()
-    MATCHED_DAY = enum.auto()
+    # These are dates on the local clock, or else `TYPED`; `days_to_compare` says which.
+    DAY = enum.auto()
+    DAY_OR_TEXT = enum.auto()
+    TEXT_OR_DAY = enum.auto()
 
 
-DAYS = (Use.ORDERED_DAY, Use.MATCHED_DAY)
+DAYS = (Use.DAY, Use.DAY_OR_TEXT, Use.TEXT_OR_DAY)
 DATES = (Use.DATE, *DAYS)
 
 
@@ -103,9 +104,24 @@ def _converted(column: Column, use: Use) -> tuple[Array, Array]:
     if use is Use.DATE:
         dates = column.dates()
         return dates, np.isnat(dates)
-    if use in DAYS and (days := column.days_to_compare(use is Use.ORDERED_DAY)) is not None:
+    if use in DAYS and (days := days_to_compare(column, use)) is not None:
         return days, np.isnat(days)
     return column.for_code(use is not Use.NUMBER)
+
+
+def days_to_compare(column: Column, use: Use) -> Array | None:
+    """Its dates on the local clock; or None, if it is to be compared as it is.
+
+    Text that would sort wrongly is read as dates or refused, unless its own spelling may match.
+    """
+    if use is not Use.DAY_OR_TEXT and column.sorts_wrongly:
+        return column.dates(is_local=True)
+    if use is Use.TEXT_OR_DAY or not (column.values.dtype.kind in "OUST" or column.holds_dates):
+        return None
+    try:
+        return column.dates(is_local=True)
+    except NpivError:
+        return None
 
 
 def _refuse(column: Column, is_bad: Array, remedy: str) -> None:

@@ -10,7 +10,13 @@ import attrs
 import numpy as np
 
 from npivkit.data.tables import libraries
-from npivkit.data.tables.dates import from_calendar, has_date_shape, on_local_clock, readings
+from npivkit.data.tables.dates import (
+    from_calendar,
+    has_date_shape,
+    on_local_clock,
+    readings,
+    sorts_wrongly,
+)
 from npivkit.data.tables.text import (
     as_number,
     is_ambiguous,
@@ -24,10 +30,6 @@ from npivkit.kernel.errors import NpivError
 EXACT = 2**53  # floats hold every whole number up to this
 
 
-class NotADateError(NpivError):
-    """A value that no spelling reads."""
-
-
 @attrs.frozen(eq=False)
 class Column:
     name: str
@@ -35,7 +37,8 @@ class Column:
     index: Any = None  # a pandas index
     categories: tuple[Any, ...] | None = None  # in their declared order
     is_ordered: bool = False
-    facts: Mapping[str, Any] = attrs.field(factory=dict)  # a time zone; what `nk.read` found
+    # "zone": its time zone. "order": that of day and month. `files.facts.note` has the others.
+    facts: Mapping[str, Any] = attrs.field(factory=dict)
 
     @classmethod
     def of(cls, name: str, source: Any) -> Column:
@@ -77,6 +80,14 @@ class Column:
         if self.values.dtype.kind in "OUST":
             return all(map(has_date_shape, self._distinct() or [0]))
         return self.values.dtype.kind == "M" or bool(self.calendar)
+
+    @property
+    def sorts_wrongly(self) -> bool:
+        """Whether it is mostly dates, as text whose alphabetical order is not theirs."""
+        distinct = self._distinct() if self.values.dtype.kind in "OUST" else []
+        if 2 * sum(map(has_date_shape, distinct)) < len(distinct):
+            return False
+        return any(map(sorts_wrongly, distinct))
 
     @cached_property
     def calendar(self) -> Any:
@@ -166,26 +177,12 @@ class Column:
         first, *others = readings(distinct.tolist(), is_local, self.facts.get("order", "")).values()
         is_unread = np.isnat(first) & ~np.array([is_missing(v) for v in distinct], bool)
         if is_unread.any():
-            raise NotADateError(self._unclear_date(codes == np.argmax(is_unread), False))
+            raise NpivError(self._unclear_date(codes == np.argmax(is_unread), False))
         if others:
             differs = ~np.isnat(first) & (first != others[0])
             raise NpivError(self._unclear_date(codes == np.argmax(differs), True))
         dates: Array = np.append(first, np.array(["NaT"], first.dtype))[codes]
         return dates
-
-    def days_to_compare(self, is_ordering: bool) -> Array | None:
-        """Its dates on the local clock; or None, if it is to be compared as the text it is.
-
-        Text is, unless it all reads as dates. A doubt of their order matters only in an ordering.
-        """
-        if self.values.dtype.kind not in "OUST" and not self.holds_dates:
-            return None
-        try:
-            return self.dates(is_local=True)
-        except NpivError as error:
-            if is_ordering and not isinstance(error, NotADateError):
-                raise
-            return None
 
     def missing_labels(self) -> Array:
         if self.values.dtype.kind in "biu":

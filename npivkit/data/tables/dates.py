@@ -1,6 +1,6 @@
 """The one notion of a date: a NumPy datetime. One that has a time zone is its instant, in UTC.
 
-Only a comparison with a written date, such as '2024-01-31', is made on the column's own clock.
+A comparison with a written date, and code such as `.dt.month`, use the column's own clock.
 """
 
 import datetime
@@ -19,6 +19,8 @@ _QUARTER = re.compile(r"(\d{4})[- ]?q([1-4])", re.I)
 _MONTH = re.compile(r"(\d{4})[- ]?m(0?[1-9]|1[0-2])", re.I)
 _NAMED_MONTH = re.compile(r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*", re.I)
 _MONTH_AND_YEAR = re.compile(rf"{_NAMED_MONTH.pattern}[- ]?\d{{4}}", re.I)
+# These sort alphabetically as they do in time. The last is a label such as 1.2.3, and no date.
+_SORTS_AS_TEXT = re.compile(r"\d{4}([-/.]\d\d)+([ T].*)?|\d{4}\D+\d|\d+\.\d+\.\d")
 # Once every separator is a space. A year of two digits always leaves a doubt.
 _DAYS = ("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %b %Y", "%b %d %Y", "%b %Y")
 _TIMES = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
@@ -30,6 +32,16 @@ def has_date_shape(value: Any) -> bool:
         patterns = (_QUARTER, _MONTH, _MONTH_AND_YEAR)
         return is_like_a_date(value) or any(p.fullmatch(value.strip()) for p in patterns)
     return is_like_a_date(value)
+
+
+def is_iso(value: Any) -> bool:
+    return bool(_ISO.fullmatch(str(value)))
+
+
+def sorts_wrongly(value: Any) -> bool:
+    """Whether it is a date, as text such as 31/01/2024 or 31jan2024."""
+    is_written = isinstance(value, str) and has_date_shape(value)
+    return is_written and not _SORTS_AS_TEXT.fullmatch(value.strip())
 
 
 def readings(values: Sequence[Any], is_local: bool = False, order: str = "") -> dict[str, Array]:
@@ -61,6 +73,7 @@ def written_dates(text: Any) -> list[np.datetime64]:
     if not isinstance(text, str) or _OFFSET.search(text):
         return []
     whole = f"{text}-01" if re.fullmatch(r"[12]\d{3}", text) else text
+    whole = re.sub(r"^([12]\d{3})(\d\d)(\d\d)$", r"\1-\2-\3", whole)
     return [date for (date,) in readings([whole]).values() if not np.isnat(date)]
 
 
