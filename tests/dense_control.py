@@ -49,10 +49,10 @@ def fit(y, x, w, z, points, *, scores, weights, clusters):
     b = p @ (D * np.abs(R)) / (explained * spread)
 
     def residual(theta):
-        shift = B @ theta[:-1]
-        return (T_net - shift) / np.maximum(1 + theta[-1] * shift, 0.25)
+        shift = B @ theta[:-2]
+        return (T_net - shift - theta[-2]) / np.maximum(1 + theta[-1] * shift, 0.25)
 
-    theta = np.append(gamma, b)
+    theta = np.append(gamma, [0, b])
     V = residual(theta)
     baseline = T - T_net + V
     steps = 1e-6 * np.eye(len(theta))
@@ -60,7 +60,7 @@ def fit(y, x, w, z, points, *, scores, weights, clusters):
     on_spread = np.abs(R) - spread - mean(np.sign(R)) * R
     tilt = B.T @ (p * D * (np.sign(R) + b * spread))
     on_b = D * (np.abs(R) - spread * (1 + b * D)) - b * mean(D**2) * on_spread - R * (B @ tilt)
-    f = np.column_stack([B * R[:, None], on_b / (explained * spread)])
+    f = np.column_stack([B * R[:, None], R / len(y), on_b / (explained * spread)])
 
     # Step 3.
     spline = splines(V, 3, 4)
@@ -78,7 +78,9 @@ def fit(y, x, w, z, points, *, scores, weights, clusters):
     regressors = np.column_stack([psi(x), Z[:, 1:], generated])
     powers = net(np.column_stack([D**2, D**3]), np.column_stack([Z, bends, D]))
     cubics = np.vander(normal_scores(baseline), 4)
-    products = [power[:, None] * cubics for power in powers.T if len(np.unique(w)) > 2]
+    has_binary = any(len(np.unique(column)) == 2 for column in w.T)
+    has_powers = not has_binary or (w.shape[1] > 1 and not z.size)
+    products = [power[:, None] * cubics for power in powers.T if has_powers]
     own = D[:, None] * splines(baseline, 3, 8)(baseline)
     Q = orthonormal(np.column_stack([own, *products, Z, generated]))
     inverse = np.linalg.pinv(Q.T * p @ regressors)

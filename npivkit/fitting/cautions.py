@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from npivkit.fitting.advice import listed, or_bayes
-from npivkit.fitting.control_checks import dependence, empty_band
+from npivkit.fitting.control_checks import doubtful_assumption, empty_band
 from npivkit.fitting.residual_checks import heavy_errors, shared_errors
 from npivkit.fitting.unit_checks import few_units, many_lags, rare_terms
 from npivkit.fitting.weak_instruments import instrument_cautions
@@ -27,7 +27,7 @@ def cautions(fit: Estimate) -> list[str]:
         rare_terms,
         _few_residuals,
         instrument_cautions,
-        dependence,
+        doubtful_assumption,
         _rank,
         _not_told_apart,
         _wild,

@@ -6,18 +6,16 @@ import numpy as np
 
 from npivkit.fitting.control import offer, too_few_values
 from npivkit.fitting.weak_instruments import LEVEL as RELEVANCE
-from npivkit.kernel.variable import Variable
 from npivkit.procedures import bands
 from npivkit.procedures.control import HEAP, heap
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.grid import FEW_VALUES
 
 LEVEL = 0.05
-LARGE_HEAP = 0.15  # the share of the rows at one end of X that biases the curve
 LARGEST_CRITICAL_VALUE = 10  # in practice
 
 
-def dependence(fit: Estimate) -> Iterator[str]:
+def doubtful_assumption(fit: Estimate) -> Iterator[str]:
     if cause := too_few_values(fit.sample):
         yield f'{cause} The curve may be badly biased. `method="linear"` gives one slope.'
         return
@@ -25,11 +23,11 @@ def dependence(fit: Estimate) -> Iterator[str]:
         return
     (x,), pvalue = fit.sample.smooth, fit.control.checked.pvalue
     share, end = heap(x)
-    if share > LARGE_HEAP:
+    if share > HEAP:
         yield (
             f"{share:.0%} of the rows have `{x.name}` = {end:g}, the end of its range. A control "
-            "function cannot rank those rows, and so large a heap can bias the curve, above all "
-            'near that end. Compare its average slope with that of `method="linear"`.'
+            "function cannot rank those rows, so the curve can be biased, above all near that "
+            'end. Compare its average slope with that of `method="linear"`.'
         )
     if pvalue >= LEVEL:
         return
@@ -39,21 +37,15 @@ def dependence(fit: Estimate) -> Iterator[str]:
         "move only some units, and far, as an offer that few take up does, the curve is biased and "
         "its band can miss it almost always. "
     )
-    if share <= LARGE_HEAP and (cause := _coarseness(x)):
-        text += f"But {cause}, and that alone can fail the check while the band still covers. "
+    if x.distinct <= FEW_VALUES:
+        text += (
+            f"But `{x.name}` is discrete, with {x.distinct} values, and that alone can fail the "
+            "check while the band still covers. "
+        )
     yield (
         f'{text}Look at `plot_first_stage()`. `method="linear"` gives one slope without the '
         "assumption."
     )
-
-
-def _coarseness(x: Variable) -> str | None:
-    if x.distinct <= FEW_VALUES:
-        return f"`{x.name}` is discrete, with {x.distinct} values"
-    share, end = heap(x)
-    if share > HEAP:
-        return f"`{x.name}` looks censored, with {share:.0%} of the rows at {end:g}"
-    return None
 
 
 def empty_band(fit: Estimate) -> Iterator[str]:

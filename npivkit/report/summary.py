@@ -33,7 +33,7 @@ INDEX = (
 )
 GENERATED = (
     ". The splines are of where the regressor would be without the instruments, times their fitted "
-    "part. Powers of that part may add up to 8 instruments"
+    "part"
 )
 QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 EFFECT_HEADER = ["", "estimate", "se", "lower", "upper", "p"]
@@ -95,6 +95,8 @@ def _model(model: Model) -> Section:
     if sample.instruments is not None and not is_linear:
         instruments = rung.instruments
         generated = GENERATED if fit.control else ""
+        if sample.generated and (powers := len(sample.generated.instruments)):
+            generated += f". Powers of that part add {powers} instruments"
         size = f"K = {instruments.dim}: {instruments.description}{generated}"
         facts.append(("Instrument basis", size))
     seed = "from the generator passed as rng" if model.seed is None else f"seed {model.seed}"

@@ -129,14 +129,37 @@ def half_zeros(rng, w, v, e):
     return columns | {"x": np.maximum(columns["x"], 0)}
 
 
+def bent_and_censored(share, rng, w, v, e):
+    x = 0.3 * w + 0.4 * w**2 + 0.8 * v
+    return {"w": w, "x": np.maximum(x, np.quantile(x, share)), "u": 0.5 * v + 0.4 * e}
+
+
+def two_controls(rng, w, v, e):
+    """One control predicts X. The other bends Y, and changes a binary instrument's effect."""
+    z, other = rng.normal(size=(2, len(w)))
+    x = (w > 0) * (0.8 + 0.4 * other) + 0.7 * (z + v)
+    u = 0.3 * (other**2 - np.mean(other**2)) + 0.3 * v + 0.4 * e
+    return {
+        "w": w > 0,
+        "z": z,
+        "other": other,
+        "x": x,
+        "u": u,
+        "options": {"controls": "z + other"},
+    }
+
+
 HARD = {
     "a bent control, and a binary instrument": bent,
     "the same, with an effect that grows with it": partial(bent, growing=0.5),
     "the same, with X rounded and censored": partial(bent, years=True),
+    "a second, bent control changes the effect": two_controls,
     "X censored in 12% of the rows": partial(censored, -0.9),
     "X censored in 22% of the rows": partial(censored, -0.5),
     "X censored in 39% of the rows": partial(censored, 0.0),
     "X censored in half, with a continuous instrument": half_zeros,
+    "a curved first stage, and X censored in 3%": partial(bent_and_censored, 0.03),
+    "the same, in 12%": partial(bent_and_censored, 0.12),
 }
 
 

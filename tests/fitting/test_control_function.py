@@ -86,8 +86,7 @@ def test_an_offer_that_few_take_up_draws_the_warning():
     ("change", "case"),
     [
         (lambda x: x.round(), "is discrete"),
-        (lambda x: x.clip(lower=-0.9), "looks censored, with 1"),
-        (lambda x: x.clip(lower=0), "so large a heap can bias"),
+        (lambda x: x.clip(lower=-0.9), "cannot rank those rows"),
         (lambda x: x.round().clip(-2, 2), "5 values are too few"),
     ],
 )

@@ -47,7 +47,7 @@ def transcribed(result, data, instruments, controls, points, options):
 
 @allow_warnings
 @pytest.mark.parametrize("scores", [True, False])
-@pytest.mark.parametrize("instruments", [["b"], ["w", "b"]])
+@pytest.mark.parametrize("instruments", [["b"], ["w"], ["w", "b"]])
 @pytest.mark.parametrize("controls", [[], ["z", "z2"]])
 @pytest.mark.parametrize("options", [{}, {"weights": "weight"}, {"cluster": "group"}])
 def test_the_dense_recipe(scores, instruments, controls, options, monkeypatch):
@@ -234,3 +234,35 @@ def test_a_control_that_changes_the_spread_of_x_keeps_its_coefficient():
     y = 0.5 * x + z + 0.5 * v + 0.3 * (v**2 - 1) + 0.4 * e
     (term,) = nk.fit_arrays(y, x, w, controls=z, **METHOD).linear.itertuples()
     assert abs(term.estimate - 1) < 3 * term.se < 0.1
+
+
+def test_a_binary_instrument_times_a_bent_control():
+    w, v, e, z, z2 = np.random.default_rng(0).normal(size=(5, 10_000))
+    data = pd.DataFrame({"w": 1.0 * (w > 0), "z": z, "z2": z2})
+    data["x"] = data.w * (0.8 + 0.4 * z2) + 0.7 * (z + v)
+    data["y"] = data.x / 2 + 0.3 * (z2**2 - 1) + 0.3 * v + 0.4 * e
+    band = nk.fit("y ~ x | w + w:z2", data, controls="z + z2", **METHOD).band()
+    assert np.all(np.abs(band.estimate - band.x / 2) < 4 * band.se) and band.se.max() < 0.2
+
+
+@allow_warnings
+@pytest.mark.parametrize("formula", ["y ~ x | b + z", "y ~ s(x) + z | s(b) + s(z)"])
+def test_a_control_among_the_instruments_stays_a_control(formula):
+    expected = nk.fit("y ~ x | b", DATA, controls="z", **METHOD)
+    assert_same_bands(nk.fit(formula, DATA, controls="z", **METHOD), expected)
+
+
+@allow_warnings
+def test_errors_under_a_strong_stretch_are_those_of_the_jackknife(monkeypatch):
+    """Leaving out the error of the first stage's constant makes them 20% to 30% too large."""
+    choose(monkeypatch, scores=False)
+    w, v, e = np.random.default_rng(0).normal(size=(3, 6000))
+    w, group = 1.0 * (w > 0), np.arange(6000) % 40
+    x = 2 * w + (1 + 2 * w) * v
+    y, options = x / 2 + v + 0.3 * e, {"dim": 4, "draws": 20, **METHOD}
+    slopes = [
+        nk.fit_arrays(y[kept], x[kept], w[kept], **options).predict([1.0], deriv=1)
+        for kept in (group != left_out for left_out in range(40))
+    ]
+    band = nk.fit_arrays(y, x, w, cluster=group, **options).band([1.0], deriv=1)
+    assert band.se[0] == pytest.approx(np.sqrt(39) * np.std(slopes), rel=0.1)

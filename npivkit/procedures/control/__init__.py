@@ -48,12 +48,14 @@ class ControlStage:
 def first_stage(sample: Sample, vcov: Vcov) -> ControlStage:
     """Steps 1 to 3. The sample has one smooth regressor, and no other is endogenous."""
     (x,) = sample.smooth
+    # A control that was typed among the instruments too is still only a control.
+    sample = attrs.evolve(sample, instruments=(*sample.excluded, *sample.linear))
     scores = NormalScores.of(x, sample.nobs, ALL_THE_WAY)
     sample, (column,) = sample.with_columns(partial(_scores, scores, x.column), 1, keep=True)
     t = linear_variable(f"the normal scores of {x.name}", column)
     candidates = Candidates.of(sample, [t, x], ALL_THE_WAY)
     of_scores = Checked.of(Shift.of(candidates, t, vcov), vcov)
-    # At a heap either T fails the check, so it cannot choose, and X itself biases the curve.
+    # At a heap either T fails the check, so it cannot choose. X itself can fail far worse.
     if of_scores.is_doubtful and heap(x)[0] <= HEAP:
         of_x = Checked.of(Shift.of(candidates, x, vcov), vcov)
         if of_x.is_better_than(of_scores):
@@ -72,7 +74,7 @@ def with_control_function(typed: Sample, vcov: Vcov) -> Sample:
     stage = first_stage(typed, vcov)
     sample, stretch, controls = stage.checked.sample, stage.checked.stretch, stage.checked.controls
 
-    # Step 4. Without controls, M is constant, or so within each effect.
+    # Step 4. Effects alone get no bends, since they can already take any value at each level.
     bends = BENDS if typed.linear else ()
     count = controls.coef.shape[1] + len(bends)
     columns = partial(_constant_and_controls, controls, stretch.places, bends)

@@ -29,9 +29,11 @@ def with_powers(
 ) -> tuple[Sample, range]:
     """With those products, and their columns: one pass. `bends` are the powers of M.
 
-    The powers of one binary instrument's D hold nothing new but functions of the controls.
+    The powers of a binary instrument's D hold nothing new but functions of the controls, which
+    are no instruments. Nor do they if the other instruments are its products with controls.
     """
-    if len(sample.excluded) == 1 and sample.excluded[0].is_binary:
+    has_binary = any(variable.is_binary for variable in sample.excluded)
+    if has_binary and (len(sample.excluded) == 1 or sample.linear):
         return sample, range(0)
     sample, columns = sample.with_columns(partial(_powers, stretch.places.d, stretch.scale), 3)
     d, *powers = (linear_variable("a power of D", column) for column in columns)

@@ -1,7 +1,7 @@
 """Step 2: the instruments may also stretch X, so that R = V (1 + b D).
 
 V is what is left of X's own error, and the baseline M + V is where T would be without the
-instruments. The parameters theta are the coefficients on B, and then b.
+instruments. The parameters theta are the coefficients on B, the constant, and b.
 """
 
 from __future__ import annotations
@@ -43,18 +43,18 @@ class Stretch:
 
     @property
     def parameters(self) -> int:
-        return len(self.tilt) + 1
+        return len(self.tilt) + 2
 
     def influence(self, block: Block) -> Array:
-        """(rows, parameters): each row's part in the error of theta."""
+        """(rows, parameters): each row's part in the error of theta, which step 6 calls f."""
         d = block.column(self.places.d)
         r = block.column(self.places.v) * factors(self.b, d)
         on_coefficients = self.instruments(block) * r[:, None]
         on_spread = np.abs(r) - self.spread - self.mean_sign * r  # centring R gives the last term
         own = d * (np.abs(r) - self.spread * (1 + self.b * d)) - self.b * self.scale**2 * on_spread
-        explained = self.instruments.columns.nobs * self.scale**2
-        on_b = (own - on_coefficients @ self.tilt) / (explained * self.spread)
-        return np.column_stack([on_coefficients, on_b])
+        n = self.instruments.columns.nobs
+        on_b = (own - on_coefficients @ self.tilt) / (n * self.scale**2 * self.spread)
+        return np.column_stack([on_coefficients, r / n, on_b])
 
     def sensitivity(self, block: Block) -> Array:
         """(rows, parameters): dV / dtheta."""
@@ -62,7 +62,7 @@ class Stretch:
         factor = factors(self.b, d)
         stretched = np.where(factor > LEAST_STRETCH, v, 0.0)  # the floor does not move
         to_coefficients = self.instruments(block) * (-(1 + self.b * stretched) / factor)[:, None]
-        return np.column_stack([to_coefficients, -stretched * d / factor])
+        return np.column_stack([to_coefficients, -1 / factor, -stretched * d / factor])
 
 
 def with_stretch(shift: Shift) -> tuple[Sample, Stretch]:
