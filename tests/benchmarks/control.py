@@ -306,10 +306,8 @@ def estimates_and_errors(draw, points, seed):
 def errors(run):
     table("Error over spread, at `dim=5`", "Curve, at three quartiles", "Slope, at the same")
     cases = battery_cases("control")
-    cases = {name: cases[name] for name in ("moderate", "skewed", "binary-stretch", "interaction")}
-    for label, draw in (
-        cases | {k: case(2000, np.tanh, one) for k, one in DEPENDENT.items()}
-    ).items():
+    cases |= {label: case(2000, np.tanh, one) for label, one in DEPENDENT.items()}
+    for label, draw in cases.items():
         points = np.quantile(draw(np.random.default_rng(0))[1]["x"], [0.25, 0.5, 0.75])
         estimates, se = run(estimates_and_errors, draw, points).swapaxes(0, 1)
         ratios = np.sqrt(np.mean(se**2, axis=0)) / estimates.std(axis=0, ddof=1)
