@@ -78,9 +78,7 @@ def fit(y, x, w, z, points, *, scores, weights, clusters):
     regressors = np.column_stack([psi(x), Z[:, 1:], generated])
     powers = net(np.column_stack([D**2, D**3]), np.column_stack([Z, bends, D]))
     cubics = np.vander(normal_scores(baseline), 4)
-    has_binary = any(len(np.unique(column)) == 2 for column in w.T)
-    has_powers = not has_binary or (w.shape[1] > 1 and not z.size)
-    products = [power[:, None] * cubics for power in powers.T if has_powers]
+    products = [power[:, None] * cubics for power in powers.T if len(np.unique(w)) > 2]
     own = D[:, None] * splines(baseline, 3, 8)(baseline)
     Q = orthonormal(np.column_stack([own, *products, Z, generated]))
     inverse = np.linalg.pinv(Q.T * p @ regressors)

@@ -13,7 +13,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from pyarrow import parquet
 from rdata.conversion import convert_python_to_r_data
-from samples import assert_close
+from samples import allow_warnings, assert_close
 from scipy.signal import lfilter
 
 import npivkit as nk
@@ -254,10 +254,12 @@ def test_text_dates_compare_as_datetimes_do(code, spelling, on_dask):
     [
         ("1 day", "%d/%m/%y", "date >= '1961-02-01'"),
         ("1 day", "%d/%m/%y", "date >= '01/02/61'"),
+        ("1 day", "%Y-%m-%d", "date >= '1/31/61'"),
         ("1 day", "%d/%m/%Y", "date <= '1961-02-30'"),
         ("3 months", "%d/%m/%Y", "date != '1961-04-01'"),
     ],
 )
+@allow_warnings
 def test_text_dates_are_never_compared_alphabetically(step, spelling, code):
     text = series(step=step).assign(date=lambda d: d.date.dt.strftime(spelling))
     with pytest.raises(nk.NpivError, match=r"doubt|month first"):
@@ -282,6 +284,38 @@ def test_parts_of_a_date_are_on_its_own_clock(tmp_path):
     named = nk.read(path, dates={"date": "%d/%m/%Y %H%z"})
     for data in (frame.assign(date=zoned), frame.assign(date=zoned.astype(object)), named):
         assert_selects(data, "date.dt.day_of_week >= 5", weekend)
+
+
+def test_text_with_offsets_compares_as_instants():
+    early = series().t < 60
+    data = series().assign(
+        start=np.where(early, "2024-01-31T10:00:00-05:00", "2024-01-31T10:00:00+05:00"),
+        stop="2024-01-31T12:00:00+00:00",
+    )
+    for code in ("start > stop", "start > '2024-01-31T12:00Z'"):
+        assert_selects(data, code, early)
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "zoned == zoned.dt.normalize()",
+        "fiscal.dt.quarter == 1",
+        "fiscal >= '1970Q1'",
+        "ordered > first",
+        "codes >= '20-00-00'",
+    ],
+)
+def test_queries_that_are_left_to_pandas(code):
+    data, labels = series(), ["01/03/2024", "01/01/2024", "01/02/2024"]
+    data = data.assign(
+        zoned=pd.date_range("2024", periods=len(data), freq="6h", tz="America/New_York"),
+        fiscal=pd.period_range("1961Q1", periods=len(data), freq="Q-MAR"),
+        ordered=pd.Categorical.from_codes(data.t % 3, labels, ordered=True),
+        first=pd.Categorical.from_codes(data.t * 0, labels, ordered=True),
+        codes=np.array(["10-11-12", "20-45-77", "30-96-26"])[data.t % 3],
+    )
+    assert_selects(data, code, data.eval(code), in_terms=False)
 
 
 @pytest.mark.parametrize(

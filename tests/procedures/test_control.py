@@ -266,3 +266,8 @@ def test_errors_under_a_strong_stretch_are_those_of_the_jackknife(monkeypatch):
     ]
     band = nk.fit_arrays(y, x, w, cluster=group, **options).band([1.0], deriv=1)
     assert band.se[0] == pytest.approx(np.sqrt(39) * np.std(slopes), rel=0.1)
+
+
+def test_a_continuous_instrument_keeps_its_powers_beside_a_binary_one():
+    result = nk.fit("y ~ x | w + b", DATA, controls="z", dim=4, **METHOD)
+    assert "add 8 instruments" in " ".join(result.summary().split())

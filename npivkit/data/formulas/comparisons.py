@@ -2,6 +2,7 @@
 
 import ast
 import operator
+import re
 from collections.abc import Callable, Iterable
 from functools import partialmethod
 from typing import Any
@@ -9,17 +10,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from npivkit.data.tables.dates import is_iso, written_dates
+from npivkit.data.tables.column import Column
+from npivkit.data.tables.dates import is_iso, sorts_wrongly, written_dates
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError, warn
 
 _EQUALITIES = (ast.Eq, ast.NotEq, ast.In, ast.NotIn)
 _IS_ORDERING = dict.fromkeys(["between", "lt", "le", "gt", "ge"], True)
 _IS_ORDERING |= dict.fromkeys(["isin", "eq", "ne"], False)
+# What `.dt` reads off a calendar or a clock, as opposed to what gives an instant again.
+_PART = re.compile(r"(year|quarter|month|week|day|date|hour|minute|time|is|strftime|to_period)")
 
 
 def compared_names(node: ast.AST) -> dict[ast.Name, str]:
-    """If the code is a comparison, the names that it compares, each with its `Reference.place`."""
+    """If the code is a comparison, the names that it compares, each with its `Reference.place`.
+
+    A written date that is in doubt draws a warning.
+    """
     if isinstance(node, ast.Compare):
         sides = [node.left, *node.comparators]
         is_ordering = not all(isinstance(op, _EQUALITIES) for op in node.ops)
@@ -42,10 +49,12 @@ def compared_names(node: ast.AST) -> dict[ast.Name, str]:
         place = "day" if all(map(is_iso, literals)) else "day or text"
     elif not is_ordering:
         place = "typed" if has_text or isinstance(node, ast.Call) else "measured"
-    elif readings and 0 not in readings:
-        place = "day" if readings == {1} else "day in doubt"
+    elif readings == {1}:
+        place = "day"
+    elif any(sorts_wrongly(text) and len(written_dates(text, True)) != 1 for text in literals):
+        place = "day in doubt"
     else:
-        place = "compared" if has_text else "ranked"
+        place = "compared" if has_text or isinstance(node, ast.Call) else "ranked"
     if place == "day in doubt" and names:
         warn(
             f"In {' and '.join(map(repr, literals))}, the day or the month may be first. Against "
@@ -55,9 +64,9 @@ def compared_names(node: ast.AST) -> dict[ast.Name, str]:
 
 
 def read_on_the_clock(node: ast.AST) -> dict[ast.Name, str]:
-    """The same for code such as `day.dt.month`. `day.dt.tz_convert` needs the instants."""
+    """The same for code such as `day.dt.month`."""
     match node:
-        case ast.Attribute(ast.Attribute(ast.Name() as name, "dt"), part) if "tz" not in part:
+        case ast.Attribute(ast.Attribute(ast.Name() as name, "dt"), part) if _PART.match(part):
             return {name: "day"}
     return {}
 
@@ -92,8 +101,11 @@ class Days:
 
 
 def _as_dates(other: Any) -> Any:
+    if isinstance(other, pd.Series) and other.dtype.kind == "O":
+        return Column.of(str(other.name), other).dates()
     if not isinstance(other, str):
         return other.series if isinstance(other, Days) else other
-    if len(dates := written_dates(other)) != 1:
+    # Text with an offset only meets instants, since `compared_names` takes it for no date.
+    if len(dates := written_dates(other, may_have_offset=True)) != 1:
         raise NpivError(f"The date {other!r} is in doubt. Write it as in '2024-01-31'.")
     return dates[0]

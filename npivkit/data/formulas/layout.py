@@ -8,7 +8,7 @@ from npivkit.data.tables.cleaning import Use
 from npivkit.data.tables.column import Column
 from npivkit.data.tables.names import aliases_in, restore
 
-WITH_DATES = {"day": Use.DAY, "day in doubt": Use.DAY, "day or text": Use.DAY_OR_TEXT}
+WITH_DATES = {"day": Use.DAY, "day in doubt": Use.DAY, "day or text": Use.DAY_IF_READABLE}
 ORDERINGS = ("compared", "ranked")
 
 
@@ -21,7 +21,7 @@ class Reference:
     "day": compared with written dates, or in code such as `.dt.month`.
     "day in doubt": ordered against a date such as '01/02/2024'.
     "day or text": matched with written dates that its own text could equal.
-    "compared": ordered against other text. "ranked": ordered against anything else.
+    "compared": ordered against other text, or by a method. "ranked": ordered in any other way.
     "measured": matched with anything but text.
     "typed": it meets logic or a method, or is matched with other text.
     """
@@ -103,19 +103,29 @@ def uses(layout: Layout, columns: Mapping[str, Column]) -> dict[str, Use]:
             return as_days
         if alias in groups or place == "category":
             return Use.LABEL
-        if place == "typed":
+        if place == "typed" or (place == "day in doubt" and not column.is_ordered):
             return Use.TYPED
         if place and column.is_ordered:
             return Use.LABEL
         is_text = column.values.dtype.kind in "OUST"
         if place == "compared" or (place and (not is_text or column.is_categorical)):
-            return Use.TEXT_OR_DAY if is_text and place in ORDERINGS else Use.TYPED
+            return Use.TYPED
         return Use.LABEL if alias not in numeric and column.is_categorical else Use.NUMBER
 
     return {alias: use(alias, reference.place) for alias, reference in layout.references.items()}
 
 
 def use_as_days(place: str, column: Column) -> Use | None:
-    """Ordered labels keep their order. pandas reads a date in doubt, if it meets datetimes."""
-    is_left = place == "day in doubt" if column.values.dtype.kind == "M" else column.is_ordered
-    return None if is_left else WITH_DATES.get(place)
+    """None if the comparison is left to pandas, whatever the column's values are."""
+    if place not in (*WITH_DATES, *ORDERINGS):
+        return None
+    import pandas as pd
+
+    is_text = column.values.dtype.kind in "OUST"
+    if column.is_ordered and column.values.dtype.kind != "M":
+        return None
+    if place in ORDERINGS:
+        is_labels = is_text and (place == "compared" or column.is_categorical)
+        return Use.DATE_IF_MISSORTED if is_labels else None
+    is_datetime = pd.api.types.infer_dtype(column.values) in ("date", "datetime", "datetime64")
+    return None if is_datetime and place == "day in doubt" else WITH_DATES[place]

@@ -11,9 +11,10 @@ import attrs
 import pandas as pd
 
 from npivkit.data.formulas.comparisons import Days, compared_names, read_on_the_clock
-from npivkit.data.formulas.layout import ORDERINGS, use_as_days
+from npivkit.data.formulas.layout import use_as_days
 from npivkit.data.formulas.transforms import require_row_by_row
 from npivkit.data.tables.cleaning import Use, days_to_compare
+from npivkit.data.tables.column import Column
 from npivkit.data.tables.names import alias, aliases_in, restore, substitute
 from npivkit.data.tables.table import Table, is_partitioned
 from npivkit.kernel.errors import NpivError, warn
@@ -88,7 +89,7 @@ class _DateComparisons(ast.NodeTransformer):
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         for name in read_on_the_clock(node):
-            if days := self._days(name, "day"):
+            if name.id in self.names and (days := self._days(name, "day")):
                 name.id = self._new_name(days.series)
         return self.generic_visit(node)
 
@@ -110,25 +111,24 @@ class _DateComparisons(ast.NodeTransformer):
         """By alias, if the code compares dates with written ones, or with other dates."""
         if isinstance(node, ast.Compare) and _asks_what_a_column_holds(node):
             return {}
-        places = {n: place for n, place in compared_names(node).items() if n.id in self.names}
-        columns = {n.id: self.table.column(self.names[n.id]) for n in places}
-        if len(columns) > 1 and {*places.values()} <= {"ranked", "measured"}:
-            use = Use.DAY if "ranked" in places.values() else Use.DAY_OR_TEXT
-            if all(days_to_compare(column, use) is not None for column in columns.values()):
-                return {key: pd.Series(column.dates()) for key, column in columns.items()}
+        places = {name: at for name, at in compared_names(node).items() if name.id in self.names}
+        columns = {name.id: self.table.column(self.names[name.id]) for name in places}
+        are_all_columns = len(columns) > 1 and {*places.values()} <= {"ranked", "measured"}
+        if are_all_columns and all(map(_reads_as_dates, columns.values())):
+            return {key: pd.Series(column.dates()) for key, column in columns.items()}
         days = {name.id: self._days(name, place) for name, place in places.items()}
         if not any(days.values()):
             return {}
-        return {key: days[key] or Days(columns[key].dates(is_local=True)) for key in columns}
+        return {key: days[key] or Days(column.dates()) for key, column in columns.items()}
 
     def _days(self, name: ast.Name, place: str) -> Days | None:
-        if name.id not in self.names:
-            return None
         column = self.table.column(self.names[name.id])
-        is_ordering = place in ORDERINGS and not column.is_ordered
-        use = Use.TEXT_OR_DAY if is_ordering else use_as_days(place, column)
-        days = days_to_compare(column, use) if use else None
+        days = days_to_compare(column, use) if (use := use_as_days(place, column)) else None
         return None if days is None else Days(days)
+
+
+def _reads_as_dates(column: Column) -> bool:
+    return not column.is_ordered and days_to_compare(column, Use.DAY_IF_READABLE) is not None
 
 
 def _asks_what_a_column_holds(node: ast.Compare) -> bool:

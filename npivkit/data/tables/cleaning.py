@@ -51,13 +51,13 @@ class Use(enum.Enum):
     TYPED = enum.auto()  # whatever it is: Booleans, integers, single precision, text or dates
     DATE = enum.auto()
     LABEL = enum.auto()
-    # These are dates on the local clock, or else `TYPED`; `days_to_compare` says which.
-    DAY = enum.auto()
-    DAY_OR_TEXT = enum.auto()
-    TEXT_OR_DAY = enum.auto()
+    # The rest are for comparisons. Each is `TYPED` where it is not dates.
+    DAY = enum.auto()  # local dates, if it reads as them; text that sorts wrongly must
+    DAY_IF_READABLE = enum.auto()  # the same, but any text may stay text
+    DATE_IF_MISSORTED = enum.auto()  # instants, only if it is text that sorts wrongly
 
 
-DAYS = (Use.DAY, Use.DAY_OR_TEXT, Use.TEXT_OR_DAY)
+DAYS = (Use.DAY, Use.DAY_IF_READABLE, Use.DATE_IF_MISSORTED)
 DATES = (Use.DATE, *DAYS)
 
 
@@ -110,17 +110,20 @@ def _converted(column: Column, use: Use) -> tuple[Array, Array]:
 
 
 def days_to_compare(column: Column, use: Use) -> Array | None:
-    """Its dates on the local clock; or None, if it is to be compared as it is.
+    """Its dates, under one of `DAYS`; or None, if it is to be compared as it is."""
+    import pandas as pd
 
-    Text that would sort wrongly is read as dates or refused, unless its own spelling may match.
-    """
-    if use is not Use.DAY_OR_TEXT and column.sorts_wrongly:
-        return column.dates(is_local=True)
-    if use is Use.TEXT_OR_DAY or not (column.values.dtype.kind in "OUST" or column.holds_dates):
+    if pd.api.types.infer_dtype(column.values) == "period":  # a fiscal quarter is not its first day
+        return None
+    if use is Use.DATE_IF_MISSORTED:
+        return column.dates() if column.sorts_wrongly else None
+    if column.values.dtype.kind not in "OUST" and not column.holds_dates:
         return None
     try:
         return column.dates(is_local=True)
     except NpivError:
+        if use is Use.DAY and column.sorts_wrongly:
+            raise
         return None
 
 

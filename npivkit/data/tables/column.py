@@ -85,9 +85,7 @@ class Column:
     def sorts_wrongly(self) -> bool:
         """Whether it is mostly dates, as text whose alphabetical order is not theirs."""
         distinct = self._distinct() if self.values.dtype.kind in "OUST" else []
-        if 2 * sum(map(has_date_shape, distinct)) < len(distinct):
-            return False
-        return any(map(sorts_wrongly, distinct))
+        return 2 * sum(map(sorts_wrongly, distinct)) >= max(len(distinct), 1)
 
     @cached_property
     def calendar(self) -> Any:

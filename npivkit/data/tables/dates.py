@@ -19,8 +19,8 @@ _QUARTER = re.compile(r"(\d{4})[- ]?q([1-4])", re.I)
 _MONTH = re.compile(r"(\d{4})[- ]?m(0?[1-9]|1[0-2])", re.I)
 _NAMED_MONTH = re.compile(r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*", re.I)
 _MONTH_AND_YEAR = re.compile(rf"{_NAMED_MONTH.pattern}[- ]?\d{{4}}", re.I)
-# These sort alphabetically as they do in time. The last is a label such as 1.2.3, and no date.
-_SORTS_AS_TEXT = re.compile(r"\d{4}([-/.]\d\d)+([ T].*)?|\d{4}\D+\d|\d+\.\d+\.\d")
+_SORTS_AS_TEXT = re.compile(r"\d{4}(-\d\d)+([ T][\d:.]+)?|\d{4}[- ]?(q\d|m\d\d)", re.I)
+_THREE_NUMBERS = re.compile(r"(\d\d?)\D(\d\d?)\D(\d+)")
 # Once every separator is a space. A year of two digits always leaves a doubt.
 _DAYS = ("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %b %Y", "%b %d %Y", "%b %Y")
 _TIMES = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
@@ -39,9 +39,13 @@ def is_iso(value: Any) -> bool:
 
 
 def sorts_wrongly(value: Any) -> bool:
-    """Whether it is a date, as text such as 31/01/2024 or 31jan2024."""
-    is_written = isinstance(value, str) and has_date_shape(value)
-    return is_written and not _SORTS_AS_TEXT.fullmatch(value.strip())
+    """Whether it is a date, in text that need not sort in time's order, as 31/01/2024 is."""
+    if not isinstance(value, str) or not has_date_shape(text := value.strip()):
+        return False
+    if numbers := _THREE_NUMBERS.match(text):  # 20-45-77 and 1.2.3 are codes
+        month, day = sorted(map(int, numbers.groups()[:2]))
+        return 1 <= month <= 12 and day <= 31 and len(numbers[3]) in (2, 4)
+    return not _SORTS_AS_TEXT.fullmatch(text)
 
 
 def readings(values: Sequence[Any], is_local: bool = False, order: str = "") -> dict[str, Array]:
@@ -68,9 +72,9 @@ def readings(values: Sequence[Any], is_local: bool = False, order: str = "") -> 
     return {order: best[order]} if order in best else best
 
 
-def written_dates(text: Any) -> list[np.datetime64]:
+def written_dates(text: Any, may_have_offset: bool = False) -> list[np.datetime64]:
     """Each date that some text in a comparison could be. A year alone is its first day."""
-    if not isinstance(text, str) or _OFFSET.search(text):
+    if not isinstance(text, str) or (_OFFSET.search(text) and not may_have_offset):
         return []
     whole = f"{text}-01" if re.fullmatch(r"[12]\d{3}", text) else text
     whole = re.sub(r"^([12]\d{3})(\d\d)(\d\d)$", r"\1-\2-\3", whole)

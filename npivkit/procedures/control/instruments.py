@@ -12,6 +12,7 @@ from functools import partial
 
 import numpy as np
 
+from npivkit.engine.columns import block_size
 from npivkit.engine.linalg import independent_in_order
 from npivkit.engine.sample import Block, Sample
 from npivkit.kernel.arrays import Array
@@ -30,10 +31,9 @@ def with_powers(
     """With those products, and their columns: one pass. `bends` are the powers of M.
 
     The powers of a binary instrument's D hold nothing new but functions of the controls, which
-    are no instruments. Nor do they if the other instruments are its products with controls.
+    are no instruments. The same goes for its products with controls.
     """
-    has_binary = any(variable.is_binary for variable in sample.excluded)
-    if has_binary and (len(sample.excluded) == 1 or sample.linear):
+    if (len(sample.excluded) == 1 or sample.linear) and _are_binary_or_products(sample):
         return sample, range(0)
     sample, columns = sample.with_columns(partial(_powers, stretch.places.d, stretch.scale), 3)
     d, *powers = (linear_variable("a power of D", column) for column in columns)
@@ -51,6 +51,24 @@ def with_powers(
     scores = NormalScores.of(baseline, sample.nobs)
     products = partial(_products, net_powers, scores, baseline.column)
     return sample.with_columns(products, CUBICS * net.shape[1])
+
+
+def _are_binary_or_products(sample: Sample) -> bool:
+    """Whether each instrument is binary, or is zero at one value of a binary one."""
+    binary = [variable for variable in sample.excluded if variable.is_binary]
+    others = [variable for variable in sample.excluded if not variable.is_binary]
+    if not binary or not others:
+        return not others
+    size = block_size(2 * len(sample.excluded))
+    counts = sample.rows.sum(partial(_nonzeros, binary, others), size, "first stage")
+    return bool((counts == 0).any(axis=0).all())
+
+
+def _nonzeros(binary: Sequence[Variable], others: Sequence[Variable], block: Block) -> Array:
+    """(each value of each binary instrument, others): the rows in which the other is not zero."""
+    is_high = block.take(binary) > [variable.mean for variable in binary]
+    counts: Array = np.hstack([is_high, ~is_high]).T @ (block.take(others) != 0).astype(float)
+    return counts
 
 
 def _powers(column: int, scale: float, block: Block) -> list[Array]:
