@@ -48,19 +48,22 @@ def compared_names(node: ast.AST) -> dict[ast.Name, str]:
         # Text in any other spelling could not equal an ISO date, so it must be read.
         place = "day" if all(map(is_iso, literals)) else "day or text"
     elif not is_ordering:
-        place = "typed" if has_text or isinstance(node, ast.Call) else "measured"
+        place = "typed" if has_text else "measured"
     elif readings == {1}:
         place = "day"
     elif any(sorts_wrongly(text) and len(written_dates(text, True)) != 1 for text in literals):
         place = "day in doubt"
     else:
-        place = "compared" if has_text or isinstance(node, ast.Call) else "ranked"
+        place = "compared" if has_text else "ranked"
     if place == "day in doubt" and names:
         warn(
             f"In {' and '.join(map(repr, literals))}, the day or the month may be first. Against "
             "datetimes, the month is taken first. Write dates as in '2024-01-31'."
         )
-    return dict.fromkeys(names, place)
+    places = dict.fromkeys(names, place)
+    if isinstance(node, ast.Call) and sides[0] in names:  # text keeps its type for its own methods
+        places[names[0]] = {"measured": "typed", "ranked": "compared"}.get(place, place)
+    return places
 
 
 def read_on_the_clock(node: ast.AST) -> dict[ast.Name, str]:

@@ -21,7 +21,8 @@ class Reference:
     "day": compared with written dates, or in code such as `.dt.month`.
     "day in doubt": ordered against a date such as '01/02/2024'.
     "day or text": matched with written dates that its own text could equal.
-    "compared": ordered against other text, or by a method. "ranked": ordered in any other way.
+    "compared": ordered against other text, or by its own method.
+    "ranked": ordered in any other way.
     "measured": matched with anything but text.
     "typed": it meets logic or a method, or is matched with other text.
     """

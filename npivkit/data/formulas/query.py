@@ -113,8 +113,8 @@ class _DateComparisons(ast.NodeTransformer):
             return {}
         places = {name: at for name, at in compared_names(node).items() if name.id in self.names}
         columns = {name.id: self.table.column(self.names[name.id]) for name in places}
-        are_all_columns = len(columns) > 1 and {*places.values()} <= {"ranked", "measured"}
-        if are_all_columns and all(map(_reads_as_dates, columns.values())):
+        meets_no_text = bool({*places.values()} & {"ranked", "measured"})
+        if meets_no_text and len(columns) > 1 and all(map(_reads_as_dates, columns.values())):
             return {key: pd.Series(column.dates()) for key, column in columns.items()}
         days = {name.id: self._days(name, place) for name, place in places.items()}
         if not any(days.values()):
