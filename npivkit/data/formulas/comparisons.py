@@ -1,4 +1,4 @@
-"""Comparisons, which may be of dates. A term and a query follow the same rules."""
+"""Comparisons, which may be of dates. Terms and queries both classify theirs here."""
 
 import ast
 import operator

@@ -104,7 +104,7 @@ def uses(layout: Layout, columns: Mapping[str, Column]) -> dict[str, Use]:
             return as_days
         if alias in groups or place == "category":
             return Use.LABEL
-        if place == "typed" or (place == "day in doubt" and not column.is_ordered):
+        if place == "typed":
             return Use.TYPED
         if place and column.is_ordered:
             return Use.LABEL

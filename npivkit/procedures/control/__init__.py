@@ -55,7 +55,7 @@ def first_stage(sample: Sample, vcov: Vcov) -> ControlStage:
     t = linear_variable(f"the normal scores of {x.name}", column)
     candidates = Candidates.of(sample, [t, x], ALL_THE_WAY)
     of_scores = Checked.of(Shift.of(candidates, t, vcov), vcov)
-    # At a heap either T fails the check, so it cannot choose. X itself can fail far worse.
+    # At a heap the check cannot choose between the two, and X itself can fail far worse.
     if of_scores.is_doubtful and heap(x)[0] <= HEAP:
         of_x = Checked.of(Shift.of(candidates, x, vcov), vcov)
         if of_x.is_better_than(of_scores):
