@@ -8,20 +8,25 @@ u_j u_k d b', and N that of u_j u_k d d'. The terms that hold d then come to
 The rows are sorted by the largest set of effects, so a block meets few levels, and Z is short.
 """
 
+from __future__ import annotations
+
+from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Any
 
+import attrs
 import numpy as np
 from scipy import sparse
 
 from npivkit.engine.columns import Evaluated
-from npivkit.engine.products import cross, group_matrix, renumbered
+from npivkit.engine.products import group_matrix, renumbered
 from npivkit.engine.sample import Sample
 from npivkit.engine.sandwich.stack import Stack
 from npivkit.kernel.arrays import Array
-from npivkit.kernel.matrix import BasisMatrix, Panel
+from npivkit.kernel.matrix import BasisMatrix
 
 TABLE_COST = 300  # of a row's entries in one pair's tables, in dense multiply-adds
+SCANNED = 8  # places for each entry; with more, sorting finds those in use sooner than counting
 
 
 def pays(stack: Stack, sample: Sample) -> bool:
@@ -41,7 +46,7 @@ def part(stack: Stack, matrices: Evaluated, residuals: Array) -> tuple[Array | N
     Where j = k the whole is symmetric, and F'(Z T + N F / 2) plus its transpose gives it.
     """
     assert stack.effects is not None
-    instruments, met, panels = matrices.instruments, [], []
+    met, panels = [], []
     for at, panel in matrices.dummies.placed():
         present, codes = renumbered(panel.first)
         met.append(at.start + present)
@@ -49,32 +54,59 @@ def part(stack: Stack, matrices: Evaluated, residuals: Array) -> tuple[Array | N
     dummies, by_score = BasisMatrix.hstack(panels), residuals.T.copy()
     effects = -stack.effects[np.concatenate(met), stack.loadings[0].columns]
     on_dummies = [effects @ loading.coef for loading in stack.loadings]
+    z_from_weights = WeightedCross.of(dummies, matrices.instruments)
+    n_from_weights = WeightedCross.of(dummies, dummies)
 
     found: list[Array | None] = []
     for j, k in combinations_with_replacement(range(len(stack.slots)), 2):
-        weighted = dummies.scale_rows(by_score[j] * by_score[k])
-        z, n = cross(weighted, instruments), _between_dummies(weighted, dummies)
+        weights = by_score[j] * by_score[k]
+        z, n = z_from_weights.as_dense(weights), n_from_weights.as_sparse(weights)
         right = z @ stack.loadings[j].coef + (n / 2 if j == k else n) @ on_dummies[j]
         found += [None if j == k else z.T @ on_dummies[j], on_dummies[k].T @ right]
     return tuple(found)
 
 
-def _between_dummies(left: BasisMatrix, right: BasisMatrix) -> Any:
-    """N, which is diagonal within each set."""
+@attrs.frozen(eq=False)
+class WeightedCross:
+    """A' diag(w) B for many weights w. Its entries are linear in w, so that map is formed once."""
 
-    def block(a: Panel, b: Panel, is_own: bool) -> Any:
-        products = a.values[:, 0] * b.values[:, 0]
-        if is_own:
-            return sparse.diags_array(np.bincount(a.first, products, a.size))
-        if a.size * b.size > len(products):
-            return sparse.coo_array((products, (a.first, b.first)), shape=(a.size, b.size))
-        table = np.bincount(a.first * b.size + b.first, products, a.size * b.size)
-        return sparse.coo_array(table.reshape(a.size, b.size))
+    shape: tuple[int, int]
+    places: Array  # of the entries that some row fills, in the flattened product; rising
+    from_weights: Any  # (places, rows), sparse
 
-    rows = [
-        [block(a, b, i == j) for j, b in enumerate(right.panels)] for i, a in enumerate(left.panels)
-    ]
-    return sparse.block_array(rows, format="csr")
+    @classmethod
+    def of(cls, left: BasisMatrix, right: BasisMatrix) -> WeightedCross:
+        (rows, height), width = left.shape, right.shape[1]
+        (a, a_columns), (b, b_columns) = _entries(left), _entries(right)
+        flat = (a_columns[:, :, None] * width + b_columns[:, None, :]).ravel()
+        if height * width <= SCANNED * len(flat):
+            places, codes = renumbered(flat)
+        else:
+            places, codes = np.unique(flat, return_inverse=True)
+        values = (a[:, :, None] * b[:, None, :]).ravel()
+        starts = np.arange(rows + 1) * (left.width * right.width)
+        matrix = sparse.csc_array((values, codes, starts), shape=(len(places), rows))
+        return cls((height, width), places, matrix)
+
+    def as_dense(self, weights: Array) -> Array:
+        product = np.zeros(self.shape)
+        product.ravel()[self.places] = self.from_weights @ weights
+        return product
+
+    def as_sparse(self, weights: Array) -> Any:
+        return sparse.csr_array((self.from_weights @ weights, *self._pattern), shape=self.shape)
+
+    @cached_property
+    def _pattern(self) -> tuple[Array, Array]:
+        """The places as SciPy has them: their columns, and where each row's begin."""
+        rows, columns = np.divmod(self.places, self.shape[1])
+        return columns, np.searchsorted(rows, np.arange(self.shape[0] + 1))
+
+
+def _entries(matrix: BasisMatrix) -> tuple[Array, Array]:
+    """The (rows, width) values that a matrix stores, and their columns."""
+    columns = [at.start + p.first[:, None] + p.offsets for at, p in matrix.placed()]
+    return np.hstack([panel.values for panel in matrix.panels]), np.hstack(columns)
 
 
 def finish(stack: Stack, totals: tuple[Any, ...]) -> Array:
