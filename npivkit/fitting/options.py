@@ -148,6 +148,7 @@ class Options:
             grid=grid,
             draws=int(self.draws),
             two_step=self.absorb_method == "two_step",
+            jobs=self.jobs,
         )
         if self.method == "control_function":
             return for_a_control_function(settings, sample, self.instrument_basis, self.selection)

@@ -1,9 +1,11 @@
 """The t-distances between candidates' curves, on which Lepski's rule rests."""
 
+from functools import partial
 from itertools import combinations
 
 import numpy as np
 
+from npivkit.engine.runtime import threaded
 from npivkit.kernel.arrays import Array
 from npivkit.procedures.curves import Curves, Target, inverse_sd, raise_to_largest
 
@@ -11,22 +13,27 @@ from npivkit.procedures.curves import Curves, Target, inverse_sd, raise_to_large
 EXACT_FIT = 1e-18
 
 
-def compare_candidates(curves: Curves, grid: Array) -> tuple[Array, Array]:
+def compare_candidates(curves: Curves, grid: Array, jobs: int | None = 1) -> tuple[Array, Array]:
     """Suprema of |h_J - h_J2| / sigma_{J,J2}: for each pair, and for each bootstrap draw."""
-    count, target = len(curves.candidates), Target.curve(grid.shape[1])
+    parts = threaded(partial(_suprema, curves), list(curves.chunks(grid)), jobs)
+    statistics, bootstrap_statistics = zip(*parts, strict=True)
+    return np.max(statistics, axis=0), np.max(bootstrap_statistics, axis=0)
+
+
+def _suprema(curves: Curves, x: Array) -> tuple[Array, Array]:
+    """As `compare_candidates`, over a few points."""
+    count, target = len(curves.candidates), Target.curve(x.shape[1])
     statistics, bootstrap_statistics = np.zeros((count, count)), np.zeros(curves.draws.shape[1])
-    for x in curves.chunks(grid):
-        at = [curves.at(index, x, target) for index in range(count)]
-        draws = [curves.bootstrap(candidate) for candidate in at]
-        ratios = np.empty_like(draws[0])
-        for i, j in combinations(range(count), 2):
-            rounding = at[i].rounding + at[j].rounding + EXACT_FIT
-            scale = inverse_sd(curves.contrast_variance(at[i], at[j]), rounding)
-            distance = np.abs(at[i].estimate - at[j].estimate) * scale
-            statistics[i, j] = max(statistics[i, j], distance.max())
-            np.subtract(draws[i], draws[j], out=ratios)
-            ratios *= scale[:, None]
-            raise_to_largest(bootstrap_statistics, ratios)
+    at = [curves.at(index, x, target) for index in range(count)]
+    draws = [curves.bootstrap(candidate) for candidate in at]
+    ratios = np.empty_like(draws[0])
+    for i, j in combinations(range(count), 2):
+        rounding = at[i].rounding + at[j].rounding + EXACT_FIT
+        scale = inverse_sd(curves.contrast_variance(at[i], at[j]), rounding)
+        statistics[i, j] = np.max(np.abs(at[i].estimate - at[j].estimate) * scale)
+        np.subtract(draws[i], draws[j], out=ratios)
+        ratios *= scale[:, None]
+        raise_to_largest(bootstrap_statistics, ratios)
     return statistics, bootstrap_statistics
 
 

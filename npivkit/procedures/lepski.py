@@ -11,6 +11,7 @@ from npivkit.procedures import safeguards
 from npivkit.procedures.climb import Climb, Ladder
 from npivkit.procedures.contrasts import compare_candidates
 from npivkit.procedures.curves import Curves
+from npivkit.procedures.problem import jobs_of
 
 
 @attrs.frozen(eq=False)
@@ -37,7 +38,7 @@ def procedure_1(climb: Climb, threshold: float) -> Selected:
     if len(system.levels) == 1:
         return Selected(ladder, draws)
     curves = Curves.of(system.levels, draws, problem.regressors)
-    distances, bootstrap_statistics = compare_candidates(curves, system.grid)
+    distances, bootstrap_statistics = compare_candidates(curves, system.grid, jobs_of(problem))
 
     # Step 2: theta*.
     largest = system.levels[-1].dim

@@ -200,6 +200,11 @@ class SampleSystem(System):
         return attrs.evolve(self, moments=moments, levels=levels)
 
 
+def jobs_of(problem: Problem) -> int | None:
+    """The threads that its fit may use. A rule may have wrapped the problem in one of its own."""
+    return problem.settings.jobs if isinstance(problem, SampleProblem) else 1
+
+
 def _within_limits(pairs: Iterable[tuple[Sieve, Sieve]]) -> tuple[list[Rung], str]:
     found: list[Rung] = []
     for rung in map(Rung._make, pairs):

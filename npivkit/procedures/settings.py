@@ -26,3 +26,4 @@ class Settings:
     grid: Array | None  # (points, smooth regressors)
     draws: int
     two_step: bool  # how fixed effects are removed
+    jobs: int | None = 1  # threads; None is every core
