@@ -1,5 +1,7 @@
 """Tests of exogeneity, of overidentification, and of a control function's assumption."""
 
+import copy
+
 import attrs
 import numpy as np
 from scipy import linalg
@@ -9,7 +11,9 @@ from npivkit.engine.linalg import Factor
 from npivkit.engine.rung import Rung
 from npivkit.engine.sandwich import Sandwich
 from npivkit.engine.sandwich.terms import Combination, Hat, Residual, Score
+from npivkit.fitting.lepski import Lepski
 from npivkit.fitting.options import wrapped
+from npivkit.kernel.basis import Sieve
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.solver import Solution
 from npivkit.procedures.diagnostics import ZeroMeanTest
@@ -27,6 +31,8 @@ from npivkit.questions.hypotheses.problems import (
 )
 
 EXACT_FIT = 1e-20  # a variance of the standardised Y that is only rounding
+MANY_ROWS = 100_000  # with more, a search of every candidate would take most of the test's time
+FIRST_SEARCH = 1_000  # coefficients, of all the candidates together
 
 
 def exogeneity(fit: Estimate, settings: Settings) -> TestResult:
@@ -73,13 +79,30 @@ def _beside_the_index(problem: SampleProblem, rung: Rung) -> tuple[SampleProblem
 
 def _fine_enough(fit: Estimate, problem: SampleProblem) -> Rung:
     """Too small a J leaves bias in the regression's residuals, which the test would find."""
-    sieve = estimate(problem.sample.as_regression, problem.settings, problem.rng).level.sieve
+    sieve = _regression_sieve(problem)
     least = 4 if sieve.arity == 1 else 1
     own = fit.level.sieve.resolution if fit.level.free is None else 1
     for pair in problem.ladder():
         if pair[0].resolution >= max(sieve.resolution, own, least):
             break
     return Rung(*pair)
+
+
+def _regression_sieve(problem: SampleProblem) -> Sieve:
+    """Lepski's choice. With many rows, large candidates are tried only if the small ones fail."""
+    sample, settings = problem.sample.as_regression, problem.settings
+    coefficients, largest = 0, 0
+    for sieve, _ in SampleProblem.of(sample, settings, problem.rng).ladder():
+        coefficients += sieve.size
+        if coefficients > FIRST_SEARCH:
+            break
+        largest = sieve.dim
+    if largest and sample.nobs > MANY_ROWS:
+        short = attrs.evolve(settings, rule=Lepski(max_dim=largest))
+        found = estimate(sample, short, copy.deepcopy(problem.rng)).level.sieve
+        if found.dim < largest:
+            return found
+    return estimate(sample, settings, problem.rng).level.sieve
 
 
 def _regression_moments(system: SampleSystem) -> ZeroMeanTest:
