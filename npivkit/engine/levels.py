@@ -131,7 +131,8 @@ def identify(
     strength = float(free is None)
     if columns.is_regression:
         instruments = regressors if free is None else Factor.of(gram, norms)
-        cross, outcome = instruments.whiten(gram), instruments.whiten(psi_rows[:, columns.outcome])
+        cross = instruments.coordinates if free is None else instruments.whiten(gram)
+        outcome = instruments.whiten(psi_rows[:, columns.outcome])
     else:
         b = columns.instruments.embeddings[index]
         instruments = instrument_factor(index, moments)

@@ -45,6 +45,13 @@ class Factor:
     def rank(self) -> int:
         return len(self.kept)
 
+    @property
+    def coordinates(self) -> Array:
+        """Q'A, (rank, size), for the kept columns. The others are left at zero."""
+        result = np.zeros((self.rank, self.size))
+        result[:, self.kept] = self.lower.T
+        return result
+
     def whiten(self, products: Array) -> Array:
         """From A'Z, (size, ...), to Q'Z, (rank, ...)."""
         return self._solve(products[self.kept], transposed=False)

@@ -21,6 +21,8 @@ class TwoStage(nk.Solver):
 
 def left_inverse(matrix: NDArray[Any]) -> NDArray[Any]:
     """(A'A)^-1 A', without squaring A's condition number."""
+    if matrix.shape[0] == matrix.shape[1]:  # as in regression
+        return np.linalg.inv(matrix)
     q, r = np.linalg.qr(matrix)
     inverse: NDArray[Any] = solve_triangular(r, q.T, check_finite=False)
     return inverse

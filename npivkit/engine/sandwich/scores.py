@@ -94,13 +94,13 @@ def _cheapest(stack: Stack, moments: Moments, sample: Sample, way: int) -> _Sum:
             return _by_cells_and_effects(stack, moments)
     width = sum(moments.prototype.part(loading.columns, False).width for loading in stack.loadings)
     width += sum(len(term.loading) for term in stack.row_terms)
-    if stack.row_terms and stack.effects is None and not is_clustered and width < stack.length:
+    if not stack.is_plain and stack.effects is None and not is_clustered and width < stack.length:
         return _before_loading(stack, width)
     return _by_units(stack, _outer_products, sample, way)
 
 
 def _before_loading(stack: Stack, width: int) -> _Sum:
-    """For scores of several terms, whose rows hold fewer numbers before the loadings than after."""
+    """For scores whose rows hold fewer numbers before the loadings than after."""
     loading = stack.whole_loading()
     return _Sum(
         lambda block, matrices: gram(stack.unloaded(block, matrices)),

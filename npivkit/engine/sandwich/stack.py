@@ -94,8 +94,12 @@ class Stack:
 
     def row_scores(self, block: Block, matrices: Evaluated, net: Sequence[Array]) -> Array:
         """(rows, D)."""
-        scores = np.zeros((len(block), self.length))
         terms = self._terms(block, matrices, net, self.row_residuals(matrices))
+        if len(self.slots) == 1:
+            functions, residuals = next(terms)
+            functions *= residuals[:, None]
+            return functions
+        scores = np.zeros((len(block), self.length))
         for slot, (functions, residuals) in zip(self.slots, terms, strict=True):
             functions *= residuals[:, None]
             scores[:, slot] += functions
