@@ -16,10 +16,10 @@ from npivkit.engine.moments import Moments
 from npivkit.engine.sample import Sample
 from npivkit.engine.sandwich import scores as passes
 from npivkit.engine.sandwich import stretches
+from npivkit.engine.sandwich.definite import nearest_definite
 from npivkit.engine.sandwich.first_stage import with_first_stage
 from npivkit.engine.sandwich.stack import Stack, parameters
 from npivkit.engine.sandwich.terms import Score
-from npivkit.engine.sandwich.two_way import nearest_definite
 from npivkit.engine.sandwich.variances import Vcov, bartlett, over_ways
 from npivkit.kernel.arrays import Array, consecutive
 from npivkit.kernel.errors import NpivError
