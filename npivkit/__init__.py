@@ -1,6 +1,7 @@
 """Nonparametric instrumental variables, with data-driven sieves and uniform confidence bands."""
 
 from npivkit.api import fit, fit_arrays, fit_groups
+from npivkit.data.space import Conley
 from npivkit.data.time import HAC
 from npivkit.files.reader import read
 from npivkit.fitting.lepski import Lepski
@@ -32,6 +33,7 @@ __all__ = [
     "BasisMatrix",
     "Bootstrap",
     "Choice",
+    "Conley",
     "Draws",
     "Effect",
     "Equations",

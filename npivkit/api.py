@@ -7,6 +7,7 @@ from typing import Any
 from npivkit.data.dataset import Dataset
 from npivkit.data.progress import wanted
 from npivkit.data.sources import Grouping, from_arrays, from_formula
+from npivkit.data.space import Conley
 from npivkit.data.split import split
 from npivkit.data.time import HAC
 from npivkit.engine.runtime import one_blas_thread
@@ -45,7 +46,7 @@ def fit(
     cluster: Any = None,
     absorb: Any = None,
     absorb_method: str = "joint",
-    vcov: str | HAC | None = None,
+    vcov: str | HAC | Conley | None = None,
     progress: bool | None = None,
     jobs: int | None = None,
     **unknown: Any,
@@ -76,8 +77,8 @@ def fit(
         absorb: One or more sets of fixed effects, as column names or arrays. Here and in
             `cluster`, "firm^year" is each combination of the two.
         absorb_method: "joint" has the dummies on both sides. "two_step" is the paper's section 3.2.
-        vcov: "HC0" to "HC3", or `HAC(...)`. By default HC0, but HC3 if J is chosen from a small
-            sample.
+        vcov: "HC0" to "HC3", `HAC(...)` or `Conley(...)`. By default HC0, but HC3 if J is chosen
+            from a small sample.
         progress: Show a bar on long work; by default in a terminal or a notebook.
         jobs: Threads for data in memory; by default every core allowed. No result depends on it.
     """
@@ -126,7 +127,7 @@ def fit_arrays(
     cluster: Any = None,
     absorb: Any = None,
     absorb_method: str = "joint",
-    vcov: str | HAC | None = None,
+    vcov: str | HAC | Conley | None = None,
     progress: bool | None = None,
     jobs: int | None = None,
     **unknown: Any,

@@ -132,7 +132,11 @@ def _model_flags(command: argparse.ArgumentParser) -> Any:
         metavar="COMPONENT",
         help="options alone, as in q=1, are lepski's",
     )
-    group.add_argument("--vcov", type=_component, help="HC0 to HC3, or HAC:time=COLUMN,lags=N")
+    group.add_argument(
+        "--vcov",
+        type=_component,
+        help="HC0 to HC3; HAC:time=COLUMN,lags=N; or Conley:lat=COLUMN,lon=COLUMN,cutoff=KM",
+    )
     group.add_argument("--draws", type=int, metavar="N", help="bootstrap draws (default 1000)")
     group.add_argument("--seed", type=int, default=0, metavar="N", help="default 0")
     group.add_argument("--progress", action=argparse.BooleanOptionalAction)

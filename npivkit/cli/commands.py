@@ -14,6 +14,7 @@ import numpy as np
 from npivkit import api, simulation
 from npivkit.cli import output
 from npivkit.cli.findings import Findings, GroupFindings
+from npivkit.data.space import Conley
 from npivkit.data.time import HAC
 from npivkit.files.extras import require
 from npivkit.files.parquet import read_partitions
@@ -180,13 +181,20 @@ def _model_keywords(arguments: Namespace) -> dict[str, Any]:
         if choice := getattr(arguments, keyword):
             keywords[keyword] = build(choice[0], **choice[1])
     if arguments.vcov:
-        name, options = arguments.vcov
-        is_hac = name.upper() == "HAC"
-        require_known_options(name, options, attrs.fields_dict(HAC) if is_hac else ())
-        keywords["vcov"] = HAC(**{"time": None} | options) if is_hac else name
+        keywords["vcov"] = _vcov(*arguments.vcov)
     if arguments.draws is not None:
         keywords["draws"] = arguments.draws
     return keywords
+
+
+def _vcov(name: str, options: dict[str, Any]) -> str | HAC | Conley:
+    kind = {"hac": HAC, "conley": Conley}.get(name.lower())
+    fields = attrs.fields_dict(kind) if kind else {}
+    require_known_options(name, options, fields)
+    # The class itself says which of its arguments is missing.
+    needed = {key: None for key, field in fields.items() if field.default is attrs.NOTHING}
+    found: str | HAC | Conley = kind(**needed | options) if kind else name
+    return found
 
 
 def _cluster(address: str | None) -> AbstractContextManager[Any]:

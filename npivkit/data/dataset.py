@@ -14,6 +14,7 @@ from npivkit.data.formulas.slopes import slope_columns
 from npivkit.data.formulas.witnesses import Witnesses
 from npivkit.data.labels import doubts
 from npivkit.data.originals import Originals
+from npivkit.data.space import require_distant_pairs
 from npivkit.data.tables.column import Column
 from npivkit.data.time import Periods
 from npivkit.engine.sample import Rows, Sample
@@ -96,6 +97,7 @@ def assemble(
         clusterings=tuple(label_counts[key].to_numpy(int) for key in layout.clusterings),
         cluster_weights=description.cluster_weights,
         periods=periods.numbers if periods else None,
+        places=layout.places(label_counts[layout.space.key].index) if layout.space else None,
         dummies=encoder.dummies,
         category_levels=tuple(len(encoder.levels[alias]) for alias in encoder.categories),
         linear_slopes=slope_columns(encoder),
@@ -103,11 +105,13 @@ def assemble(
     )
     for key in layout.clusterings:
         if len(label_counts[key]) < 2:
-            unit, keyword = ("period", "vcov") if layout.time else ("cluster", "cluster")
+            keyword = "cluster" if layout.clusters else "vcov"
             raise NpivError(
-                f"`{layout.label(key)}` has one {unit}, so no variance can be estimated. "
-                f"Use a variable with many values, or leave `{keyword}` out."
+                f"`{layout.label(key)}` has one {sample.unit_name}, so no variance can be "
+                f"estimated. Use a variable with many values, or leave `{keyword}` out."
             )
+    if sample.places:
+        require_distant_pairs(sample.places)
     outputs, curved = encoder.outputs, layout.columns_in(layout.regressors.smooth_code)
     computed = {j for j, name in enumerate(outputs) if name not in layout.references}
     # The curve may repeat a term in its own regressors, and nothing else may then lean on that.

@@ -46,7 +46,8 @@ def new_encoder(
 def doubts(encoder: Encoder, columns: Mapping[str, Column]) -> Iterator[str]:
     layout = encoder.layout
     terms = layout.aliases([term for side in layout.sides for term in side.linear])
-    for alias in (alias for alias in layout.references if alias in encoder.levels):
+    coordinates = (layout.space.lat, layout.space.lon) if layout.space else ()
+    for alias in (a for a in layout.references if a in encoder.levels and a not in coordinates):
         labels, column = encoder.levels[alias], columns[alias]
         name = column.name
         if pair := _look_alikes(labels):

@@ -8,7 +8,8 @@ import numpy as np
 
 from npivkit.data import memory
 from npivkit.data.dataset import Dataset
-from npivkit.data.formulas.layout import ORDERINGS, WITH_DATES, Layout, Reference, Side
+from npivkit.data.formulas.layout import ORDERINGS, WITH_DATES, Layout, Reference, Side, Space
+from npivkit.data.space import Conley
 from npivkit.data.tables.column import Column
 from npivkit.data.tables.names import alias, has_column, number_of
 from npivkit.data.tables.table import Table, is_partitioned, require_aligned, split_columns
@@ -140,12 +141,19 @@ def _with_grouping(
             raise NpivError(f"`{keyword}` has several columns. Pass one.")
         return added[0] if added else None
 
+    def add_space(conley: Conley) -> Space:
+        lat, lon = add_one("lat", conley.lat), add_one("lon", conley.lon)
+        if lat is None or lon is None:
+            raise NpivError("`lat` or `lon` is empty. Pass a column name, or a value for each row.")
+        return Space(lat, lon, float(conley.cutoff), conley.kernel)
+
     layout = attrs.evolve(
         layout,
         weights=add_one("weights", grouping.weights),
         clusters=tuple(add("cluster", grouping.cluster)),
         absorb=(*add("absorb", layout.effects or None), *add("absorb", grouping.absorb)),
         time=add_one("time", grouping.vcov.time) if isinstance(grouping.vcov, HAC) else None,
+        space=add_space(grouping.vcov) if isinstance(grouping.vcov, Conley) else None,
     )
     _check_clusters(layout, grouping.vcov)
     return attrs.evolve(layout, references=references), given
@@ -161,6 +169,11 @@ def _check_clusters(layout: Layout, vcov: Any) -> None:
         raise NpivError(
             "`HAC` sums the scores by period, so it cannot also use `cluster`. Keep one, or "
             "cluster two ways, on the unit and on time."
+        )
+    if layout.clusters and layout.space:
+        raise NpivError(
+            "`Conley` sums the scores by place, so it cannot also use `cluster`. Keep one. To "
+            "treat a cluster as one place, give all its rows the same coordinates."
         )
     if len(layout.clusters) == 2 and vcov in ("HC2", "HC3"):
         raise NpivError(

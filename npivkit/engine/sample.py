@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import attrs
 import numpy as np
 
+from npivkit.engine.places import Places
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.variable import Variable
 
@@ -212,6 +213,7 @@ class Sample:
     clusterings: tuple[Array, ...] = ()
     cluster_weights: Array | None = None  # the total of each cluster of the first clustering
     periods: Array | None = None  # if the clusters are periods of time, their numbers
+    places: Places | None = None  # if they are places, where they lie
     effect_levels: tuple[int, ...] = ()
     dummies: Mapping[int, Dummy] = attrs.field(factory=dict)  # by column
     category_levels: tuple[int, ...] = ()
@@ -267,9 +269,16 @@ class Sample:
         return min(map(len, self.clusterings), default=self.nobs)
 
     @property
+    def unit_name(self) -> str:
+        """What `units` counts, for messages."""
+        if self.periods is not None:
+            return "period"
+        return "place" if self.places else "cluster" if self.clusterings else "row"
+
+    @property
     def has_independent_units(self) -> bool:
-        """Whether the variance is a sum over rows or clusters. HAC and two-way clusters are not."""
-        return self.periods is None and len(self.clusterings) < 2
+        """Whether the variance is a sum over rows or clusters, each taken alone."""
+        return self.periods is None and self.places is None and len(self.clusterings) < 2
 
     @property
     def effective_units(self) -> float:

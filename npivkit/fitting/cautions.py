@@ -63,6 +63,8 @@ def _few_residuals(fit: Estimate) -> Iterator[str]:
             remedy = (
                 "If those groups span periods far apart, cluster two ways: on them, and on time."
             )
+        elif sample.places:
+            remedy = "If those groups span places far apart, cluster on larger regions instead."
         yield (
             f"The fixed effects and controls leave few rows for each parameter, and {vcov.kind} "
             f"does not allow for that. Variances may be {missed:.0%} too small, and bands then "

@@ -7,9 +7,10 @@ import attrs
 import numpy as np
 
 from npivkit.data.dataset import Dataset
+from npivkit.data.space import Conley
 from npivkit.data.time import HAC
 from npivkit.engine.sample import Sample
-from npivkit.engine.sandwich.variances import Vcov
+from npivkit.engine.sandwich.variances import Vcov, nearby
 from npivkit.fitting.control import for_a_control_function
 from npivkit.fitting.lepski import Lepski
 from npivkit.fitting.line import for_a_line, separately
@@ -57,14 +58,14 @@ def _jobs(value: Any) -> int | None:
     return None if value in (None, -1) else whole_number("jobs", value, 1, 4096)
 
 
-def _vcov(value: Any) -> str | HAC | None:
-    if value is None or isinstance(value, HAC):
+def _vcov(value: Any) -> str | HAC | Conley | None:
+    if value is None or isinstance(value, HAC | Conley):
         return value
     if isinstance(value, str) and value.upper() in ("HC0", "HC1", "HC2", "HC3"):
         return value.upper()
     raise NpivError(
-        f'`vcov` must be "HC0", "HC1", "HC2", "HC3" or `nk.HAC(time=..., lags=...)`, not '
-        f"{value!r}. Clusters go in `cluster`."
+        f'`vcov` must be "HC0", "HC1", "HC2", "HC3", `nk.HAC(time=..., lags=...)` or '
+        f"`nk.Conley(lat, lon, cutoff=...)`, not {value!r}. Clusters go in `cluster`."
     )
 
 
@@ -78,7 +79,7 @@ class Options:
     solver: Solver = attrs.field(converter=registry.solver)
     bootstrap: Bootstrap = attrs.field(converter=registry.bootstrap)
     selection: Rule | None = attrs.field(converter=_optional_rule)
-    vcov: str | HAC | None = attrs.field(converter=_vcov)
+    vcov: str | HAC | Conley | None = attrs.field(converter=_vcov)
     dim: Size = attrs.field(converter=_dim)
     instrument_dim: Size = attrs.field(converter=_instrument_dim)
     grid: Any
@@ -163,6 +164,8 @@ class Options:
         if isinstance(self.vcov, HAC):
             assert sample.periods is not None
             return Vcov("HAC", self.vcov.lags_for(len(np.unique(sample.periods))))
+        if isinstance(self.vcov, Conley):
+            return Vcov("Conley", nearby=nearby(sample))
         return Vcov(self.vcov, is_required=True) if self.vcov else Vcov(is_default=True)
 
 

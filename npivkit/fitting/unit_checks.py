@@ -1,4 +1,4 @@
-"""Warnings that a variance rests on too few clusters or periods."""
+"""Warnings that a variance rests on too few clusters, periods or places."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -29,6 +29,18 @@ def few_units(fit: Estimate) -> Iterator[str]:
             yield (
                 f"There are only {sample.units} periods, and HAC needs many. Bands cover less "
                 "often than stated. In a short panel, cluster on the unit instead."
+            )
+    elif sample.places:
+        if not sample.places.neighbours:
+            yield (
+                f"No two places lie within `cutoff={sample.places.cutoff:g}` kilometres, so these "
+                "errors are just clustered by place. Raise it to allow for spatial correlation."
+            )
+        if (units := vcov.units(sample)) < FEW_CLUSTERS[False]:
+            yield (
+                f"At `cutoff={sample.places.cutoff:g}`, the {sample.units:,} places are worth only "
+                f"about {units:.0f} independent ones. Standard errors are then too small, and "
+                "bands cover less often than stated. A longer cutoff makes that worse."
             )
     elif sample.clusterings and sample.units < FEW_CLUSTERS[bool(vcov.power)]:
         remedy = "Use finer clusters if the design allows, or treat the bands as rough."
@@ -70,7 +82,8 @@ def rare_terms(fit: Estimate) -> Iterator[str]:
     # As for `Sample.effective_units`, with each cluster's part in the term's variation.
     units = np.min([own.sum(1) ** 2 / np.maximum((own**2).sum(1), 1e-300) for own in found], axis=0)
     if rare := [v for v, own in zip(suspects, units, strict=True) if 0 < own < RARE + 1]:
-        what, kind = ("clusters", "clustered") if sample.periods is None else ("periods", "HAC")
+        what = f"{sample.unit_name}s"
+        kind = "clustered" if what == "clusters" else fit.settings.vcov.kind
         yield (
             f"Nearly all the variation of {listed(rare)} lies in {RARE} {what} or fewer, too few "
             f"for a {kind} variance. A standard error that rests on it is far too small, and its "

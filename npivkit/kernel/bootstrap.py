@@ -16,7 +16,7 @@ class Scores:
     `covariance` is the (D, D) sum of s_i s_i'. `sum(f)` makes one pass over the data and adds up
     `f(units, scores)` over blocks, where `units` numbers the units of a block and `scores` is
     their (m, D) array. `f` may run in another process, and blocks come in no set order.
-    Two-way clusters and HAC have no units, and there `sum` raises an `NpivError`.
+    Two-way clusters, HAC and Conley have no units, and there `sum` raises an `NpivError`.
     """
 
     covariance: Array

@@ -130,6 +130,11 @@ def _variance(model: Model) -> str:
             f"HAC, {vcov.lags} lags of {layout.label(layout.time)} "
             f"({len(np.unique(sample.periods)):,} periods), in steps of {model.dataset.step}"
         )
+    if sample.places and layout.space:
+        return (
+            f"Conley, {layout.space.kernel} weights within {layout.space.cutoff:g} km "
+            f"({sample.units:,} places, with {sample.places.neighbours:,.1f} neighbours on average)"
+        )
     text, freedom = vcov.kind, fit.freedom
     if math.isfinite(freedom):
         text += f", with Student's t on {freedom:,.0f} degrees of freedom"

@@ -110,7 +110,8 @@ def _facts(model: Model) -> Rows:
         "Fixed effects": ", ".join(map(layout.label, layout.absorb)),
         "Clusters": ", ".join(map(layout.label, layout.clusters)),
         "Weights": layout.label(layout.weights or ""),
-        "Variance": fit.settings.vcov.kind,
+        "Variance": fit.settings.vcov.kind
+        + (f", {layout.space.cutoff:g} km" if layout.space else ""),
         "Rows": f"{fit.sample.nobs:,}",
     }
     return {label: [value] for label, value in facts.items()}

@@ -1,12 +1,15 @@
 """Which columns play which part in a model. Formulas and arrays both come down to this."""
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import attrs
 
+from npivkit.data.space import places_of
 from npivkit.data.tables.cleaning import Use
 from npivkit.data.tables.column import Column
 from npivkit.data.tables.names import aliases_in, restore
+from npivkit.engine.places import Places
 
 WITH_DATES = {"day": Use.DAY, "day in doubt": Use.DAY, "day or text": Use.DAY_IF_READABLE}
 ORDERINGS = ("compared", "ranked")
@@ -49,6 +52,21 @@ class Side:
 
 
 @attrs.frozen
+class Space:
+    """A `Conley`, with aliases for its columns."""
+
+    lat: str
+    lon: str
+    cutoff: float
+    kernel: str
+
+    @property
+    def key(self) -> str:
+        """The grouping of the rows by place."""
+        return f"{self.lat}^{self.lon}"
+
+
+@attrs.frozen
 class Layout:
     references: Mapping[str, Reference]
     outcome: str
@@ -59,6 +77,7 @@ class Layout:
     clusters: tuple[str, ...] = ()
     absorb: tuple[str, ...] = ()
     time: str | None = None
+    space: Space | None = None
     notes: tuple[str, ...] = ()  # warnings about the formula
     is_unmarked: bool = False  # the formula has no `s(...)`
     effects: str = ""  # those that the formula names, as it types them; `absorb` takes them in
@@ -68,6 +87,8 @@ class Layout:
         """The groupings within which scores are summed, as `Sample.clusterings` has them."""
         if self.time:
             return (self.time,)
+        if self.space:
+            return (self.space.key,)
         return (*self.clusters, "^".join(self.clusters)) if self.clusters[1:] else self.clusters
 
     @property
@@ -87,6 +108,13 @@ class Layout:
     def label(self, code: str) -> str:
         """Code as the user wrote it."""
         return restore(code, lambda alias: self.references.get(alias, Reference(alias)).name)
+
+    def places(self, labels: Any) -> Places | None:
+        """Under Conley, where some labels of the grouping by place lie."""
+        if not (space := self.space):
+            return None
+        names = self.label(space.lat), self.label(space.lon)
+        return places_of(labels, names, space.cutoff, space.kernel)
 
     def aliases(self, codes: list[str]) -> list[str]:
         return aliases_in(" ".join(codes))

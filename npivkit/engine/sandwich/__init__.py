@@ -1,7 +1,7 @@
 """The second pass, and the one way to a variance: describe a `Score`, and ask a `Sandwich`.
 
-Nothing outside this package corrects a residual, sums within clusters or weighs a lag. Nor does
-anything else allow for a control function's first stage.
+Nothing outside this package corrects a residual, sums within clusters or weighs a lag or a
+neighbour. Nor does anything else allow for a control function's first stage.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ import attrs
 import numpy as np
 
 from npivkit.engine.moments import Moments
+from npivkit.engine.places import Places
 from npivkit.engine.sample import Sample
 from npivkit.engine.sandwich import scores as passes
 from npivkit.engine.sandwich import stretches
@@ -42,18 +43,25 @@ class Sandwich:
         on the others.
 
         Args:
-            definite: Remove the negative eigenvalues that two-way clusters can give. A test that
-                inverts nothing is better off without, since the removal adds variance.
+            definite: Remove the negative eigenvalues that two-way clusters and Conley can give. A
+                test that inverts nothing is better off without, since the removal adds variance.
         """
         stacks = self._stacks(groups)
         sample, moments = self.sample, self.moments
         if sample.periods is not None:
             return stretches.long_run(stacks, moments, sample, self.vcov.lags)
+        if sample.places is not None:
+            totals = zip(stretches.spatial(stacks, moments, sample), groups, strict=True)
+            return [
+                nearest_definite(matrix, alone, scores) if definite else matrix
+                for (matrix, alone), scores in totals
+            ]
         found = []
         by_way = stretches.by_clustering(stacks, moments, sample)
         for scores, parts in zip(groups, by_way, strict=True):
             if len(parts) > 1 and definite:
-                found.append(nearest_definite(parts, scores))
+                variances = (parts[0] + parts[1]).diagonal()
+                found.append(nearest_definite(over_ways(parts), variances, scores))
             else:
                 found.append(over_ways(parts))
         return found
@@ -64,8 +72,8 @@ class Sandwich:
         """Add up `function(units, their (m, D) scores)`: one pass. A unit is a row or a cluster."""
         if not self.sample.has_independent_units:
             raise NpivError(
-                "Two-way clusters and HAC give a covariance, but no independent units to give "
-                'multipliers to. Use `bootstrap="gaussian"`, the default.'
+                "Two-way clusters, HAC and Conley give a covariance, but no independent units to "
+                'give multipliers to. Use `bootstrap="gaussian"`, the default.'
             )
         return passes.sum_over_units(self._stacks([scores])[0], self.moments, self.sample, function)
 
@@ -107,37 +115,41 @@ class Sandwich:
 def joint_covariance(
     sandwiches: Sequence[Sandwich],
     scores: Sequence[Score],
-    places: Sequence[Sequence[Array]],
+    codes: Sequence[Sequence[Array]],
     periods: Array | None,
+    places: Places | None,
 ) -> Array:
     """The (D, D) variance of scores from samples that share clusters: a pass over each sample.
 
-    Under HAC, and under two-way clusters, the result may have negative eigenvalues.
+    Under HAC, Conley and two-way clusters, the result may have negative eigenvalues.
 
     Args:
         sandwiches, scores: One for each sample.
-        places: For each sample and each of its clusterings, where its clusters stand among those
+        codes: For each sample and each of its clusterings, where its clusters stand among those
             of all the samples.
         periods: Under HAC, the number of each of all the samples' periods.
+        places: Under Conley, all the samples' places.
     """
     sums = [
         passes.cluster_sums(one._stacks([[score]]), one.moments, one.sample, max(map(len, own)))[0]
-        for one, score, own in zip(sandwiches, scores, places, strict=True)
+        for one, score, own in zip(sandwiches, scores, codes, strict=True)
     ]
     slots, parts = consecutive(score.length for score in scores), []
     for way in range(len(sums[0])):
-        count = 1 + max(own[way].max() for own in places)
+        count = 1 + max(own[way].max() for own in codes)
         side_by_side = np.zeros((count, slots[-1].stop))
-        for own_places, own_sums, slot in zip(places, sums, slots, strict=True):
-            side_by_side[own_places[way], slot] = own_sums[way]
-        if periods is None:
+        for own_codes, own_sums, slot in zip(codes, sums, slots, strict=True):
+            side_by_side[own_codes[way], slot] = own_sums[way]
+        if places is not None:
+            parts.append(places.weighted_products(side_by_side))
+        elif periods is None:
             parts.append(side_by_side.T @ side_by_side)
         else:
             parts.append(bartlett(side_by_side, periods, max(s.vcov.lags for s in sandwiches)))
     joint = over_ways(parts)
     # A shared shock cancels only under one lag length. But a short sample beside a long one
     # shares little with it, and could not bear its lags.
-    if periods is not None and not _mostly_overlap([periods[own[0]] for own in places]):
+    if periods is not None and not _mostly_overlap([periods[own[0]] for own in codes]):
         for one, (by_period,), slot in zip(sandwiches, sums, slots, strict=True):
             assert one.sample.periods is not None
             joint[slot, slot] = bartlett(by_period, one.sample.periods, one.vcov.lags)

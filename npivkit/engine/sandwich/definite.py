@@ -1,8 +1,9 @@
-"""V1 + V2 - V12 made positive semi-definite, with no part's variance left to depend on another.
+"""A variance made positive semi-definite, with no part's variance left to depend on another.
 
-Removing the negative eigenvalues of a whole matrix adds to every variance in it. A curve's standard
-error would then grow with each candidate or control beside it. So each part is first treated
-alone, and the whole matrix gives only the correlations between parts.
+Two-way clusters and Conley's weights can give negative eigenvalues. Removing those of a whole
+matrix adds to every variance in it. A curve's standard error would then grow with each candidate or
+control beside it. So each part is first treated alone, and the whole matrix gives only the
+correlations between parts.
 """
 
 from collections.abc import Sequence
@@ -11,16 +12,14 @@ import numpy as np
 
 from npivkit.engine.linalg import symmetric_power
 from npivkit.engine.sandwich.terms import Score
-from npivkit.engine.sandwich.variances import over_ways
 from npivkit.kernel.arrays import Array, consecutive
 
 
-def nearest_definite(parts: Sequence[Array], scores: Sequence[Score]) -> Array:
-    """From the (D, D) matrices V1, V2 and V12 of these scores, side by side."""
+def nearest_definite(matrix: Array, variances: Array, scores: Sequence[Score]) -> Array:
+    """From the (D, D) matrix of these scores, side by side, and D rough, positive variances."""
     # Scaling first keeps the units of the coefficients out of it.
-    variances = (parts[0] + parts[1]).diagonal()
     scale = np.sqrt(np.where(variances > 0, variances, 1.0))
-    matrix = over_ways(parts) / scale / scale[:, None]
+    matrix = matrix / scale / scale[:, None]
     slots = consecutive(score.length for score in scores)
     own = [_of_one(matrix[at, at], score.linear) for at, score in zip(slots, scores, strict=True)]
     whole = own[0] if len(own) == 1 else _with_blocks(_clipped(matrix), own)

@@ -44,8 +44,8 @@ def cluster_sums(
     `count` is the most clusters that the rows have in any clustering.
     """
     length, ways = sum(stack.length for stack in stacks), range(len(sample.clusterings))
-    remedy = "Use fewer `lags`, or `nk.Lepski(max_dim=...)`."
-    limits.require_room(count, "periods or clusters", length, remedy)
+    remedy = "Use fewer `lags` or a shorter `cutoff`, or `nk.Lepski(max_dim=...)`."
+    limits.require_room(count, "periods, places or clusters", length, remedy)
     totals = _run([_kept(stack, sample, way) for stack in stacks for way in ways], moments, sample)
     return [totals[own] for own in consecutive([len(ways)] * len(stacks))]
 

@@ -28,7 +28,7 @@ def shortfall(
     """The share that is missed, or zero if it is under `least`. One pass, if it may be more.
 
     `controls` are the linear terms that have a coefficient. A category among them counts as its
-    effects would. HAC gets no credit for its lags.
+    effects would. HAC and Conley get no credit for lags or neighbours.
     """
     if vcov.needs_hat:
         return 0.0

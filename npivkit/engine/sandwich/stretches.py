@@ -1,7 +1,8 @@
 """Variances whose clusters' sums would not fit in memory together: a pass for each stretch.
 
 Rows are sorted by one clustering, whose sums are used up as they are finished. Those of a second
-clustering, and those of periods, must wait for other rows, and are taken a stretch at a time.
+clustering, and those of periods or places, must wait for other rows, and are taken a stretch at a
+time.
 """
 
 import math
@@ -52,6 +53,24 @@ def long_run(stacks: Sequence[Stack], moments: Moments, sample: Sample, lags: in
     starts = np.sort(periods)[:: max(_stretch_size(stacks), lags)].tolist()
     edges = [-math.inf, *sorted(set(starts))[1:], math.inf]
     return list(reduce(add, map(of_stretch, pairwise(edges))))
+
+
+def spatial(stacks: Sequence[Stack], moments: Moments, sample: Sample) -> list[tuple[Array, Array]]:
+    """For each stack, its (D, D) Conley variance, and the D variances of lone places."""
+    places = sample.places
+    assert places is not None
+
+    def of_stretch(own: Array) -> tuple[tuple[Array, Array], ...]:
+        needed = places.around(own)
+        part = sample if len(needed) == len(places.points) else _only(sample, 0, needed)
+        near, among = places.take(needed), np.searchsorted(needed, own)
+        return tuple(
+            (near.weighted_products(sums, among), np.sum(sums[among] ** 2, axis=0))
+            for (sums,) in passes.cluster_sums(stacks, moments, part, len(needed))
+        )
+
+    totals = reduce(add, map(of_stretch, places.patches(_stretch_size(stacks))))
+    return [((matrix + matrix.T) / 2, alone) for matrix, alone in totals]
 
 
 def _stretch_size(stacks: Sequence[Stack]) -> int:

@@ -12,7 +12,7 @@ from npivkit.engine.sample import Sample
 from npivkit.kernel.arrays import Array
 
 # For each kind, the power of 1 / (1 - leverage) that multiplies a residual.
-POWERS = {"HC0": 0.0, "HC1": 0.0, "HC2": 0.5, "HC3": 1.0, "HAC": 0.0}
+POWERS = {"HC0": 0.0, "HC1": 0.0, "HC2": 0.5, "HC3": 1.0, "HAC": 0.0, "Conley": 0.0}
 LEAST_FREEDOM = 3
 WINDOWS_AT_ONCE = 4096
 
@@ -21,6 +21,7 @@ WINDOWS_AT_ONCE = 4096
 class Vcov:
     kind: str = "HC0"
     lags: int = 0  # of "HAC"
+    nearby: float = 0.0  # of "Conley": the other places' total weight in a typical place's variance
     is_default: bool = False  # the rule may choose it
     is_required: bool = False  # the user named it, so nothing may be left out of its leverage
     inflation: float = 1.0  # multiplies every variance; see `shortfall`
@@ -47,15 +48,29 @@ class Vcov:
         spent = 1 if sample.clusterings else parameters
         return max(sample.effective_units - spent, LEAST_FREEDOM)
 
+    def may_be_indefinite(self, sample: Sample) -> bool:
+        """Whether the variance is other than a sum of squares."""
+        return len(sample.clusterings) > 1 or self.nearby > 0
+
     def units(self, sample: Sample) -> float:
         """How many equal, independent sums a variance rests on.
 
-        Under HAC each spans the lags. Under two-way clusters, the noise of both ways adds up.
+        Each spans the lags under HAC, and a neighbourhood under Conley. Under two-way clusters,
+        the noise of both ways adds up.
         """
         if len(sample.clusterings) > 1:
             first, second, both = map(len, sample.clusterings)
             return min(sample.effective_units, 1 / (1 / first + 1 / second - 1 / both))
-        return sample.effective_units / (self.lags + 1)
+        return sample.effective_units / (1 + self.lags + self.nearby)
+
+
+def nearby(sample: Sample) -> float:
+    """`Vcov.nearby`, where each place counts by the weight of its rows."""
+    assert sample.places is not None and sample.cluster_weights is not None
+    if not sample.places.neighbours:
+        return 0.0
+    weights = sample.cluster_weights / np.linalg.norm(sample.cluster_weights)
+    return max(sample.places.weighted_products(weights[:, None]).item() - 1, 0.0)
 
 
 def over_ways(parts: Sequence[Array]) -> Array:

@@ -1,4 +1,4 @@
-"""The joint law of two groups' coefficients, where the groups may share clusters or periods."""
+"""The joint law of two groups' coefficients, where they may share clusters, periods or places."""
 
 import math
 from collections.abc import Sequence
@@ -36,7 +36,7 @@ def joint_law(models: Sequence[Model], used: Array) -> tuple[Array, Array]:
     rests, factors = zip(*map(_apart_from_sampling, fits), strict=True)
     spread = np.repeat(np.sqrt(factors), [len(rest) for rest in rests])
     covariance = sampling * spread * spread[:, None] + linalg.block_diag(*rests)
-    if len(fits[0].sample.clusterings) > 1:
+    if any(fit.settings.vcov.may_be_indefinite(fit.sample) for fit in fits):
         # Removing a negative part adds to every variance, so the other coefficients stay out.
         return _mixed(draws[used], apart[block], covariance[block])
     covariance, draws = _mixed(draws, apart, covariance)
@@ -50,15 +50,16 @@ def _sampling_covariance(models: Sequence[Model]) -> Array | None:
     first, second = ([e.levels[key] for key in layout.clusterings] for e in encoders)
     both = [a.append(b).unique() for a, b in zip(first, second, strict=True)]
     is_shared = sum(map(len, both)) < sum(map(len, [*first, *second]))
-    if not is_shared and not layout.time:
+    if not is_shared and not layout.time and not layout.space:
         return None
-    places = [
+    codes = [
         [every.get_indexer(labels) for every, labels in zip(both, own, strict=True)]
         for own in (first, second)
     ]
     periods = _pooled_periods(models, both[0], layout.label(layout.time)) if layout.time else None
     sandwiches = [model.fit.system.sandwich for model in models]
-    return joint_covariance(sandwiches, [model.fit.score() for model in models], places, periods)
+    scores = [model.fit.score() for model in models]
+    return joint_covariance(sandwiches, scores, codes, periods, layout.places(both[0]))
 
 
 def _pooled_periods(models: Sequence[Model], labels: Any, name: str) -> Array:

@@ -38,9 +38,9 @@ def settings_for_tests(fit: Estimate) -> Settings:
             if sample.units < LEAST_UNITS:
                 remedy = "In a short panel, cluster on the unit instead."
         else:
-            kind = "clusters" if sample.clusterings else "rows"
-            cause = f"these {sample.units:,} {kind} are worth about {units:.1f}"
-            remedy = "Use finer clusters if the design allows, or more data."
+            cause = f"these {sample.units:,} {sample.unit_name}s are worth about {units:.1f}"
+            finer = "a shorter `cutoff`" if sample.places else "finer clusters"
+            remedy = f"Use {finer} if the design allows, or more data."
         raise NpivError(
             f"A test needs {LEAST_UNITS} independent units of equal size, and {cause}. With so few "
             f"it either cannot reject, or rejects far too often. {remedy}"
@@ -90,6 +90,8 @@ def require_power(pvalue: float, least_pvalue: float, sample: Sample) -> None:
     if pvalue > 0.05 and least_pvalue > 0.05:
         if sample.periods is not None:
             units, remedy = "periods for its lags", "Use fewer `lags`, or a longer sample."
+        elif sample.places:
+            units, remedy = "places for its cutoff", "Use a shorter `cutoff` if the design allows."
         elif sample.clusterings:
             units, remedy = "clusters", "Use finer clusters if the design allows."
         else:
@@ -101,11 +103,12 @@ def require_power(pvalue: float, least_pvalue: float, sample: Sample) -> None:
 
 
 def require_variance(trace: float) -> None:
-    """Two-way clusters subtract one variance from two others."""
+    """Two-way clusters subtract one variance from two others, and Conley's can be negative too."""
     if trace < -1e-20:
         raise NpivError(
-            "The two-way clustered variance of this test is negative, as it can be with few "
-            "clusters. Cluster one way, on the variable whose rows share more of their error."
+            "The variance of this test is negative, as it can be with few two-way clusters or a "
+            "long `cutoff`. Cluster one way, on the variable whose rows share more of their error; "
+            "or use a shorter cutoff."
         )
 
 

@@ -153,9 +153,9 @@ def overidentification(fit: Estimate, settings: Settings) -> TestResult:
         "that are left over. The test is conservative with weak instruments, and cannot see a "
         "smooth direct effect of an instrument."
     )
-    # Wald's statistic needs room to reject, and the inverse of a two-way variance is too noisy.
+    # Wald's statistic needs room to reject, and a variance that is safe to invert.
     has_room = sandwich.ceiling(moments.score) >= 2 * chdtri(count, 0.05)
-    if has_room and len(fit.sample.clusterings) < 2:
+    if has_room and not settings.vcov.may_be_indefinite(fit.sample):
         pvalue, statistic = _wald(moments, sandwich)
     else:
         pvalue, statistic = _sum_of_squares(moments, sandwich)
