@@ -3,7 +3,7 @@
 pip install ".[bench]"  # moderndid needs Python 3.12
 python tests/benchmarks/speed.py [PART ...]
 
-The parts are moderndid, peers, models, instruments, control, cores, growth, others and dask.
+The parts are moderndid, peers, models, tests, instruments, control, cores, growth, others and dask.
 It prints the Markdown tables of docs/performance.md. Every ratio comes from one run.
 """
 
@@ -142,9 +142,9 @@ def row(*cells):
 def moderndid():
     from moderndid import npiv as theirs_npiv
 
-    table("n = 10,000", "moderndid", "npivkit", "Ratio", "Target", "Same J")
+    table("n = 10,000", "moderndid", "npivkit", "Ratio", "Same J")
     grid = np.linspace(0.01, 0.99, 100)
-    for name, target in (("npiv", 150), ("regression", 250)):
+    for name in ("npiv", "regression"):
         data = design(name).sample(10_000, np.random.default_rng(0))
         ours = {**data, "basis": nk.basis("bspline", knots="uniform"), "grid": grid}
         theirs = {"y": data["y"], "x": data["x"][:, None], "w": data.get("w", data["x"])[:, None]}
@@ -155,7 +155,7 @@ def moderndid():
         rounds = [(seconds(their_job), seconds(partial(whole_job, ours), 15)) for _ in range(3)]
         slow, fast = map(median, zip(*rounds, strict=True))
         times = f"{slow:.1f} s", f"{1000 * fast:.0f} ms", f"{slow / fast:.0f}"
-        row(f"`{name}`", *times, f"at least {target}", "yes" if is_same else "no")
+        row(f"`{name}`", *times, "yes" if is_same else "no")
 
 
 def peers():
@@ -179,6 +179,8 @@ def peers():
         compare(
             label, partial(two_bands, **wave(n)), MODELS["`bayes` regression"](n), target, rounds
         )
+    ours, label = regression(MILLION), "Lepski regression, n = 1,000,000, against binsreg"
+    compare(label, partial(two_bands, ours["y"], ours["x"]), ours, 1, 5)
     ours = panel(MILLION)
     formula = f"y ~ {' + '.join(ours['controls'])} | firm + year | x ~ w"
     linear = partial(feols, formula, ours["data"], vcov={"CRV1": "firm"})
@@ -189,7 +191,7 @@ def models():
     table("n = 1,000,000", "Time", "Memory", "Ratio to the plain fit", "Target")
     for plain, target, *names in (
         ("IV", 3, "IV, `C(state)`"),
-        ("regression", 4, "regression, effects", "regression, effects, clusters"),
+        ("regression", 3, "regression, effects", "regression, effects, clusters"),
     ):
         base, memory = measure(plain, MILLION)
         row(plain, f"{base:.2f} s", f"{memory:.0f} MB", "", "")
@@ -197,6 +199,20 @@ def models():
             elapsed, memory = measure(name, MILLION)
             ratio = f"{elapsed / base:.1f}"
             row(name, f"{elapsed:.2f} s", f"{memory:.0f} MB", ratio, f"at most {target}")
+
+
+def tests():
+    """Each test is asked of a new fit, so that nothing is remembered."""
+    data, nulls, rounds = npiv(MILLION), ("linear", "increasing", "exogeneity"), []
+    fit = partial(nk.fit_arrays, **data, rng=0, progress=False)
+    for _ in range(5):
+        asked = [seconds(partial(fit().test, null)) for null in nulls]
+        rounds.append([seconds(partial(whole_job, data)), *asked])
+    base, *times = np.median(rounds, axis=0)
+    table("IV, n = 1,000,000", "Time", "Ratio to the fit", "Target")
+    row("The fit", f"{base:.2f} s", "", "")
+    for null, elapsed in zip(nulls, times, strict=True):
+        row(f'`test("{null}")`', f"{elapsed:.2f} s", f"{elapsed / base:.1f}", "at most 1.5")
 
 
 def instruments():
@@ -268,7 +284,7 @@ def dask(parts=160, rows=MILLION, limit_mb=600):
 
 
 if __name__ == "__main__":
-    every = (moderndid, peers, models, instruments, control, cores, growth, others, dask)
+    every = (moderndid, peers, models, tests, instruments, control, cores, growth, others, dask)
     parts = {part.__name__: part for part in every}
     for name in sys.argv[1:] or parts:
         parts[name]()
