@@ -17,6 +17,7 @@ VARIANCES = [
     *({"vcov": kind, "cluster": "firm"} for kind in ("HC0", "HC1", "HC2", "HC3")),
     *({"vcov": kind, "cluster": ["firm", "month"]} for kind in ("HC0", "HC1")),
     {"vcov": nk.HAC("t")},
+    {"vcov": nk.Conley("lat", "lon", cutoff=150)},
 ]
 FORMULAS = ["y ~ x | w", "y ~ x", "y ~ s(x) + s(x2) | s(w) + s(w2)", "y ~ s(x) + s(x2)"]
 MODELS = [
@@ -31,6 +32,7 @@ def models(draw, flexibility, effects=(None, "year", "firm", ["year", "firm"])):
     """A formula, its rows and its options."""
     data = sample(900, draw(st.integers(0, 2**16)))
     data = data.assign(t=data.index // 3, month=data.index // 12, g=data.index % 2)
+    data = data.assign(lat=data.t // 20, lon=170 + data.t % 20)
     options = {
         "controls": draw(st.sampled_from([None, "z", "z + region"])),
         "weights": draw(st.sampled_from([None, "weight"])),
@@ -88,9 +90,12 @@ ANY = [*FIXED, *CHOSEN, {"selection": "bayes"}]
 def test_absorbing_equals_dummies(model):
     """GMM is left out. It also moves the dummies' coefficients, and so the residuals."""
     formula, data, options = model
-    # Additive sieves may drop different redundant functions. Where two-way clusters give negative
+    # Additive sieves may drop different redundant functions. Where a variance has negative
     # eigenvalues, what their removal adds depends on that.
-    assume("x2" not in formula or not isinstance(options.get("cluster"), list))
+    is_two_way = isinstance(options.get("cluster"), list)
+    assume("x2" not in formula or not (is_two_way or isinstance(options["vcov"], nk.Conley)))
+    # A control function adds powers of the controls' index, but none for effects alone.
+    assume(options["method"] != "control_function" or options["controls"])
     controls = [options["controls"] or "", *(f"C({name})" for name in options["absorb"])]
     dummies = options | {"absorb": None, "controls": " + ".join(filter(None, controls))}
     fits = [nk.fit_groups(formula, data, "g", **one) for one in (options, dummies)]

@@ -2,14 +2,16 @@
 
 import tracemalloc
 
+import dask.dataframe as dd
 import numpy as np
 import pytest
-from samples import allow_warnings, assert_same_bands, sample
+from samples import allow_warnings, assert_close, assert_same_bands, sample
 
 import npivkit as nk
 from npivkit.data.formulas import encoder
 from npivkit.engine.sandwich import cells, demeaning, scores, stack
 from npivkit.kernel import limits
+from npivkit_plugins import gaussian
 
 pytestmark = allow_warnings
 
@@ -66,3 +68,23 @@ def test_a_category_costs_a_row_one_entry(monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * 100_000 * 400 / 3
+
+
+def test_a_long_ladder_draws_alike_in_any_order():
+    """Its covariance is nearly singular, and is factored by Cholesky."""
+    data = sample(30_000)
+    options = {"rng": 0, "draws": 200, "grid": np.linspace(0.02, 0.98, 50)}
+    options["basis"] = nk.basis("bspline", knots="uniform")
+    result = nk.fit("y ~ x", data, **options)
+    assert len(result._fit.source.draws.covariance) > gaussian.LARGE
+    for other in (data.sample(frac=1, random_state=0), dd.from_pandas(data, 3)):
+        assert_same_bands(result, nk.fit("y ~ x", other, **options), 1e-6)
+
+
+def test_the_cheaper_factor_gives_the_covariance(monkeypatch):
+    monkeypatch.setattr(gaussian, "LARGE", 10)
+    scores = np.random.default_rng(0).normal(size=(15, 40))  # of rank 15
+    correlation = np.corrcoef(scores.T)
+    root = gaussian._root(correlation)
+    assert np.array_equal(root, np.triu(root))
+    assert_close(root @ root.T, correlation, 1e-9)
