@@ -1,5 +1,6 @@
 """The curve at points that the user gives."""
 
+from collections.abc import Callable
 from typing import Any
 
 import attrs
@@ -12,37 +13,63 @@ from npivkit.kernel.limits import require_room
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.grid import require_inside
+from npivkit.procedures.tangent import along_tangent
 
 STAY_INSIDE = "Use points inside it, or give the basis a wider `support`."
+WAYS_OUTSIDE = (
+    'Pass `outside="linear"` to follow the tangent at the edge, `outside="clip"` to hold the '
+    'value there, or `outside="nan"`.'
+)
 
 
 def predict(model: Model, at: Any, target: Target, outside: str) -> Array:
     """A value for each point, or NaN where the point has a missing value."""
-    points, target = _brought_inside(model, at, target, outside)
+    points, target = _admitted(model, at, target, outside)
     usable = np.isfinite(points).all(axis=1)
     values = np.full(len(points), np.nan)
-    values[usable] = model.fit.predict(points[usable], target)
+    values[usable] = _evaluated(model.fit.predict, model.fit, points[usable], target, outside)
     return values
 
 
 def basis_or_nan(model: Model, at: Any, target: Target, outside: str) -> Array:
     """The (points, coefficients) matrix behind `predict`."""
-    curve, (points, target) = model.fit.curve, _brought_inside(model, at, target, outside)
+    curve, (points, target) = model.fit.curve, _admitted(model, at, target, outside)
     require_room(len(points), "points", len(curve.coef))
     usable = np.isfinite(points).all(axis=1)
     matrix = np.full((len(points), len(curve.coef)), np.nan)
     if usable.any():
-        matrix[usable] = curve.basis(points[usable], target)
+        matrix[usable] = _evaluated(curve.basis, model.fit, points[usable], target, outside)
     return matrix
 
 
-def _brought_inside(model: Model, at: Any, target: Target, outside: str) -> tuple[Array, Target]:
-    if outside not in ("raise", "nan", "clip"):
-        raise NpivError(f'`outside` must be "raise", "nan" or "clip", not {outside!r}.')
+def _evaluated(
+    evaluate: Callable[[Array, Target], Array],
+    fit: Estimate,
+    points: Array,
+    target: Target,
+    outside: str,
+) -> Array:
+    if outside != "linear":
+        return evaluate(points, target)
+    sieve = fit.curve.sieve
+    if sieve.max_deriv < 1:
+        raise NpivError(
+            f'`outside="linear"` follows a tangent, and the basis ({sieve.description}) has no '
+            'derivative. Pass `outside="clip"`, or fit with a higher degree or order.'
+        )
+    return along_tangent(evaluate, points, target, sieve.support[list(target.axes)])
+
+
+def _admitted(model: Model, at: Any, target: Target, outside: str) -> tuple[Array, Target]:
+    """As `_read`, with any points outside the support refused, blanked, clipped or left."""
+    if outside not in ("raise", "nan", "clip", "linear"):
+        raise NpivError(f'`outside` must be "raise", "nan", "clip" or "linear", not {outside!r}.')
     fit = model.fit
     points, target = _read(model, at, target)
+    if outside == "linear":
+        return points, target
     if outside == "raise":
-        _require_supported(fit, points, target, 'Pass `outside="nan"` or `outside="clip"`.')
+        _require_supported(fit, points, target, WAYS_OUTSIDE)
     smooth = points[:, : len(target.axes)]
     clipped = np.clip(smooth, *fit.curve.sieve.support[list(target.axes)].T)
     smooth[:] = clipped if outside == "clip" else np.where(clipped == smooth, smooth, np.nan)

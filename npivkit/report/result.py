@@ -169,7 +169,9 @@ class Result:
         missing value gives NaN.
 
         Args:
-            outside: For points outside the support: "raise", "nan", or "clip" to its edge.
+            outside: For points outside the support: "raise", "nan", "clip" to its edge, or
+                "linear" to follow the tangent there. The tangent is in the regressors after any
+                transform, and a derivative is that of the continued curve.
         """
         return points.predict(self._model, at, target_of(self._fit, deriv, term), outside)
 
