@@ -23,7 +23,7 @@ from npivkit.questions.welfare import Welfare
 from npivkit.report.document import Document, Grid, Section
 from npivkit.report.groups import Groups
 from npivkit.report.result import Result
-from npivkit.report.table import Rows, band_rows, tabulated
+from npivkit.report.rows import Rows, band_rows, tabulated
 
 VALUES = ("estimate", "se", "lower", "upper")
 
