@@ -20,8 +20,8 @@ from npivkit.questions.intervals import Effect
 from npivkit.questions.welfare import Welfare
 from npivkit.report.groups import Groups
 from npivkit.report.result import Result
-from npivkit.report.rows import table
 from npivkit.report.selection import Selection
+from npivkit.report.table import table
 
 __version__ = "0.1.0"
 

@@ -39,6 +39,8 @@ class Drawable(Protocol):
     def regressors(self) -> tuple[str, ...]: ...
     @property
     def label(self) -> str: ...
+    @property
+    def reference(self) -> tuple[float, ...] | None: ...
 
 
 def plain(text: str) -> str:
@@ -79,10 +81,12 @@ def axes_for(
 
 
 def wrapped(text: str, width: int) -> str:
-    """A name on as many lines as it needs, up to four."""
-    return plain(
-        textwrap.fill(text, width, max_lines=4, placeholder="...") if len(text) > width else text
-    )
+    """A name on as many lines as it needs, up to four. `x = 1` stays on one."""
+    if len(text) <= width:
+        return plain(text)
+    unbroken = "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}"
+    lines = textwrap.fill(text.replace(" = ", unbroken), width, max_lines=4, placeholder="...")
+    return plain(lines.replace(unbroken, " = "))
 
 
 def limits_in_use(ax: Any) -> tuple[float, ...]:
@@ -157,7 +161,7 @@ def draw_band(ax: Any, x: Array, band: Drawable, line_label: str, shade_label: s
     if len(x) == 1:
         ax.vlines(x, lower, upper, color=colour)
         ax.plot(x, band.estimate, "o", color=colour)
-    if np.any(band.deriv) and lower.min() < 0 < upper.max():
+    if band.reference or (np.any(band.deriv) and lower.min() < 0 < upper.max()):
         ax.axhline(0, color="0.6", lw=0.7, zorder=1)
 
 

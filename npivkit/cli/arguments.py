@@ -21,6 +21,10 @@ METHOD_HELP = (
     "npiv, the default, is the paper's model; linear is two-stage least squares; control_function "
     "assumes more, and finds a curve from binary or modest instruments"
 )
+REFERENCE_HELP = (
+    "show the curve less its value here: numbers after any transform, as in 12 or 12,3; or the "
+    "original columns, as in age=40,income=9000"
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -87,6 +91,7 @@ def _fit_flags(fit: argparse.ArgumentParser, clusters: int | str) -> None:
     add = fit.add_argument_group("output").add_argument
     add("--alpha", type=float, default=0.05, help="0.05 gives 95%% bands")
     add("--kind", choices=KINDS, default="uniform", help="of the bands in --out and --json")
+    add("--reference", type=_point, metavar="POINT", help=REFERENCE_HELP)
     add("--out", type=Path, metavar="DIR", help="write the summary, the bands and plots here")
     add("--overlay", nargs="+", default=[], help=f"{', '.join(OVERLAYS)}; or a rule")
     add("--format", nargs="+", default=["png"], choices=FORMATS, help="of the plots in --out")
@@ -160,6 +165,17 @@ def _sizes(text: str) -> list[int]:
         return [int(part) for part in text.strip("()").split(",")]
     except ValueError:
         raise argparse.ArgumentTypeError(f"invalid int value, or list of them: {text!r}") from None
+
+
+def _point(text: str) -> list[float] | dict[str, Any]:
+    if "=" in text:
+        return _options(text)
+    try:
+        return [float(part) for part in text.strip("()").split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"`{text}` is neither numbers, as in 12 or 12,3, nor of the form COLUMN=VALUE"
+        ) from None
 
 
 def _rule(text: str) -> tuple[str, dict[str, Any]]:

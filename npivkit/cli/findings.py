@@ -18,12 +18,14 @@ from npivkit.kernel.errors import NpivError, require_known_options, warn
 from npivkit.questions.band import Band
 from npivkit.questions.digits import in_full, pvalue_text
 from npivkit.questions.hypotheses import TestResult
+from npivkit.questions.reference import shared_reference
 from npivkit.questions.targets import title
 from npivkit.questions.welfare import Welfare
 from npivkit.report.document import Document, Grid, Section
 from npivkit.report.groups import Groups
 from npivkit.report.result import Result
-from npivkit.report.rows import Rows, band_rows, tabulated
+from npivkit.report.rows import Rows, band_rows
+from npivkit.report.table import tabulated
 
 VALUES = ("estimate", "se", "lower", "upper")
 
@@ -53,7 +55,15 @@ class Findings:
 
     @property
     def style(self) -> dict[str, Any]:
-        return {"alpha": self.arguments.alpha, "kind": self.arguments.kind}
+        """The keywords of both `bands` and `plot`."""
+        return {name: getattr(self.arguments, name) for name in ("alpha", "kind", "reference")}
+
+    @property
+    def relative(self) -> list[Band]:
+        """The curve, or each component, less its value at `--reference`."""
+        if self.arguments.reference is None:
+            return []
+        return [band for band in self.result.bands(**self.style) if band.reference]
 
     @property
     def costs(self) -> list[Band]:
@@ -61,7 +71,7 @@ class Findings:
 
     def extras(self, prefix: str = "") -> list[Section]:
         sections = [Section(f"{prefix}Tests", list(map(str, self.tests)))] if self.tests else []
-        return sections + [_band_section(prefix, band) for band in self.costs]
+        return sections + [_band_section(prefix, band) for band in [*self.relative, *self.costs]]
 
     def text(self) -> str:
         summary = self.result.summary(alpha=self.arguments.alpha)
@@ -75,7 +85,8 @@ class Findings:
         return rows
 
     def table(self, format: str) -> str:
-        return tabulated({"(1)": self.result}, format, self.arguments.alpha, [self.rows()])
+        alpha, reference = self.arguments.alpha, self.arguments.reference
+        return tabulated({"(1)": self.result}, format, alpha, [self.rows()], reference)
 
     def record(self) -> dict[str, Any]:
         facts = ("nobs", "n_dropped", "dim", "instrument_dim")
@@ -116,6 +127,9 @@ class GroupFindings:
 
     @classmethod
     def of(cls, groups: Groups, arguments: Namespace) -> GroupFindings:
+        # Checked here, so that a refusal names its group.
+        models = {f"{groups.by} = {label}": result._model for label, result in groups.items()}
+        shared_reference(models, arguments.reference)
         (first, *others), differences = groups, {}
         for label in others:
             try:
@@ -135,9 +149,8 @@ class GroupFindings:
 
     def table(self, format: str) -> str:
         named = {f"{self.groups.by} = {label}": result for label, result in self.groups.items()}
-        return tabulated(
-            named, format, self.arguments.alpha, [one.rows() for one in self.each.values()]
-        )
+        more = [one.rows() for one in self.each.values()]
+        return tabulated(named, format, self.arguments.alpha, more, self.arguments.reference)
 
     def record(self) -> dict[str, Any]:
         return {
@@ -163,6 +176,8 @@ class GroupFindings:
 
 def _record(band: Band) -> dict[str, Any]:
     values = {name: getattr(band, name).tolist() for name in ("x", *VALUES)}
+    if band.reference:
+        values["reference"] = band.reference if band.x.ndim > 1 else band.reference[0]
     return {"term": band.term, "deriv": band.deriv, **values}
 
 

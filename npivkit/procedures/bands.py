@@ -50,13 +50,13 @@ def band(fit: Estimate, at: Array | None, target: Target, alpha: float, kind: st
     critical_value: float | Array = z + fit.choice.multiplier * fit.choice.theta
     half_width = critical_value * se
     if fit.choice.capped or kind == "conservative":
-        half_width = np.maximum(half_width, z * se + bias_allowance(fit, target))
+        half_width = np.maximum(half_width, z * se + _bias_at(fit, x, target))
         ratio = np.full(len(x), critical_value)
         critical_value = np.divide(half_width, se, out=ratio, where=se > 0)
 
     lower, upper = centre - half_width, centre + half_width
     if not target.has_linear:  # a solver's constraint is on the smooth part alone
-        lower, upper = fit.settings.solver.tighten(x, lower, upper, target.axes, target.deriv)
+        lower, upper = _tightened(fit, x, lower, upper, target)
     shown = slice(0 if at is None else len(grid), None)
     if isinstance(critical_value, np.ndarray):
         critical_value = critical_value[shown]
@@ -76,6 +76,33 @@ def bias_allowance(fit: Estimate, target: Target) -> float:
     """The least that the second critical value adds to a half-width."""
     bias = fit.choice.bias_bound(sum(target.deriv)) / support_scale(fit, target)
     return fit.choice.multiplier * bias
+
+
+def _bias_at(fit: Estimate, x: Array, target: Target) -> float | Array:
+    """`bias_allowance`, or what it implies for h(x) - h(reference).
+
+    That difference has the bias of two points. Close together they share most of it: the bound
+    J^((|a| - p) / d) on the slope's bias is J^(1 / d) times that on the curve's.
+    """
+    if target.reference is None:
+        return bias_allowance(fit, target)
+    sieve, count = fit.curve.sieve, len(target.axes)
+    widths = np.ptp(sieve.support[list(target.axes)], axis=1)
+    distance = (np.abs(x[:, :count] - target.reference[:count]) / widths).sum(axis=1)
+    multiple: Array = np.minimum(2.0, sieve.dim ** (1 / sieve.arity) * distance)
+    return bias_allowance(fit, target) * multiple
+
+
+def _tightened(
+    fit: Estimate, x: Array, lower: Array, upper: Array, target: Target
+) -> tuple[Array, Array]:
+    """The band under the solver's constraint, which may use that it is zero at a reference."""
+    count = len(x)
+    if target.reference is not None:
+        x = np.vstack([x, target.reference])
+        lower, upper = np.append(lower, 0.0), np.append(upper, 0.0)
+    lower, upper = fit.settings.solver.tighten(x, lower, upper, target.axes, target.deriv)
+    return lower[:count], upper[:count]
 
 
 def sup_quantile(

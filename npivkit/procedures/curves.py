@@ -16,6 +16,8 @@ from npivkit.kernel.variable import Variable
 
 # A variance below this share of its terms' size is rounding.
 VANISHING = 1e-13
+# So is a difference between two rows of a basis below this share of their size.
+SAME_POINT = 1e-12
 REMEMBERED = 24
 
 _made: WeakKeyDictionary[Draws, Curves] = WeakKeyDictionary()
@@ -29,6 +31,8 @@ class Target:
     deriv: tuple[int, ...]  # an order for each of them
     component: int | None = None
     has_linear: bool = False  # each point also gives the linear terms, after the smooth regressors
+    # A point whose value is taken from the target's: its axes, and then any linear terms.
+    reference: tuple[float, ...] | None = None
 
     @classmethod
     def curve(cls, regressors: int) -> Target:
@@ -42,7 +46,7 @@ class Target:
     @property
     def has_level(self) -> bool:
         """Whether adding a constant to Y moves it."""
-        return self.component is None and not any(self.deriv)
+        return self.component is None and not any(self.deriv) and self.reference is None
 
 
 @attrs.frozen(eq=False)
@@ -63,6 +67,21 @@ class Curve:
         Linear terms are at their means, unless `target.has_linear`. For a derivative, their
         columns of `x` then hold their derivatives.
         """
+        values = self._values(x, target)
+        if target.reference is None:
+            return values
+        gives_linear = len(target.reference) > len(target.axes)
+        origin = self._values(
+            np.array([target.reference]), attrs.evolve(target, has_linear=gives_linear)
+        )
+        difference: Array = values - origin
+        # Rounding alone has an arbitrary direction, which must not enter a supremum of ratios.
+        smooth = self.kept < self.sieve.size - len(self.linear_means)
+        noise = SAME_POINT * np.where(smooth, np.abs(origin[0, smooth]).max(), np.abs(origin[0]))
+        difference[(np.abs(difference) <= noise).all(axis=1)] = 0.0
+        return difference
+
+    def _values(self, x: Array, target: Target) -> Array:
         count, smooth = len(self.linear_means), x[:, : len(target.axes)]
         if target.component is not None:
             values = self.sieve.component(target.component, x, target.deriv, self.column_means)

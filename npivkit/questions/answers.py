@@ -9,11 +9,15 @@ import attrs
 import numpy as np
 
 from npivkit.fitting.run import Model
+from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
+from npivkit.procedures.curves import Target
+from npivkit.procedures.estimate import Estimate
 from npivkit.questions import comparisons
 from npivkit.questions.averages import average_for_tables
 from npivkit.questions.band import Band, make_band
-from npivkit.questions.intervals import Effect, effect
+from npivkit.questions.intervals import Effect, effect, level_effect
+from npivkit.questions.reference import relative_to
 from npivkit.questions.targets import curve_targets, slopes
 
 
@@ -27,25 +31,38 @@ class Answer:
     curve: Band
     slope: Band | None
     average: Effect | None
+    target: Target  # the curve or component
 
 
-def answers(model: Model, shares: Sequence[float], alpha: float) -> list[Answer]:
-    """One for each smooth regressor. Each average costs a pass."""
+def answers(
+    model: Model, shares: Sequence[float], alpha: float, reference: Array | None = None
+) -> list[Answer]:
+    """One for each smooth regressor, less any `whole_reference`. Each average costs a pass."""
     fit, found = model.fit, []
     for target in curve_targets(fit):
         variables = [fit.sample.smooth[axis] for axis in target.axes]
         for position, axis in enumerate(target.axes):
             points = np.tile([v.quantile(0.5) for v in variables], (len(shares), 1))
             points[:, position] = variables[position].quantile(shares)
-            curve, slope, average = make_band(fit, points, target, alpha, "uniform"), None, None
+            curve = make_band(fit, points, relative_to(target, reference), alpha, "uniform")
+            slope, average = None, None
             if fit.curve.sieve.max_deriv >= 1:
                 derivative = slopes(target)[position]
                 slope = make_band(fit, points, derivative, alpha, "uniform")
                 with contextlib.suppress(NpivError):  # a linear term may have no derivative
                     average = average_for_tables(model, derivative, alpha)
             x = points[:, position].tolist()
-            found.append(Answer(axis, list(shares), x, curve, slope, average))
+            found.append(Answer(axis, list(shares), x, curve, slope, average, target))
     return found
+
+
+def pointwise(fit: Estimate, answer: Answer, alpha: float) -> list[Effect]:
+    """The answer's slopes, or its curve if it has none, each with an interval of its own."""
+    target = answer.target
+    if answer.slope:
+        target = slopes(target)[target.axes.index(answer.axis)]
+    rows = fit.curve.basis(answer.curve.x.reshape(len(answer.x), -1), target)
+    return [(level_effect if target.has_level else effect)(fit, row, alpha) for row in rows]
 
 
 def linear_slopes(model: Model, alpha: float) -> list[Effect]:

@@ -15,6 +15,7 @@ from npivkit.procedures import bands
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
 from npivkit.questions.points import STAY_INSIDE, band_points
+from npivkit.questions.reference import with_reference
 from npivkit.questions.targets import axis_names, check_alpha, describe, term_names, title
 
 if TYPE_CHECKING:
@@ -38,6 +39,7 @@ class Band:
         regressors: The names of the columns of `x`.
         label: The name of the estimated quantity.
         names: Of a functional's entries, if they have any.
+        reference: The point, on the scale of `x`, whose value was taken from the curve, if any.
     """
 
     x: Array
@@ -54,6 +56,7 @@ class Band:
     regressors: tuple[str, ...]
     label: str
     names: tuple[str, ...] = ()
+    reference: tuple[float, ...] | None = None
     _rounding: float = 0.0  # so that an exact fit, whose band has no width, admits its own shape
 
     def to_frame(self) -> pd.DataFrame:
@@ -117,7 +120,13 @@ def check_kind(kind: str, kinds: Sequence[str] = KINDS) -> str:
 
 
 def band_at(
-    model: Model, at: Any, target: Target, alpha: float, kind: str, controls: str | None
+    model: Model,
+    at: Any,
+    target: Target,
+    alpha: float,
+    kind: str,
+    controls: str | None,
+    reference: Any = None,
 ) -> Band:
     """The band at points as the user gave them, or on the grid if `at` is None."""
     if controls not in (None, "given", "means"):
@@ -143,7 +152,7 @@ def band_at(
                 'and `predict` would use it. Pass `controls="given"` to use it, or '
                 '`controls="means"` to keep this band.'
             )
-    return make_band(model.fit, at, target, alpha, kind)
+    return make_band(model.fit, at, with_reference(model, target, reference), alpha, kind)
 
 
 def make_band(fit: Estimate, at: Array | None, target: Target, alpha: float, kind: str) -> Band:
@@ -166,6 +175,7 @@ def band_of_target(
         plain_band(bounds, axis_names(fit, target), describe(fit, target), alpha, kind),
         deriv=target.deriv[0] if is_scalar or not any(target.deriv) else target.deriv,
         term=None if target.component is None else term_names(fit)[target.component],
+        reference=target.reference and target.reference[: len(target.axes)],
         rounding=1e-10 * fit.sample.unit / bands.support_scale(fit, target),
     )
 

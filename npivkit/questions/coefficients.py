@@ -9,7 +9,8 @@ import numpy as np
 
 from npivkit.kernel.arrays import Array
 from npivkit.procedures.estimate import Estimate
-from npivkit.questions.intervals import Effect, effect
+from npivkit.questions.intervals import Effect, effect, level_effect
+from npivkit.questions.targets import slopes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,6 +42,23 @@ def linear_effects(fit: Estimate, alpha: float = 0.05) -> dict[str, Effect]:
         for term, place in zip(terms, fit.level.linear_places(len(terms)), strict=True)
         if place is not None
     }
+
+
+def line_effects(fit: Estimate, alpha: float = 0.05) -> dict[str, Effect]:
+    """What `method="linear"` has besides `linear_effects`: each regressor's coefficient, by name.
+
+    Without fixed effects there is also the "Intercept", the line's value where every term is zero.
+    """
+    smooth, whole = fit.sample.smooth, fit.whole_curve
+    means = np.array([[variable.mean for variable in smooth]])
+    rows = np.vstack([fit.curve.basis(means, slope) for slope in slopes(whole)])
+    effects = {v.name: effect(fit, row, alpha) for v, row in zip(smooth, rows, strict=True)}
+    if not fit.sample.effect_levels:
+        # Zero may lie outside the support, so the line is followed there from the means.
+        point = np.hstack([means, np.zeros((1, len(fit.sample.linear)))])
+        start = fit.curve.basis(point, attrs.evolve(whole, has_linear=bool(fit.sample.linear)))
+        effects["Intercept"] = level_effect(fit, (start - means @ rows)[0], alpha)
+    return effects
 
 
 def linear_frame(fit: Estimate) -> pd.DataFrame:

@@ -36,19 +36,27 @@ class Effect:
         return f"<Effect: {self}>"
 
 
-def effect(fit: Estimate, vector: Array, alpha: float, added_variance: float = 0.0) -> Effect:
+def effect(
+    fit: Estimate, vector: Array, alpha: float, added_variance: float = 0.0, origin: float = 0.0
+) -> Effect:
     """`vector` times the coefficients, for a functional that is zero on constants.
 
     The interval is centred on the estimate without any constraint of the solver.
-    `added_variance` is in the units of Y.
+    `added_variance`, and the `origin` that is added to the estimate, are in the units of Y.
     """
     unit = fit.sample.unit
-    estimate, centre = float(vector @ fit.coef * unit), float(vector @ fit.curve.coef * unit)
+    estimate = float(vector @ fit.coef * unit) + origin
+    centre = float(vector @ fit.curve.coef * unit) + origin
     variance = vector @ fit.covariance @ vector * unit**2
     se = math.sqrt(max(variance + added_variance, 0.0))
     margin = bands.pointwise_quantile(fit, check_alpha(alpha)) * se
     pvalue = bands.pvalue(fit, centre / se) if se else float(centre == 0)
     return Effect(estimate, se, centre - margin, centre + margin, pvalue)
+
+
+def level_effect(fit: Estimate, vector: Array, alpha: float) -> Effect:
+    """As `effect`, for a functional that is one on the constant one, as a value of the curve is."""
+    return effect(fit, vector, alpha, origin=fit.sample.outcome.mean)
 
 
 def contrast(model: Model, a: Any, b: Any, target: Target, alpha: float) -> Effect:

@@ -79,7 +79,11 @@ def describe(fit: Estimate, target: Target) -> str:
     """A label such as `food` or `d(food) / d(logexp)`."""
     outcome, names, order = fit.sample.outcome.name, axis_names(fit, target), sum(target.deriv)
     if not order:
-        return outcome if target.component is None else f"{outcome}: s({', '.join(names)})"
+        curve = outcome if target.component is None else f"{outcome}: s({', '.join(names)})"
+        if target.reference is None:
+            return curve
+        place = (f"{name} = {x:g}" for name, x in zip(names, target.reference, strict=False))
+        return f"{curve}, less its value at {', '.join(place)}"
 
     def power(exponent: int) -> str:
         return f"^{exponent}" if exponent > 1 else ""

@@ -11,6 +11,7 @@ from npivkit.engine.runtime import one_blas_thread
 from npivkit.kernel.errors import NpivError
 from npivkit.questions.band import Band
 from npivkit.questions.differences import difference_band
+from npivkit.questions.reference import shared_reference
 from npivkit.questions.targets import target_of
 from npivkit.report.document import Document, Grid, Section
 from npivkit.report.result import Result
@@ -74,12 +75,18 @@ class Groups(Mapping[Any, Result]):
         return attrs.evolve(band, label=f"{band.label}: {self.by} = {b} less {a}")
 
     @one_blas_thread()
-    def plot(self, ax: Any = None, *, alpha: float = 0.05, kind: str = "uniform") -> Any:
-        """Draw every group's curve and slope together, and return the axes."""
+    def plot(
+        self, ax: Any = None, *, alpha: float = 0.05, kind: str = "uniform", reference: Any = None
+    ) -> Any:
+        """Draw every group's curve and slope together, and return the axes.
+
+        With `reference`, one point, each curve is drawn less its own value there.
+        """
         from npivkit.report.plots.figures import plot_together
 
-        fits = {f"{self.by} = {label}": result._fit for label, result in self.items()}
-        return plot_together(fits, ax, alpha, kind)
+        models = {f"{self.by} = {label}": result._model for label, result in self.items()}
+        fits = {name: model.fit for name, model in models.items()}
+        return plot_together(fits, ax, alpha, kind, shared_reference(models, reference))
 
     def summary(self, *, alpha: float = 0.05) -> str:
         """Each group's summary in turn, and any groups that were not fitted."""

@@ -17,6 +17,7 @@ from npivkit.questions.first_stage import first_stage_frame
 from npivkit.questions.functionals import functional_band
 from npivkit.questions.hypotheses import TestResult, run_test
 from npivkit.questions.intervals import Effect
+from npivkit.questions.reference import relative_to, whole_reference
 from npivkit.questions.shifts import shifts_of
 from npivkit.questions.targets import axis_of, check_alpha, main_targets, target_of, term_names
 from npivkit.questions.welfare import Welfare, welfare_of
@@ -135,6 +136,7 @@ class Result:
         alpha: float = 0.05,
         kind: str = "uniform",
         controls: str | None = None,
+        reference: Any = None,
     ) -> Band:
         """A confidence band for the curve or a derivative (Procedures 2 and 2').
 
@@ -145,14 +147,24 @@ class Result:
             controls: Hold the linear terms at their "means", or at the values "given" in `at`, as
                 `predict` does. By default they are at their means, with a warning if `at` gives
                 them; but if one of them holds a smooth regressor, they are as given.
+            reference: One point, as `contrast` takes it. The band is then for h(x) - h(reference),
+                which has no width there. Derivatives do not change. Its linear terms count only
+                if those of `at` do.
         """
         target = target_of(self._fit, deriv, term)
-        return band_at(self._model, at, target, alpha, kind, controls)
+        return band_at(self._model, at, target, alpha, kind, controls, reference)
 
     @one_blas_thread()
-    def bands(self, *, alpha: float = 0.05, kind: str = "uniform") -> list[Band]:
-        """The bands for the curve, or each additive component, and their first derivatives."""
-        return [make_band(self._fit, None, t, alpha, kind) for t in main_targets(self._fit)]
+    def bands(
+        self, *, alpha: float = 0.05, kind: str = "uniform", reference: Any = None
+    ) -> list[Band]:
+        """The bands for the curve, or each additive component, and their first derivatives.
+
+        `reference` is as in `plot`.
+        """
+        point = whole_reference(self._model, reference)
+        targets = [relative_to(target, point) for target in main_targets(self._fit)]
+        return [make_band(self._fit, None, target, alpha, kind) for target in targets]
 
     @one_blas_thread()
     def predict(
@@ -274,6 +286,7 @@ class Result:
         compare: str | Rule | None = None,
         rug: bool = False,
         histogram: bool = False,
+        reference: Any = None,
     ) -> Any:
         """Draw the curve and its derivative side by side, and return the axes.
 
@@ -286,11 +299,14 @@ class Result:
             regression: Add the nonparametric regression that ignores endogeneity.
             compare: Add the curve and band of another rule, such as "bayes" or "lepski".
             rug, histogram: Show where the data are, along the foot of the curve's panel.
+            reference: One point, with a value for each smooth regressor. Each curve is drawn less
+                its own value there, and the data less the estimate's.
         """
         from npivkit.report.plots.figures import Overlays, plot_result
 
         overlays = Overlays(data, linear_iv, regression, compare, rug, histogram)
-        return plot_result(self._model, ax, alpha, kind, overlays)
+        point = whole_reference(self._model, reference)
+        return plot_result(self._model, ax, alpha, kind, overlays, point)
 
     @one_blas_thread()
     def plot_first_stage(self, ax: Any = None) -> Any:

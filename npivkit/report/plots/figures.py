@@ -24,6 +24,7 @@ from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
 from npivkit.questions import comparisons
 from npivkit.questions.band import Band, make_band
+from npivkit.questions.reference import relative_to, require_supported
 from npivkit.questions.residuals import residual_sample
 from npivkit.questions.targets import describe, slopes, title
 from npivkit.report.plots.views import Line, View, views_of
@@ -44,21 +45,32 @@ class Overlays:
 
 
 @closing_on_failure()
-def plot_result(model: Model, ax: Any, alpha: float, kind: str, overlays: Overlays) -> Any:
-    fit, views, lines = model.fit, views_of(model.fit), []
+def plot_result(
+    model: Model,
+    ax: Any,
+    alpha: float,
+    kind: str,
+    overlays: Overlays,
+    reference: Array | None = None,
+) -> Any:
+    fit, views, lines = model.fit, views_of(model.fit, reference), []
     rival = None if overlays.compare is None else comparisons.under_rule(model, overlays.compare)
     if overlays.linear_iv:
         name = "Linear fit" if fit.sample.instruments is None else "Linear IV"
         lines.append((name, ":", comparisons.linear_iv(model)))
     if overlays.regression:
         lines.append(("Regression, ignoring endogeneity", "--", comparisons.regression(model)))
+    if reference is not None:
+        for name, _, other in lines:
+            remedy = f'That is the support of "{name}". Leave it out, or move `reference`.'
+            require_supported(other, reference, other.whole_curve.axes, remedy)
     scatter = residual_sample(fit, DATA_POINTS) if overlays.data else None
 
     ax, panels = _panels(ax, fit, views)
     for panel, view, target in panels:
         kept = limits_in_use(panel)
         if rival:
-            named = [(_rule_name(one), one, view.lines[0]) for one in (fit, rival)]
+            named = [(_rule_name(one), one, view.lines_for(target)[0]) for one in (fit, rival)]
             first, second = _draw_fits(panel, named, view.position, target, alpha, kind)
             drawn, others = [first], [second[1].lower, second[1].upper]
         else:
@@ -78,13 +90,16 @@ def plot_result(model: Model, ax: Any, alpha: float, kind: str, overlays: Overla
 
 
 @closing_on_failure()
-def plot_together(fits: Mapping[str, Estimate], ax: Any, alpha: float, kind: str) -> Any:
-    views = {name: views_of(fit) for name, fit in fits.items()}
+def plot_together(
+    fits: Mapping[str, Estimate], ax: Any, alpha: float, kind: str, reference: Array | None = None
+) -> Any:
+    """`reference` has a value for each smooth regressor, inside every fit's support."""
+    views = {name: views_of(fit, reference) for name, fit in fits.items()}
     first = next(iter(fits))
     ax, panels = _panels(ax, fits[first], views[first])
     for panel, view, target in panels:
         row, kept = views[first].index(view), limits_in_use(panel)
-        named = [(name, fit, views[name][row].lines[0]) for name, fit in fits.items()]
+        named = [(name, fit, views[name][row].lines_for(target)[0]) for name, fit in fits.items()]
         frame_on(panel, _draw_fits(panel, named, view.position, target, alpha, kind), [], kept)
         if target == view.target:
             legend(panel)
@@ -112,14 +127,15 @@ def _draw_lines(
     panel: Any, fit: Estimate, view: View, target: Target, alpha: float, kind: str
 ) -> list[tuple[Array, Band]]:
     """One band over all the view's lines, so that they hold together."""
-    band = make_band(fit, np.vstack([line.points for line in view.lines]), target, alpha, kind)
-    drawn, stretches = [], consecutive(len(line.points) for line in view.lines)
-    for line, rows in zip(view.lines, stretches, strict=True):
+    lines = view.lines_for(target)
+    band = make_band(fit, np.vstack([line.points for line in lines]), target, alpha, kind)
+    drawn, stretches = [], consecutive(len(line.points) for line in lines)
+    for line, rows in zip(lines, stretches, strict=True):
         part = attrs.evolve(
             band, estimate=band.estimate[rows], lower=band.lower[rows], upper=band.upper[rows]
         )
         name = f"At {plain(line.note)}" if line.note else "Estimate"
-        shade = title(alpha, kind) if line is view.lines[-1] else None
+        shade = title(alpha, kind) if line is lines[-1] else None
         draw_band(panel, line.points[:, view.position], part, name, shade)
         drawn.append((line.points[:, view.position], part))
     return drawn
@@ -154,12 +170,17 @@ def _comparison(other: Estimate, fit: Estimate, view: View, target: Target) -> t
     """Another fit along the view's central line. Its components need not be the same."""
     line = view.lines[0].points
     support = other.curve.sieve.support
-    points = np.tile([variable.mean for variable in fit.sample.smooth], (len(line), 1))
+    means = np.array([variable.mean for variable in fit.sample.smooth])
+    points = np.tile(means, (len(line), 1))
     points[:, target.axes] = line
     points = points[((points >= support[:, 0]) & (points <= support[:, 1])).all(axis=1)]
     if target.component is not None and other.curve.sieve.components == fit.curve.sieve.components:
         return points[:, view.axis], other.predict(points[:, target.axes], target)
     whole = target.of_whole_curve(points.shape[1])
+    if target.reference is not None:
+        origin = means.copy()
+        origin[list(target.axes)] = target.reference
+        whole = relative_to(whole, origin)
     values = other.predict(points, whole)
     if whole.has_level and not target.has_level:  # a component is centred
         values -= fit.sample.outcome.mean

@@ -8,6 +8,7 @@ from npivkit.procedures import bands
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.grid import remoteness
+from npivkit.questions.reference import relative_to
 from npivkit.questions.targets import curve_targets
 
 SLICE_POINTS = 100
@@ -33,9 +34,28 @@ class View:
     def axis(self) -> int:
         return self.target.axes[self.position]
 
+    def lines_for(self, target: Target) -> list[Line]:
+        """A band closes at a reference, so the lines that pass it gain a point there."""
+        if target.reference is None:
+            return self.lines
+        return [
+            _through(line, self.position, target.reference[self.position]) for line in self.lines
+        ]
 
-def views_of(fit: Estimate) -> list[View]:
-    return [View(t, j, _lines(fit, t, j)) for t in curve_targets(fit) for j in range(len(t.axes))]
+
+def views_of(fit: Estimate, reference: Array | None = None) -> list[View]:
+    """`reference` has a value for each smooth regressor."""
+    targets = [relative_to(target, reference) for target in curve_targets(fit)]
+    return [View(t, j, _lines(fit, t, j)) for t in targets for j in range(len(t.axes))]
+
+
+def _through(line: Line, position: int, value: float) -> Line:
+    along = line.points[:, position]
+    if value in along or not along[0] < value < along[-1]:
+        return line
+    point = line.points[0].copy()
+    point[position] = value
+    return Line(np.insert(line.points, np.searchsorted(along, value), point, axis=0), line.note)
 
 
 def _lines(fit: Estimate, target: Target, position: int) -> list[Line]:

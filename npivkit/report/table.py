@@ -1,0 +1,65 @@
+"""`table`: several fits side by side."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from npivkit.engine.runtime import one_blas_thread
+from npivkit.kernel.errors import NpivError
+from npivkit.questions.targets import check_alpha, coverage
+from npivkit.report.markup import latex, markdown
+from npivkit.report.result import Result
+from npivkit.report.rows import Rows, fact_rows, linear_rows, slope_rows
+
+
+@one_blas_thread()
+def table(
+    results: Iterable[Result] | Mapping[Any, Result],
+    *,
+    format: str = "markdown",
+    alpha: float = 0.05,
+) -> str:
+    """Set fits side by side: slopes, linear terms, and how each was fitted.
+
+    Args:
+        results: Fits; or a mapping, such as `fit_groups` gives, whose keys head the columns.
+        format: "markdown", or "latex" for a `tabular` that needs no package.
+    """
+    if format not in ("markdown", "latex"):
+        raise NpivError(f'`format` must be "markdown" or "latex", not {format!r}.')
+    if not isinstance(results, Mapping):
+        listed = results if isinstance(results, Iterable) else [results]
+        results = {f"({number})": result for number, result in enumerate(listed, 1)}
+    if not results or not all(isinstance(result, Result) for result in results.values()):
+        raise NpivError("`table` takes one or more results of `nk.fit`, in a list or a dict.")
+    return tabulated(results, format, alpha, [])
+
+
+def tabulated(
+    results: Mapping[Any, Result],
+    format: str,
+    alpha: float,
+    more: Sequence[Rows],
+    reference: Any = None,
+) -> str:
+    """`more` is empty, or has further rows for each result. `reference` adds the curve's."""
+    models = [result._model for result in results.values()]
+    blocks = [
+        _merged([slope_rows(model, check_alpha(alpha), reference) for model in models]),
+        _merged(linear_rows(models)),
+        _merged(more),
+        _merged([fact_rows(model) for model in models]),
+    ]
+    header = ["", *map(str, results)]
+    note = f"Standard errors in parentheses; {coverage(alpha)} uniform bands in brackets."
+    return (latex if format == "latex" else markdown)(header, list(filter(None, blocks)), note)
+
+
+def _merged(columns: Sequence[Rows]) -> list[list[str]]:
+    """The lines of every label that has a cell in some column."""
+    lines = []
+    for label in dict.fromkeys(label for column in columns for label in column):
+        cells = [[*column.get(label, ()), "", ""] for column in columns]
+        for depth, name in enumerate((label, "")):
+            if any(cell[depth] for cell in cells):
+                lines.append([name, *(cell[depth] for cell in cells)])
+    return lines
