@@ -22,6 +22,7 @@ from npivkit.questions.shifts import shifts_of
 from npivkit.questions.targets import axis_of, check_alpha, main_targets, target_of, term_names
 from npivkit.questions.welfare import Welfare, welfare_of
 from npivkit.report.document import Document, Section
+from npivkit.report.etable import ETableColumn
 from npivkit.report.selection import LadderTable, Selection
 from npivkit.report.summary import summarise
 
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class Result:
+class Result(ETableColumn):
     """A fitted curve. `fit` and `fit_arrays` make it.
 
     Wherever a method takes points, a table gives the original columns, and plain numbers give

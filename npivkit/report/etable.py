@@ -1,0 +1,116 @@
+"""What `maketables.ETable` reads from a result, by its plug-in protocol. It is never imported."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import attrs
+
+from npivkit.engine.runtime import one_blas_thread
+from npivkit.fitting.run import Model
+from npivkit.questions.answers import answers, pointwise
+from npivkit.questions.coefficients import line_effects, linear_effects
+from npivkit.questions.first_stage import first_stages
+from npivkit.questions.intervals import Effect
+from npivkit.report.rows import QUANTILES, average_label, fact_rows
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+ALPHA = 0.05  # the protocol's intervals are `ci95l` and `ci95u`
+COLUMNS = {"estimate": "b", "se": "se", "lower": "ci95l", "upper": "ci95u", "pvalue": "p"}
+
+
+class ETableColumn:
+    """The part of `Result` that makes it a column of a `maketables.ETable`.
+
+    maketables takes the labels of statistics from its first model alone, which may be another
+    library's. So those that it has no key for are keyed by their labels in `nk.table`.
+    """
+
+    _model: Model
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        """The rows of `nk.table`, with pointwise intervals; or a line's coefficients, by name."""
+        import pandas as pd
+
+        records = [attrs.asdict(effect) for effect in self._tabled_effects.values()]
+        index = pd.Index(list(self._tabled_effects), name="Coefficient")
+        frame = pd.DataFrame(records, index).rename(columns=COLUMNS)
+        return frame.assign(t=frame["b"] / frame["se"])
+
+    def __maketables_stat__(self, key: str) -> Any:
+        """None for a statistic that this fit does not have."""
+        fit, clusters = self._model.fit, self._cluster_names
+        if key == "N":
+            return fit.sample.nobs
+        if key == "n_clusters":
+            return len(fit.sample.clusterings[0]) if clusters else None
+        if key == "se_type":
+            return f"by: {'+'.join(clusters)}" if clusters else self._fact("Variance")
+        if key in ("fstat_1st", "f_statistic"):  # the second is the key of pyfixest's
+            with one_blas_thread():
+                stages = list(first_stages(fit).values())
+            return stages[0].F if len(stages) == 1 else None
+        return self._fact(key)
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        if self._model.fit.settings.method == "linear":
+            return ["N", "se_type"]
+        about_curve = ("Method", "Rule", "Effective parameters")
+        return ["N", "se_type", *filter(self._fact, about_curve)]
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return {"f_statistic": "First-stage F"}
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._model.fit.sample.outcome.name
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        layout = self._model.dataset.encoder.layout
+        return "+".join(map(layout.label, layout.absorb)) or None
+
+    @property
+    def __maketables_var_labels__(self) -> dict[str, str] | None:
+        """A fit keeps no labels of variables. `ETable` takes them as `labels`."""
+        return None
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        return {"vcov_type": self._fact("Variance"), "clustervar": self._cluster_names or None}
+
+    @cached_property
+    def _tabled_effects(self) -> dict[str, Effect]:
+        """maketables asks many times, and each average reads the rows."""
+        fit = self._model.fit
+        with one_blas_thread():
+            if fit.settings.method == "linear":
+                return line_effects(fit, ALPHA) | linear_effects(fit, ALPHA)
+            return _slope_effects(self._model) | linear_effects(fit, ALPHA)
+
+    @property
+    def _cluster_names(self) -> list[str]:
+        layout = self._model.dataset.encoder.layout
+        return [layout.label(key) for key in layout.clusters]
+
+    def _fact(self, label: str) -> str | None:
+        (value,) = fact_rows(self._model).get(label, [""])
+        return value or None
+
+
+def _slope_effects(model: Model) -> dict[str, Effect]:
+    effects = {}
+    for answer in answers(model, QUANTILES, ALPHA):
+        if answer.average:
+            effects[average_label(model, answer)] = answer.average
+        what, name = "Slope" if answer.slope else "Curve", model.fit.sample.smooth[answer.axis].name
+        # maketables does not escape a percent sign, which in LaTeX would hide the rest of the row.
+        labels = [f"{what} at the {100 * q:.0f}th percentile of {name}" for q in answer.shares]
+        effects |= dict(zip(labels, pointwise(model.fit, answer, ALPHA), strict=True))
+    return effects
