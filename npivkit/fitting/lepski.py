@@ -22,6 +22,7 @@ from npivkit.procedures.climb import Climb, Ladder
 from npivkit.procedures.lepski import Selected, procedure_1
 
 PAPER = "Chen, Christensen and Kankanala, 2024"
+NOT_COVERED = "A sparse product is not the paper's basis, and its guarantees do not cover one."
 
 
 def _non_negative(_: object, field: attrs.Attribute[Any], value: object) -> None:
@@ -84,8 +85,12 @@ class Lepski(Rule):
         )
         found = procedure_1(climb, self.threshold)
         if len(found.ladder.system.levels) == 1:
-            return _only_candidate(problem, found.ladder, found.draws)
-        return _choice(self, problem, found)
+            choice = _only_candidate(problem, found.ladder, found.draws)
+        else:
+            choice = _choice(self, problem, found)
+        if choice.system.levels[0].sieve.is_reduced:
+            return attrs.evolve(choice, reasons=[*choice.reasons, NOT_COVERED])
+        return choice
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -182,8 +187,9 @@ def suits_bayes(problem: Problem) -> bool:
 
 
 def has_bayes_components(basis: Basis, solver: Solver, regressors: Sequence[Variable]) -> bool:
-    is_cubic = "B-splines of degree 3" in basis.sieve(regressors, 1).description
-    return is_cubic and solver == registry.solver("tsls")
+    sieve = basis.sieve(regressors, 1)
+    is_cubic = "B-splines of degree 3" in sieve.description
+    return is_cubic and not sieve.is_reduced and solver == registry.solver("tsls")
 
 
 def _reason(rule: Lepski, ladder: Ladder, found: Selected) -> str:

@@ -31,6 +31,7 @@ class Sieve(abc.ABC):
     description: str
     max_deriv: int = ANY_ORDER
     arity: int = 1  # d, the most variables that any one function depends on
+    is_reduced: bool = False  # a joint smooth holds only some products of its variables' functions
     redundant: int = 0  # how far the rank falls short of `size` by construction
     components: tuple[tuple[int, ...], ...] = ()  # the variables of each additive component
 

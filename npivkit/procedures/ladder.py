@@ -22,7 +22,7 @@ def rungs(problem: Problem, q: int) -> Iterator[Rung]:
         sieve = problem.basis.sieve(problem.regressors, resolution)
         if sieve.dim > dim:
             dim = sieve.dim
-            yield Rung(sieve, _linked(sieve, problem, q))
+            yield Rung(sieve, linked_instruments(sieve, problem, q))
 
 
 def fixed_rung(problem: Problem, q: int, dim: int | tuple[int, ...]) -> Rung:
@@ -34,7 +34,7 @@ def fixed_rung(problem: Problem, q: int, dim: int | tuple[int, ...]) -> Rung:
     elif instruments and (paired := _paired(variables, instruments, q)):
         linked = basis.sieve(paired, paired[0].resolution or 1)
     else:
-        linked = _linked(sieve, problem, q)
+        linked = linked_instruments(sieve, problem, q)
     return Rung(sieve, linked).within_limits()
 
 
@@ -74,16 +74,31 @@ def _paired(
     return [*paired, *instruments[len(smooth) :]]
 
 
-def _linked(sieve: Sieve, problem: Problem, q: int) -> Sieve:
-    """The instruments at level l_w = ceil((l + q) d / d_w)."""
+def linked_instruments(sieve: Sieve, problem: Problem, q: int) -> Sieve:
+    """The instruments at level l_w = ceil((l + q) d / d_w).
+
+    That is for sizes that grow as 2^(l d), which a reduced product's do not. It stands q levels
+    above another reduced product, and has 2^q times the functions of any other sieve.
+    """
     if problem.instruments is None:
         return sieve
     resolution = sieve.resolution * 2**q
     instruments = problem.instrument_basis.sieve(problem.instruments, resolution)
-    if instruments.arity == sieve.arity:
+    if instruments.is_reduced and not sieve.is_reduced:
+        return _at_least(2**q * sieve.dim, problem.instrument_basis, problem.instruments)
+    if instruments.is_reduced or instruments.arity == sieve.arity:
         return instruments
     level = math.ceil(math.log2(resolution) * sieve.arity / instruments.arity)
     return problem.instrument_basis.sieve(problem.instruments, min(2**level, limits.RESOLUTION))
+
+
+def _at_least(dim: int, basis: Basis, variables: Sequence[Variable]) -> Sieve:
+    """The ladder's first sieve with so many functions, or else its last."""
+    for resolution in DYADIC:
+        sieve = basis.sieve(variables, resolution)
+        if sieve.dim >= dim:
+            break
+    return sieve
 
 
 def _sized(basis: Basis, variables: Sequence[Variable], dim: int, keyword: str) -> Sieve:

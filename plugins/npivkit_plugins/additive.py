@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 import npivkit as nk
+from npivkit_plugins.sparse import SparseSieve
 from npivkit_plugins.tensor import Tensor
 from npivkit_plugins.wrapping import Wrapper, describe, first_to_accept, refinements
 
@@ -56,6 +57,7 @@ class Additive(Wrapper):
             breaks=tuple(edges for part in parts for edges in part.breaks),
             max_deriv=min(part.max_deriv for part in parts),
             arity=max(part.arity for part in parts),
+            is_reduced=any(part.is_reduced for part in parts),
             description=f"sum of {describe(parts)}",
         )
 
@@ -100,6 +102,8 @@ class AdditiveSieve(nk.Sieve):
 
 def _integrate(sieve: nk.Sieve) -> NDArray[Any]:
     """Each function's average over the support, by Gauss-Legendre within cells."""
+    if isinstance(sieve, SparseSieve):  # a lattice over its cells would be far larger than it is
+        return np.ravel(sieve.products([_integrate(factor)[None] for factor in sieve.factors]))
     nodes, weights = np.polynomial.legendre.leggauss(4)
     per_axis = QUADRATURE_POINTS ** (1 / len(sieve.breaks))
     axes, masses = [], np.ones(1)

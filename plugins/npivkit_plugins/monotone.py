@@ -88,14 +88,15 @@ class Monotone(TwoStage):
         """Rows whose product with the coefficients is the slope, all over the support."""
         d = len(sieve.breaks)
         is_alone = d == 1 or (self.regressor,) in sieve.components
+        deriv = tuple(int(j == self.regressor) for j in range(d))
+        if sieve.is_reduced and not is_alone:
+            return basis_at(_scattered(sieve.breaks), deriv)
         counts = np.full(d, 1 if is_alone else max(2, round(100 ** (1 / (d - 1)))))
         counts[self.regressor] = CONSTRAINTS // counts[0] ** (d - 1)
         axes = [_across(edges, count) for edges, count in zip(sieve.breaks, counts, strict=True)]
         lattice = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
         if sieve.max_deriv >= 1:
-            return basis_at(
-                lattice.reshape(-1, d), tuple(int(j == self.regressor) for j in range(d))
-            )
+            return basis_at(lattice.reshape(-1, d), deriv)
         values = basis_at(lattice.reshape(-1, d), (0,) * d).reshape(*lattice.shape[:-1], -1)
         return np.diff(values, axis=self.regressor).reshape(-1, values.shape[-1])
 
@@ -106,6 +107,16 @@ def _across(edges: NDArray[Any], count: int) -> NDArray[Any]:
     places = np.linspace(0, cells, cells * max(1, count // cells) + 1 if count > 1 else 1)
     points: NDArray[Any] = np.interp(places, np.arange(cells + 1), edges)
     return points
+
+
+def _scattered(breaks: tuple[NDArray[Any], ...]) -> NDArray[Any]:
+    """Points all over the support, where a lattice through every cell would be too large."""
+    from scipy.stats import qmc
+
+    # Slopes are wildest on the faces and in the corners, so the points overshoot and are cut back.
+    unit = 1.5 * qmc.Halton(len(breaks), scramble=False).random(CONSTRAINTS) - 0.25
+    pairs = zip(unit.T, breaks, strict=True)
+    return np.column_stack([np.interp(u, np.linspace(0, 1, len(e)), e) for u, e in pairs])
 
 
 def _shortest(normals: NDArray[Any], bounds: NDArray[Any]) -> NDArray[Any]:

@@ -27,6 +27,12 @@ def require_usable(problem: nk.Problem) -> None:
             f"`bayes` measures roughness on cubic B-splines, so it cannot use the basis {inner!r}. "
             'Leave `basis` out, or use the paper\'s rule, `selection="lepski"`.'
         )
+    if problem.basis.sieve(problem.regressors, 1).is_reduced:
+        raise nk.NpivError(
+            "`bayes` measures roughness on tensor products and sums, so it cannot use "
+            '`basis="sparse"` for several regressors. Use the paper\'s rule, '
+            '`selection="lepski"`, or leave `basis` out.'
+        )
     if type(problem.solver) is not TwoStage:
         raise nk.NpivError(
             f"`bayes` finds its own coefficients, by shrinkage, so it cannot use the solver "
@@ -60,7 +66,7 @@ def pair(
     basis, inner = problem.instrument_basis, _innermost(problem.instrument_basis)
     arities = _arities(basis, problem.instruments)
     sizes = {j: instrument_segments or math.ceil(cells ** (1 / d)) for j, d in arities.items()}
-    if type(inner) is BSpline:
+    if type(inner) is BSpline and not basis.sieve(problem.instruments, 1).is_reduced:
         basis = _around(basis, Splines(inner.degree, sizes, by_length=0.0))
     return sieve, basis.sieve(problem.instruments, min(sizes.values(), default=1))
 
