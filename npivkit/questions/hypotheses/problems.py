@@ -53,7 +53,14 @@ def settings_for_tests(fit: Estimate) -> Settings:
 def on_bases(
     fit: Estimate, settings: Settings, basis: Basis, instrument_basis: Basis
 ) -> SampleProblem:
-    """The same model under the paper's rule, with these bases for each variable."""
+    """The same model under the paper's rule, with these bases for each variable.
+
+    A side that was fitted on a reduced product gets one again.
+    """
+    if fit.level.sieve.is_reduced:
+        basis = registry.basis("sparse", basis=basis)
+    if fit.level.instrument_sieve.is_reduced:
+        instrument_basis = registry.basis("sparse", basis=instrument_basis)
     regressors = _grouped(fit.sample.regressors, fit.level.sieve)
     instruments = fit.sample.instruments
     instruments = instruments and _grouped(instruments, fit.level.instrument_sieve)

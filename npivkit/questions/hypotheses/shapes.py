@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 
 from npivkit.engine.rung import Rung
 from npivkit.kernel.arrays import Array
-from npivkit.kernel.errors import NotIdentifiedError, TooLargeError
+from npivkit.kernel.errors import NotIdentifiedError, NpivError, TooLargeError
 from npivkit.kernel.solver import Solution
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.settings import Settings
@@ -42,19 +42,27 @@ class _Step(NamedTuple):
 
 def shape_test(fit: Estimate, settings: Settings, null: str, axis: int) -> TestResult:
     """The least p-value over several sieves, times their number. Each costs two passes."""
+    order, sign = NULLS[null]
+    if sign and fit.level.sieve.is_reduced:
+        raise NpivError(
+            f"The test of {null!r} needs a tensor product or a sum, and this fit has "
+            f'`basis="sparse"`. See whether the band of the derivative of order {order} excludes '
+            "that sign anywhere, or fit again without `basis`."
+        )
     steps = []
-    if finer := Sieves.held_finer(fit, settings, axis):
+    if sieves := Sieves.held_finer(fit, settings, axis):
         with suppress(NotIdentifiedError, TooLargeError):
-            steps = _steps(finer, null)
-    if not steps:
-        steps = _steps(Sieves.held_as_fitted(fit, settings, axis), null)
+            steps = _steps(sieves, null)
+    if not sieves or not steps:
+        sieves = Sieves.held_as_fitted(fit, settings, axis)
+        steps = _steps(sieves, null)
     best = min(steps)
     pvalue = min(1.0, len(steps) * best.pvalue)
     require_power(pvalue, len(steps) * min(step.least_pvalue for step in steps), fit.sample)
 
     subject = f"`{fit.sample.outcome.name}` is {null} in `{fit.sample.smooth[axis].name}`"
     sizes = f"{steps[0].dim} to {steps[-1].dim}" if len(steps) > 1 else f"{steps[0].dim}"
-    how = f"over the whole range of the data, on quadratic splines with J = {sizes}"
+    how = f"over the whole range of the data, on {sieves.description} with J = {sizes}"
     text = f"Tested that the curve of {subject}, {how}, after Breunig and Chen (2024)."
     if len(fit.sample.smooth) > 1:
         text += " The other regressors were held at least as finely as in the fit."
@@ -66,8 +74,8 @@ def _steps(sieves: Sieves, null: str) -> list[_Step]:
     steps: list[_Step] = []
     n, (order, sign) = sieves.problem.nobs, NULLS[null]
     for segments, rung in sieves.rungs():
-        if order == 3 and len(rung.sieve.breaks[sieves.axis]) == 2:
-            continue  # with one segment, every function is quadratic
+        if not sieves.restricts(rung.sieve, order):
+            continue
         try:
             step = _step(sieves, segments, rung, order, sign)
         except (NotIdentifiedError, TooLargeError):

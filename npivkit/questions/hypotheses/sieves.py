@@ -12,12 +12,15 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import attrs
 import numpy as np
+from scipy import linalg
 
 from npivkit.engine.rung import Rung
+from npivkit.fitting.lepski import Lepski
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import Basis, Sieve, values_at
 from npivkit.kernel.variable import Variable
 from npivkit.procedures.estimate import Estimate
+from npivkit.procedures.ladder import DYADIC, linked_instruments
 from npivkit.procedures.problem import SampleProblem
 from npivkit.procedures.safeguards import ROWS_PER_INSTRUMENT
 from npivkit.procedures.settings import Settings
@@ -27,6 +30,7 @@ INSTRUMENTS_PER_FUNCTION = 4
 FINE = 24  # segments, of the sieve whose cone stands for all curves of a shape
 MOST_FINE_FUNCTIONS = 800
 LEAST_HELD = 4  # segments
+POINTS_PER_FUNCTION = 4
 
 
 @attrs.frozen(eq=False)
@@ -45,6 +49,7 @@ class Sieves:
     problem: SampleProblem
     axis: int  # the tested regressor
     held: Mapping[int, tuple[int, int]]  # as in `_Splines`
+    description: str = "quadratic splines"
 
     @classmethod
     def held_as_fitted(cls, fit: Estimate, settings: Settings, axis: int) -> Sieves:
@@ -70,12 +75,16 @@ class Sieves:
     def _holding(
         cls, fit: Estimate, settings: Settings, axis: int, segments: Mapping[int, int]
     ) -> Sieves:
+        if fit.level.sieve.is_reduced:
+            return ReducedSieves.of(fit, settings, axis, segments)
         held = {}
         for j, count in segments.items():
             variable = fit.sample.smooth[j]
             degree = min(3, variable.distinct - 1)
             held[variable.column] = degree, min(count, variable.distinct - degree)
-        return cls(on_bases(fit, settings, _Splines(held), _Splines(held)), axis, held)
+        # A reduced product refines all its variables, so none of them can be held.
+        of_instruments = splines(3) if fit.level.instrument_sieve.is_reduced else _Splines(held)
+        return cls(on_bases(fit, settings, _Splines(held), of_instruments), axis, held)
 
     def sieve(self, segments: int) -> Sieve:
         return self.problem.basis.sieve(self.problem.regressors, segments)
@@ -117,6 +126,10 @@ class Sieves:
         fine = min(FINE, MOST_FINE_FUNCTIONS // across)
         return self.sieve(segments * max(2, fine // segments))
 
+    def restricts(self, sieve: Sieve, order: int) -> bool:
+        """With one segment, every function is quadratic."""
+        return order < 3 or len(sieve.breaks[self.axis]) > 2
+
     def dim(self, sieve: Sieve) -> int:
         """J: the size of the tested smooth, if all its variables were as fine as the tested one."""
         return int(self._size(sieve, self.axis) ** (1 + len(self._partners(sieve))))
@@ -156,6 +169,63 @@ class Sieves:
 
     def _size(self, sieve: Sieve, axis: int) -> int:
         return len(sieve.breaks[axis]) - 1 + self._degree(axis)
+
+
+@attrs.frozen(eq=False)
+class ReducedSieves(Sieves):
+    """For a fit on a reduced product: such products of cubics, with 1, 2, 4, ... segments.
+
+    They serve for forms only. No set of independent constraints gives a shape on them.
+    """
+
+    description: str = "sparse products of cubic splines"
+
+    @classmethod
+    def of(
+        cls, fit: Estimate, settings: Settings, axis: int, segments: Mapping[int, int]
+    ) -> Sieves:
+        held = {
+            fit.sample.smooth[j].column: (3, 2 ** math.ceil(math.log2(count)))
+            for j, count in segments.items()
+        }
+        return cls(on_bases(fit, settings, splines(3), splines(4)), axis, held)
+
+    def sieve(self, segments: int) -> Sieve:
+        own = {column: count for column, (_, count) in self.held.items()}
+        sized = [
+            attrs.evolve(v, resolution=own.get(v.column, segments)) for v in self.problem.regressors
+        ]
+        return self.problem.basis.sieve(sized, segments)
+
+    def rungs(self) -> Iterator[tuple[int, Rung]]:
+        size = 0
+        for segments in DYADIC:
+            sieve = self.sieve(segments)
+            if sieve.size > size:
+                yield segments, Rung(sieve, linked_instruments(sieve, self.problem, Lepski().q))
+                size = sieve.size
+
+    def restricts(self, sieve: Sieve, order: int) -> bool:
+        """A regressor with few values has only the polynomials that they can tell apart."""
+        return self.problem.regressors[self.axis].distinct > order
+
+    def dim(self, sieve: Sieve) -> int:
+        """J: the constant, and the functions that move with the tested regressor."""
+        return 1 + len(self.constraints(sieve, 1))
+
+    def constraints(self, sieve: Sieve, order: int) -> Array:
+        """Orthonormal rows that vanish where the derivative of this order does, everywhere."""
+        count, rng = POINTS_PER_FUNCTION * sieve.size, np.random.default_rng(0)
+        points = np.tile([variable.mean for variable in self.problem.regressors], (count, 1))
+        for j, edges in enumerate(sieve.breaks):  # as many in each cell
+            places = rng.permutation(np.arange(count) + 0.5) / count
+            points[:, j] = np.interp(places, np.linspace(0, 1, len(edges)), edges)
+        deriv = tuple(order if j == self.axis else 0 for j in range(len(sieve.breaks)))
+        values = values_at(sieve, points, deriv).toarray()
+        # A derivative in a narrow cell dwarfs one in a wide cell, and would hide it from the rank.
+        values /= np.linalg.norm(values, axis=1, keepdims=True)
+        rows: Array = linalg.orth(values.T).T
+        return rows
 
 
 def _fitted_segments(fit: Estimate, axis: int) -> int:
