@@ -12,6 +12,8 @@ import npivkit as nk
 from npivkit_plugins.tsls import TwoStage
 
 CONSTRAINTS = 20_000  # about this many points carry the constraint
+# A reduced product has more variables, and so needs more points, as far as memory allows.
+SCATTERED, SCATTERED_ENTRIES = 60_000, 20_000_000
 ADDED_PER_ROUND = 200
 
 
@@ -90,7 +92,7 @@ class Monotone(TwoStage):
         is_alone = d == 1 or (self.regressor,) in sieve.components
         deriv = tuple(int(j == self.regressor) for j in range(d))
         if sieve.is_reduced and not is_alone:
-            return basis_at(_scattered(sieve.breaks), deriv)
+            return basis_at(_scattered(sieve), deriv)
         counts = np.full(d, 1 if is_alone else max(2, round(100 ** (1 / (d - 1)))))
         counts[self.regressor] = CONSTRAINTS // counts[0] ** (d - 1)
         axes = [_across(edges, count) for edges, count in zip(sieve.breaks, counts, strict=True)]
@@ -109,13 +111,14 @@ def _across(edges: NDArray[Any], count: int) -> NDArray[Any]:
     return points
 
 
-def _scattered(breaks: tuple[NDArray[Any], ...]) -> NDArray[Any]:
+def _scattered(sieve: nk.Sieve) -> NDArray[Any]:
     """Points all over the support, where a lattice through every cell would be too large."""
     from scipy.stats import qmc
 
+    count = min(SCATTERED, SCATTERED_ENTRIES // sieve.size)
     # Slopes are wildest on the faces and in the corners, so the points overshoot and are cut back.
-    unit = 1.5 * qmc.Halton(len(breaks), scramble=False).random(CONSTRAINTS) - 0.25
-    pairs = zip(unit.T, breaks, strict=True)
+    unit = 1.2 * qmc.Halton(len(sieve.breaks), scramble=False).random(count) - 0.1
+    pairs = zip(unit.T, sieve.breaks, strict=True)
     return np.column_stack([np.interp(u, np.linspace(0, 1, len(e)), e) for u, e in pairs])
 
 

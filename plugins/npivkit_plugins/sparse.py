@@ -194,14 +194,16 @@ def _powers(degree: int) -> NDArray[Any]:
 def _shares(spline: SplineSieve) -> NDArray[Any]:
     """Shares of the rows. They crowd at the ends, where a few far values set a function's norm."""
     count = LEAST_NODES + NODES_PER_FUNCTION * spline.dim
-    return (1 - np.cos(np.linspace(0, np.pi, count))) / 2
+    shares: NDArray[Any] = (1 - np.cos(np.linspace(0, np.pi, count))) / 2
+    return shares
 
 
 def _orthonormal(functions: NDArray[Any], spline: SplineSieve, nodes: NDArray[Any]) -> NDArray[Any]:
     """Gram-Schmidt over the variable's distribution, on columns of the spline's coefficients."""
     values = spline.evaluate(nodes[:, None], (0,)) @ functions
     weighted = np.sqrt(np.gradient(_shares(spline)))[:, None] * values
-    root = np.linalg.qr(np.vstack([weighted, math.sqrt(RIDGE / spline.dim) * functions]), mode="r")
+    ridge = math.sqrt(RIDGE / spline.dim) * functions
+    root = np.asarray(np.linalg.qr(np.vstack([weighted, ridge]), mode="r"))
     root *= np.sign(root.diagonal())[:, None]
     result: NDArray[Any] = linalg.solve_triangular(root, functions.T, trans="T").T
     return result
