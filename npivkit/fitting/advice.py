@@ -2,12 +2,20 @@
 
 from collections.abc import Sequence
 
+import attrs
+import numpy as np
+
 from npivkit.engine.sample import Sample
 from npivkit.fitting.control import offer, too_few_values
 from npivkit.fitting.indexing import to_an_index
-from npivkit.fitting.lepski import suits_bayes
+from npivkit.fitting.lepski import Lepski, suits_bayes
+from npivkit.fitting.options import wrapped
+from npivkit.kernel import registry
+from npivkit.kernel.errors import NotIdentifiedError, TooLargeError
 from npivkit.kernel.variable import Variable
 from npivkit.procedures.estimate import Estimate
+from npivkit.procedures.ladder import rungs
+from npivkit.procedures.problem import SampleProblem
 from npivkit.procedures.settings import Settings
 
 FEW_VALUES = 200
@@ -32,17 +40,24 @@ def when_not_identified(sample: Sample, settings: Settings) -> str:
     if cause := too_few_values(sample):
         return f"{cause} For a line, use {LINE}."
     if remedy := as_controls(sample, settings):
-        return remedy
-    remedies = [_other_sieve(sample, settings), offer(sample, settings), f"For a line, use {LINE}."]
-    return " ".join(filter(None, [_facts(typed if sample.generated else sample), *remedies]))
+        return _sentences(remedy, _to_sparse(sample, settings))
+    return _sentences(
+        _facts(typed if sample.generated else sample),
+        _other_sieve(sample, settings),
+        offer(sample, settings),
+        f"For a line, use {LINE}.",
+    )
 
 
 def when_too_large(sample: Sample, settings: Settings) -> str:
     if remedy := as_controls(sample, settings) or to_an_index(sample, settings):
-        return remedy
+        return _sentences(remedy, _to_sparse(sample, settings))
     instruments = settings.instrument_basis.sieve(sample.instruments or sample.regressors, 1)
     if _is_a_product(sample, settings) or instruments.arity > 1:
-        return f"A tensor product grows exponentially with its variables. {_ADDITIVE}"
+        cause = "A tensor product grows exponentially with its variables."
+        if _is_sparse(sample, settings):
+            cause = "Even a sparse product grows quickly with its variables."
+        return _sentences(cause, _ADDITIVE, _to_sparse(sample, settings))
     if settings.dim is not None:
         return "Use a smaller `dim` or `instrument_dim`, or leave them out."
     return "Leave out the rule's `q` or `segments`, or move large categories to `absorb`."
@@ -70,6 +85,38 @@ def _is_a_product(sample: Sample, settings: Settings) -> bool:
     return settings.basis.sieve(sample.regressors, 1).arity > 1
 
 
+def _is_sparse(sample: Sample, settings: Settings) -> bool:
+    return settings.basis.sieve(sample.regressors, 1).is_reduced
+
+
+def _to_sparse(sample: Sample, settings: Settings) -> str | None:
+    """The sparse product in place of a tensor product, if one pass shows that it would fit."""
+    if settings.dim is not None or _is_sparse(sample, settings):
+        return None
+    if not _is_a_product(sample, settings) or not isinstance(settings.rule, Lepski):
+        return None
+    basis = registry.basis("sparse")
+    trial = attrs.evolve(
+        settings,
+        basis=wrapped(basis, sample.regressors),
+        instrument_basis=wrapped(basis.smoother(), sample.instruments or sample.regressors),
+    )
+    problem = SampleProblem.of(sample, trial, np.random.default_rng(0))
+    smallest = next(rungs(problem, settings.rule.q))
+    try:
+        problem.system([smallest])
+    except (NotIdentifiedError, TooLargeError):
+        return None
+    return (
+        '`basis="sparse"` (on the command line, `--basis sparse`) keeps the simpler interactions, '
+        f"and starts at {smallest.sieve.dim:,} functions."
+    )
+
+
+def _sentences(*sentences: str | None) -> str:
+    return " ".join(filter(None, sentences))
+
+
 def as_controls(sample: Sample, settings: Settings) -> str | None:
     """The call that was probably meant, if controls were typed as part of the curve."""
     typed, exogenous = sample.as_typed, [v for v in sample.smooth if sample.is_exogenous(v)]
@@ -86,6 +133,8 @@ def as_controls(sample: Sample, settings: Settings) -> str | None:
         formula += " | ..."
     coarse = [f"`{v.name}` takes {v.distinct} values" for v in controls if v.distinct < CUBIC]
     cause = f"{coarse[0]}, too few for a smooth" if coarse else "the curve is a tensor product"
+    if _is_sparse(sample, settings):
+        cause = "the curve is a sparse product"
     others = ", with any other controls" if sample.linear else ""
     if sample.effect_levels:
         others += ", and the fixed effects as `absorb`"
@@ -122,7 +171,7 @@ def _other_sieve(sample: Sample, settings: Settings) -> str | None:
         sizes = "`dim`" if settings.instrument_dim is None else "`dim` and `instrument_dim`"
         return f"Leave {sizes} out, and the data choose a size that they can support."
     if _is_a_product(sample, settings):
-        return _ADDITIVE
+        return _sentences(_ADDITIVE, _to_sparse(sample, settings))
     if settings.basis.sieve(sample.regressors, 1).dim > CUBIC:
         return f"Leave `basis` out: the default starts at {CUBIC} functions."
     return None
