@@ -23,6 +23,8 @@ VARIANTS = [
     nk.basis("cdv", order=6, spacing="asinh"),
     nk.basis("tensor", basis="fourier"),
     nk.basis("additive", basis="cdv"),
+    nk.basis("sparse", basis=nk.basis("bspline", degree=2, knots="uniform")),
+    nk.basis("partially_linear", basis="sparse"),
     nk.solver("monotone", direction="decreasing"),
 ]
 

@@ -27,6 +27,7 @@ SCALAR = {
 }
 LADDERS = {name: ("y ~ x | w", b, dims) for name, (b, dims, _) in SCALAR.items()} | {
     "tensor": ("y ~ x + x2 | w + w2", nk.basis("bspline", degree=1), [4, 9, 25]),
+    "sparse": ("y ~ x + x2 | w + w2", nk.basis("sparse"), [10, 12, 19, 27]),
     "additive": ("y ~ s(x) + s(x2) | s(w) + s(w2)", nk.basis("bspline"), [4, 5, 7]),
     "partially_linear": ("y ~ s(x) + z | s(w) + z", nk.basis("bspline"), [4, 5, 7]),
 }
