@@ -127,6 +127,12 @@ class SparseSieve(nk.Sieve):
     budget: int  # the most that the grades in an interaction may sum to
 
     def evaluate(self, x: NDArray[Any], deriv: tuple[int, ...]) -> NDArray[Any]:
+        if sum(deriv) > self.budget:
+            raise nk.NpivError(
+                f"The sparse product with J = {self.dim} has interactions of total degree "
+                f"{self.budget}, so it would put a derivative of total order {sum(deriv)} at zero "
+                "whatever the data. Ask for a lower order, or fix a larger `dim`."
+            )
         return self.products(
             [f.evaluate(x[:, j : j + 1], deriv[j : j + 1]) for j, f in enumerate(self.factors)]
         )

@@ -167,6 +167,11 @@ def test_refusals(options, message):
         fit(THREE_IV, **options)
 
 
+def test_a_derivative_that_the_sieve_lacks_is_refused():
+    with pytest.raises(nk.NpivError, match="total order 4 at zero"):
+        fit(THREE, dim=20).band(deriv=(2, 2, 0))
+
+
 def test_shapes_are_refused():
     with pytest.raises(nk.NpivError, match="band of the derivative of order 2"):
         fit(THREE).test("concave")
