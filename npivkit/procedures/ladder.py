@@ -85,7 +85,8 @@ def linked_instruments(sieve: Sieve, problem: Problem, q: int) -> Sieve:
     resolution = sieve.resolution * 2**q
     instruments = problem.instrument_basis.sieve(problem.instruments, resolution)
     if instruments.is_reduced and not sieve.is_reduced:
-        return _at_least(2**q * sieve.dim, problem.instrument_basis, problem.instruments)
+        functions = (sieve.smooth_part() or sieve).size
+        return _at_least(2**q * functions, problem.instrument_basis, problem.instruments)
     if instruments.is_reduced or instruments.arity == sieve.arity:
         return instruments
     level = math.ceil(math.log2(resolution) * sieve.arity / instruments.arity)
