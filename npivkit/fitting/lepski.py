@@ -22,7 +22,10 @@ from npivkit.procedures.climb import Climb, Ladder
 from npivkit.procedures.lepski import Selected, procedure_1
 
 PAPER = "Chen, Christensen and Kankanala, 2024"
-NOT_COVERED = "A sparse product is not the paper's basis, and its guarantees do not cover one."
+NOT_COVERED = (
+    "A sparse product is not the paper's basis, and its guarantees do not cover one. The bands can "
+    "be too narrow, above all in IV and for slopes."
+)
 
 
 def _non_negative(_: object, field: attrs.Attribute[Any], value: object) -> None:
