@@ -66,13 +66,13 @@ def memory(_):
     """The peak is the whole process's so far, so the smaller job goes first."""
     data = draw(np.random.default_rng(0), 100_000)
     print("\n| 100,000 places | Neighbours | Time | Peak memory |\n| --- | --- | --- | --- |")
-    for formula in ("y ~ x | w", "y ~ x"):
+    for label, formula in (("IV", "y ~ x | w"), ("Regression", "y ~ x")):
         start = time.perf_counter()
         result = nk.fit(formula, data, vcov=nk.Conley("lat", "lon", 101), rng=0, progress=False)
         result.bands()
         seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF)
         cells = f"{result._fit.sample.places.neighbours:.0f}", f"{seconds:.1f} s"
-        print(f"| `{formula}` | {' | '.join(cells)} | {peak.ru_maxrss / 1000:.0f} MB |", flush=True)
+        print(f"| {label} | {' | '.join(cells)} | {peak.ru_maxrss / 1000:.0f} MB |", flush=True)
 
 
 if __name__ == "__main__":

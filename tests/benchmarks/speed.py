@@ -101,8 +101,8 @@ MODELS = {
     ),
     "panel IV": panel,
     "`bayes` IV": lambda n: npiv(n) | {"selection": "bayes"},
-    "`bayes` IV, shifted": lambda n: npiv(n, name="control/bounded") | {"selection": "bayes"},
     "`bayes` regression": lambda n: wave(n) | {"selection": "bayes"},
+    "`bayes` IV, shifted": lambda n: npiv(n, name="control/bounded") | {"selection": "bayes"},
     "additive IV, 3 components": partial(several, count=3, basis="additive"),
     "2-D tensor IV": partial(several, count=2, basis="tensor"),
     "CDV IV": lambda n: npiv(n) | {"basis": "cdv"},
@@ -259,7 +259,7 @@ def growth():
 
 def others():
     table("Other sieves, n = 200,000", "Time", "Memory")
-    for name in list(MODELS)[8:]:
+    for name in list(MODELS)[-3:]:
         elapsed, memory = measure(name, 200_000, 1)
         row(name, f"{elapsed:.2f} s", f"{memory:.0f} MB")
 
