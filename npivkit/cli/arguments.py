@@ -23,7 +23,7 @@ METHOD_HELP = (
 )
 REFERENCE_HELP = (
     "show the curve less its value here: numbers after any transform, as in 12 or 12,3; or the "
-    "original columns, as in age=40,income=9000"
+    "original columns, as in age=40,income=9000. Join a minus sign to the flag: --reference=-1,3"
 )
 
 

@@ -39,7 +39,7 @@ def few_units(fit: Estimate) -> Iterator[str]:
         if (units := vcov.units(sample)) < FEW_CLUSTERS[False]:
             yield (
                 f"At `cutoff={sample.places.cutoff:g}`, the {sample.units:,} places are worth only "
-                f"about {units:.0f} independent ones. Standard errors are then too small, and "
+                f"about {units:.2g} independent ones. Standard errors are then too small, and "
                 "bands cover less often than stated. A longer cutoff makes that worse."
             )
     elif sample.clusterings and sample.units < FEW_CLUSTERS[bool(vcov.power)]:

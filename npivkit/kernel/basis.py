@@ -31,7 +31,7 @@ class Sieve(abc.ABC):
     description: str
     max_deriv: int = ANY_ORDER
     arity: int = 1  # d, the most variables that any one function depends on
-    is_reduced: bool = False  # a joint smooth holds only some products of its variables' functions
+    is_reduced: bool = False  # it is the shipped sparse product, which tests and links treat apart
     redundant: int = 0  # how far the rank falls short of `size` by construction
     components: tuple[tuple[int, ...], ...] = ()  # the variables of each additive component
 

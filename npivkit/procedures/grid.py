@@ -34,6 +34,8 @@ def default_grid(sample: Sample, finest: FactoredLevel) -> Array:
         points = np.column_stack(
             [_spread(unit[:, j], variable, breaks[j]) for j, variable in enumerate(variables)]
         )
+        if finest.sieve.is_reduced:
+            points = np.column_stack(list(map(_at_its_values, points.T, variables)))
         distance = remoteness(points, sample, finest)
         inside = distance <= 1
         if inside.sum() >= LEAST_POINTS:
@@ -65,6 +67,14 @@ def _spread(unit: Array, variable: Variable, breaks: Array) -> Array:
     share = ((nodes - low) / (high - low) + (cells - cells[0]) / (cells[-1] - cells[0])) / 2
     result: Array = np.clip(np.interp(unit, share, nodes), low, high)
     return result
+
+
+def _at_its_values(points: Array, variable: Variable) -> Array:
+    """A variable with too few values for a cubic, such as a dummy, has none between them."""
+    if variable.distinct >= 4:
+        return points
+    values = np.unique(variable.ordered)
+    return np.asarray(values[np.abs(points[:, None] - values).argmin(axis=1)])
 
 
 def _unit_points(count: int, breaks: Sequence[Array]) -> Array:

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import attrs
+import numpy as np
 
 from npivkit.engine.runtime import one_blas_thread
 from npivkit.fitting.run import Model
@@ -39,7 +40,12 @@ class ETableColumn:
         records = [attrs.asdict(effect) for effect in self._tabled_effects.values()]
         index = pd.Index(list(self._tabled_effects), name="Coefficient")
         frame = pd.DataFrame(records, index).rename(columns=COLUMNS)
-        return frame.assign(t=frame["b"] / frame["se"])
+        frame["t"] = frame["b"] / frame["se"]
+        fit = self._model.fit
+        if not np.array_equal(fit.coef, fit.curve.coef):
+            # A constraint moved the estimates, and stars would be those of the unconstrained ones.
+            frame[["t", "p"]] = np.nan
+        return frame
 
     def __maketables_stat__(self, key: str) -> Any:
         """None for a statistic that this fit does not have."""

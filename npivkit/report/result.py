@@ -323,7 +323,8 @@ class Result(ETableColumn):
     def __repr__(self) -> str:
         if self._fit.settings.method == "linear":
             return f"<Result: {self._fit.sample.outcome.name}, {self.nobs:,} rows, linear>"
-        form = ", a tensor product" if self._fit.curve.sieve.arity > 1 else ""
+        sieve = self._fit.curve.sieve
+        form = f", a {'sparse' if sieve.is_reduced else 'tensor'} product" * (sieve.arity > 1)
         form = ", a control function" if self._fit.control else form
         how = "fixed" if self._fit.settings.dim else "from the data"
         how = how if self._fit.choice.edf is None else f"{self.edf:.1f} effective"

@@ -23,8 +23,8 @@ from npivkit.questions.targets import coverage, main_targets
 from npivkit.report.document import Grid, Section
 from npivkit.report.selection import LadderTable
 
-TENSOR = (
-    "One joint smooth of these regressors, a tensor product. For linear controls, use "
+JOINT = (
+    "One joint smooth of these regressors, a {} product. For linear controls, use "
     '`controls=`, or mark the smooth terms: "y ~ s(x) + z | s(w) + z"'
 )
 INDEX = (
@@ -70,7 +70,7 @@ def _model(model: Model) -> Section:
         ("Regressors", _names(sample.regressors)),
     ]
     if layout.is_unmarked and rung.sieve.arity > 1:
-        facts.append(("Form", TENSOR))
+        facts.append(("Form", JOINT.format("sparse" if rung.sieve.is_reduced else "tensor")))
     if sample.instruments is not None:
         facts.append(("Instruments", _names(sample.as_typed.instruments or ())))
         facts.append(("Endogenous", _names(sample.endogenous)))

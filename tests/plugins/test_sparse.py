@@ -125,6 +125,13 @@ def test_with_one_regressor_it_is_the_default_basis(options):
     assert_same_bands(fit(formula, **options), fit(formula, basis="bspline", **options))
 
 
+@allow_warnings
+def test_a_dummy_is_judged_at_its_own_values_and_the_fit_names_its_basis():
+    result = fit("y ~ x1 + x2 + binary")
+    assert set(result.band().x[:, 2]) == {0, 1}
+    assert "tensor" not in repr(result) + result.summary()
+
+
 def test_dask_gives_the_same_fit():
     assert_same_bands(fit(THREE_IV, dd.from_pandas(DATA, npartitions=3)), fit(THREE_IV))
 

@@ -82,3 +82,10 @@ def test_the_foot_says_how_it_was_fitted_whichever_model_is_first():
     assert statistics == [60, result.first_stage.F["x"], None]
     assert line(vcov="HC2").__maketables_vcov_info__ == {"vcov_type": "HC2", "clustervar": None}
     assert np.isfinite(result.__maketables_coef_table__).all(axis=None)
+
+
+@allow_warnings
+def test_a_constrained_fit_gets_no_stars_from_the_unconstrained_one():
+    falling = nk.fit("y ~ x | w", DATA.assign(y=DATA.y - 9 * DATA.x), solver="monotone", rng=0)
+    assert falling.__maketables_coef_table__["p"].isna().all()
+    assert not any("*" in cell or "nan" in cell for cell in cells(falling).iloc[:, 0])

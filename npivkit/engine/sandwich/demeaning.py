@@ -26,7 +26,7 @@ from npivkit.kernel.arrays import Array
 from npivkit.kernel.matrix import BasisMatrix
 
 TABLE_COST = 300  # of a row's entries in one pair's tables, in dense multiply-adds
-SCANNED = 8  # places for each entry; with more, sorting finds those in use sooner than counting
+SCANNED = 8  # positions for each entry; with more, sorting finds those in use sooner than counting
 
 
 def pays(stack: Stack, sample: Sample) -> bool:
@@ -71,8 +71,8 @@ class WeightedCross:
     """A' diag(w) B for many weights w. Its entries are linear in w, so that map is formed once."""
 
     shape: tuple[int, int]
-    places: Array  # of the entries that some row fills, in the flattened product; rising
-    from_weights: Any  # (places, rows), sparse
+    positions: Array  # of the entries that some row fills, in the flattened product; rising
+    from_weights: Any  # (positions, rows), sparse
 
     @classmethod
     def of(cls, left: BasisMatrix, right: BasisMatrix) -> WeightedCross:
@@ -80,17 +80,17 @@ class WeightedCross:
         (a, a_columns), (b, b_columns) = _entries(left), _entries(right)
         flat = (a_columns[:, :, None] * width + b_columns[:, None, :]).ravel()
         if height * width <= SCANNED * len(flat):
-            places, codes = renumbered(flat)
+            positions, codes = renumbered(flat)
         else:
-            places, codes = np.unique(flat, return_inverse=True)
+            positions, codes = np.unique(flat, return_inverse=True)
         values = (a[:, :, None] * b[:, None, :]).ravel()
         starts = np.arange(rows + 1) * (left.width * right.width)
-        matrix = sparse.csc_array((values, codes, starts), shape=(len(places), rows))
-        return cls((height, width), places, matrix)
+        matrix = sparse.csc_array((values, codes, starts), shape=(len(positions), rows))
+        return cls((height, width), positions, matrix)
 
     def as_dense(self, weights: Array) -> Array:
         product = np.zeros(self.shape)
-        product.ravel()[self.places] = self.from_weights @ weights
+        product.ravel()[self.positions] = self.from_weights @ weights
         return product
 
     def as_sparse(self, weights: Array) -> Any:
@@ -98,8 +98,8 @@ class WeightedCross:
 
     @cached_property
     def _pattern(self) -> tuple[Array, Array]:
-        """The places as SciPy has them: their columns, and where each row's begin."""
-        rows, columns = np.divmod(self.places, self.shape[1])
+        """The positions as SciPy has them: their columns, and where each row's begin."""
+        rows, columns = np.divmod(self.positions, self.shape[1])
         return columns, np.searchsorted(rows, np.arange(self.shape[0] + 1))
 
 

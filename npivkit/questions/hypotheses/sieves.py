@@ -150,9 +150,9 @@ class Sieves:
         values = values_at(sieve, points, deriv).toarray().reshape(len(along), -1, sieve.size)
 
         of_coefficients: Array = np.ones((1, 1))
-        for j, places in zip(partners, across, strict=True):
+        for j, shares in zip(partners, across, strict=True):
             own = _Splines(self.held).sieve([self.problem.regressors[j]], 1)
-            of_coefficients = np.kron(of_coefficients, values_at(own, places[:, None]).toarray())
+            of_coefficients = np.kron(of_coefficients, values_at(own, shares[:, None]).toarray())
         coefficients = np.linalg.inv(of_coefficients) @ values
         rows = (np.diff(coefficients, axis=0) if order == 3 else coefficients).reshape(
             -1, sieve.size
@@ -218,8 +218,8 @@ class ReducedSieves(Sieves):
         count, rng = POINTS_PER_FUNCTION * sieve.size, np.random.default_rng(0)
         points = np.tile([variable.mean for variable in self.problem.regressors], (count, 1))
         for j, edges in enumerate(sieve.breaks):  # as many in each cell
-            places = rng.permutation(np.arange(count) + 0.5) / count
-            points[:, j] = np.interp(places, np.linspace(0, 1, len(edges)), edges)
+            shares = rng.permutation(np.arange(count) + 0.5) / count
+            points[:, j] = np.interp(shares, np.linspace(0, 1, len(edges)), edges)
         deriv = tuple(order if j == self.axis else 0 for j in range(len(sieve.breaks)))
         values = values_at(sieve, points, deriv).toarray()
         # A derivative in a narrow cell dwarfs one in a wide cell, and would hide it from the rank.

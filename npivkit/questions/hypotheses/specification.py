@@ -153,6 +153,8 @@ def overidentification(fit: Estimate, settings: Settings) -> TestResult:
         "that are left over. The test is conservative with weak instruments, and cannot see a "
         "smooth direct effect of an instrument."
     )
+    if level.sieve.is_reduced:
+        text += " It also rejects valid instruments, if the sparse product lacks an interaction."
     # Wald's statistic needs room to reject, and a variance that is safe to invert.
     has_room = sandwich.ceiling(moments.score) >= 2 * chdtri(count, 0.05)
     if has_room and not settings.vcov.may_be_indefinite(fit.sample):
