@@ -1,6 +1,6 @@
 """The coverage of bands on spatially correlated data, and the cost of Conley's variance.
 
-python tests/benchmarks/spatial.py [--reps 500] [coverage] [memory]
+python tests/benchmarks/spatial.py [--reps 300] [coverage] [memory]
 
 Prints Markdown tables for docs/validation.md and docs/performance.md.
 """
@@ -18,7 +18,8 @@ from scipy.ndimage import gaussian_filter
 import npivkit as nk
 
 KM_IN_A_DEGREE = 111.19
-SIDE, CELL, SMOOTHING = 4000, 10, 25  # kilometres; correlation falls to 0.02 at 100
+SIDE, CELL = 4000, 10  # kilometres
+REACHES = (100, 200)  # at which the correlation falls to 0.02
 FITS = {
     "`lepski`": {},
     "`bayes`": {"selection": "bayes"},
@@ -31,11 +32,11 @@ def curve(x):
     return x**2 - x / 2
 
 
-def draw(rng, n):
+def draw(rng, n, reach=100):
     """Places on a square at the equator. W, V and the error are 90% a smooth field each."""
     km = rng.uniform(0, SIDE, (2, n))
     noise = rng.normal(size=(3, SIDE // CELL, SIDE // CELL))
-    fields = gaussian_filter(noise, (0, SMOOTHING / CELL, SMOOTHING / CELL), mode="wrap")
+    fields = gaussian_filter(noise, (0, reach / 4 / CELL, reach / 4 / CELL), mode="wrap")
     shared = fields[:, *(km // CELL).astype(int)] / fields.std()
     w, v, e = np.sqrt(0.9) * shared + np.sqrt(0.1) * rng.normal(size=(3, n))
     x = special.ndtr(0.8 * w + 0.6 * v)
@@ -43,11 +44,12 @@ def draw(rng, n):
     return {"y": curve(x) + 0.5 * v + e, "x": x, "w": special.ndtr(w), "lat": lat, "lon": lon}
 
 
-def covers(seed):
+def covers(seed, reach):
     warnings.simplefilter("ignore", nk.NpivWarning)
     rng = np.random.default_rng(seed)
-    data, found = draw(rng, 10_000), []
-    kinds = ["HC0", nk.Conley("lat", "lon", 250), nk.Conley("lat", "lon", 125, "uniform")]
+    data, found = draw(rng, 10_000, reach), []
+    bartlett, uniform = (2.5 * reach,), (1.25 * reach, "uniform")
+    kinds = ["HC0", nk.Conley("lat", "lon", *bartlett), nk.Conley("lat", "lon", *uniform)]
     for options in FITS.values():
         bands = [nk.fit("y ~ x | w", data, vcov=v, rng=rng, **options).band() for v in kinds]
         found.append([np.all((b.lower <= curve(b.x)) & (curve(b.x) <= b.upper)) for b in bands])
@@ -56,10 +58,11 @@ def covers(seed):
 
 def coverage(reps):
     seeds = np.random.SeedSequence(0).spawn(reps)
-    shares = np.mean(Parallel(-1)(map(delayed(covers), seeds)), axis=0)
-    print("\n| Fit | HC0 | Bartlett, 250 km | Uniform, 125 km |\n| --- | --- | --- | --- |")
-    for label, own in zip(FITS, shares, strict=True):
-        print(f"| {label} | {' | '.join(f'{share:.3f}' for share in own)} |")
+    print("\n| Fit | Reach | HC0 | Bartlett | Uniform |\n| --- | --- | --- | --- | --- |")
+    for reach in REACHES:
+        shares = np.mean(Parallel(-1)(delayed(covers)(seed, reach) for seed in seeds), axis=0)
+        for label, own in zip(FITS, shares, strict=True):
+            print(f"| {label} | {reach} km | {' | '.join(f'{s:.3f}' for s in own)} |", flush=True)
 
 
 def memory(_):
@@ -77,7 +80,7 @@ def memory(_):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
-    parser.add_argument("--reps", type=int, default=500)
+    parser.add_argument("--reps", type=int, default=300)
     parser.add_argument("parts", nargs="*", default=["memory", "coverage"])
     arguments = parser.parse_args()
     for name in arguments.parts:
