@@ -119,7 +119,7 @@ def _only_candidate(problem: Problem, ladder: Ladder, draws: Draws) -> Choice:
     dim = ladder.system.levels[0].dim
     reason, warnings = f"J = {dim} was fixed by the user.", []
     if problem.dim is None:
-        reason = f"J = {dim} is the only candidate. The ladder ends there because {ladder.stop}."
+        reason = f"J = {dim} is the only candidate. No larger one was tried, because {ladder.stop}."
         warnings.append(
             f"Only one sieve, J = {dim}, is available: {ladder.stop}. J could not be "
             "chosen from the data, so these are fixed-dimension bands, with no allowance for bias."
@@ -139,14 +139,14 @@ def _choice(rule: Lepski, problem: Problem, found: Selected) -> Choice:
     ladder, levels = found.ladder, found.ladder.system.levels
     dim, count = levels[found.chosen].dim, len(levels)
     multiplier = math.log(max(1.0, math.log(dim))) if rule.A is None else rule.A
-    note = (
-        f"Each band is the estimate +/- (z* + A theta*) standard errors, with A = {multiplier:.3f}."
-    )
-    if found.capped:
-        note += " Since the cap binds, it also allows for bias."
+    note = "The bands are widened to allow for that choice"
+    note += ", and for bias." if found.capped else "."
     if problem.instruments is not None and suits_bayes(problem):
         note += ' At a small J they can be too narrow: check with `plot(compare="bayes")`.'
-    reasons, warnings = [_reason(rule, ladder, found)], []
+    formula = (
+        f"Each band is the estimate +/- (z* + A theta*) standard errors; A = {multiplier:.3f}."
+    )
+    reasons, warnings = [_reason(ladder, found)], []
     if found.unguarded != found.chosen:
         reasons.append(
             f"A safeguard lowered J from {levels[found.unguarded].dim} to {dim}: the larger "
@@ -171,6 +171,7 @@ def _choice(rule: Lepski, problem: Problem, found: Selected) -> Choice:
         bias_scale=problem.outcome.scale if rule.bias_scale is None else rule.bias_scale,
         source=PAPER,
         reasons=reasons,
+        details=[_in_the_papers_terms(rule, ladder, found), formula],
         band_note=note,
         evidence=Evidence(
             "Lepski statistic",
@@ -195,7 +196,18 @@ def has_bayes_components(basis: Basis, solver: Solver, regressors: Sequence[Vari
     return is_cubic and not sieve.is_reduced and solver == registry.solver("tsls")
 
 
-def _reason(rule: Lepski, ladder: Ladder, found: Selected) -> str:
+def _reason(ladder: Ladder, found: Selected) -> str:
+    dims = [level.dim for level in ladder.system.levels]
+    tried = f"Curves with {dims[0]} to {dims[-1]} parameters were tried."
+    if found.capped:
+        return (
+            f"{tried} The data asked for the largest, which nothing larger could check, so the "
+            f"rule took the next: J = {dims[found.chosen]}."
+        )
+    return f"{tried} The simplest that no larger one contradicts has J = {dims[found.chosen]}."
+
+
+def _in_the_papers_terms(rule: Lepski, ladder: Ladder, found: Selected) -> str:
     dim, largest = ladder.system.levels[found.chosen].dim, ladder.system.levels[-1].dim
     limit = f"{rule.threshold:g} x theta* = {rule.threshold * found.theta:.3f}"
     if found.capped:

@@ -45,6 +45,15 @@ def instrument_cautions(fit: Estimate) -> Iterator[str]:
             yield from _doubts(fit, variable, fit.typed_strengths[j], sieve)
 
 
+def are_weak(typed: Strength, sieve: Strength) -> bool:
+    return sieve.F < LEAST_F and (typed.F < LEAST_F or math.isnan(typed.F))
+
+
+def may_be_irrelevant(typed: Strength, sieve: Strength) -> bool:
+    is_noise = sieve.F < NOISE_F or chdtrc(sieve.count, sieve.count * sieve.F) > LEVEL
+    return are_weak(typed, sieve) and bool(is_noise) and typed.pvalue > LEVEL
+
+
 def _is_plainly_strong(fit: Estimate) -> bool:
     """Whether the first level's F, which is known, spares the pass for a larger level's.
 
@@ -83,15 +92,14 @@ def _doubts(fit: Estimate, variable: Variable, typed: Strength, sieve: Strength)
             f"the curve in `{variable.name}`. Use an instrument that is not a control."
         )
         return
-    is_weak = sieve.F < LEAST_F and (typed.F < LEAST_F or math.isnan(typed.F))
+    is_weak = are_weak(typed, sieve)
     if is_weak:
         figures = f"F = {typed.F:.3g}"
         if fit.control:
             figures += f", and F = {sieve.F:.3g} in the form that was fitted"
         elif fit.settings.method != "linear":
             figures += f", and F = {sieve.F:.3g} on the sieve in use"
-        is_noise = sieve.F < NOISE_F or chdtrc(sieve.count, sieve.count * sieve.F) > LEVEL
-        if is_noise and typed.pvalue > LEVEL:
+        if may_be_irrelevant(typed, sieve):
             yield (
                 "The instruments are weak, and may be irrelevant: they hardly predict "
                 f"`{variable.name}` (first-stage p = {typed.pvalue:.2f}; {figures}). The curve may "

@@ -43,6 +43,7 @@ class Choice:
     # For the summary.
     source: str = ""  # whose method this is
     reasons: Sequence[str] = ()  # paragraphs on why this level, and no other
+    details: Sequence[str] = ()  # more of them, for `Selection.summary` alone
     band_note: str = "Each band is the estimate +/- its critical value times the standard error."
     evidence: Evidence | None = None  # None if there was nothing to choose
     warnings: Sequence[str] = ()

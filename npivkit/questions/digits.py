@@ -24,3 +24,12 @@ def pvalue_text(pvalue: float) -> str:
 def in_full(value: float, se: float) -> str:
     """Four digits, or as many more as its standard error calls for."""
     return to_error(value, se) if 1e-12 * abs(value) < se < abs(value) / 100 else f"{value:.4g}"
+
+
+def p_clause(pvalue: float) -> str:
+    """Such as "p = 0.042" or "p < 0.001"."""
+    return "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.3f}"
+
+
+def f_text(statistic: float) -> str:
+    return f"{statistic:,.0f}" if statistic >= 100 else f"{statistic:.1f}"

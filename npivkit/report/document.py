@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
 from collections.abc import Sequence
 from html import escape
@@ -71,6 +72,10 @@ class Document(str):
 
     def _repr_html_(self) -> str:
         return self._html
+
+
+def opening(text: str, sentences: int = 1) -> str:
+    return " ".join(re.split(r"(?<=\.) (?=[A-Z`])", text)[:sentences])
 
 
 def _wrap(text: str, indent: str = "") -> str:

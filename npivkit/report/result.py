@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from npivkit.engine.runtime import one_blas_thread
@@ -17,13 +18,14 @@ from npivkit.questions.first_stage import first_stage_frame
 from npivkit.questions.functionals import functional_band
 from npivkit.questions.hypotheses import TestResult, run_test
 from npivkit.questions.intervals import Effect
+from npivkit.questions.linearity import Linearity, linearity
 from npivkit.questions.reference import relative_to, whole_reference
 from npivkit.questions.shifts import shifts_of
 from npivkit.questions.targets import axis_of, check_alpha, main_targets, target_of, term_names
 from npivkit.questions.welfare import Welfare, welfare_of
 from npivkit.report.document import Document, Section
 from npivkit.report.etable import ETableColumn
-from npivkit.report.selection import LadderTable, Selection
+from npivkit.report.selection import Selection
 from npivkit.report.summary import summarise
 
 if TYPE_CHECKING:
@@ -40,7 +42,6 @@ class Result(ETableColumn):
 
     def __init__(self, model: Model) -> None:
         self._model, self._fit = model, model.fit
-        self._table = LadderTable(model.fit)
         self._summaries: dict[float, list[Section]] = {}
 
     @property
@@ -87,7 +88,7 @@ class Result(ETableColumn):
     def selection(self) -> Selection | None:
         """How J was chosen. None if it was fixed, or if there was only one candidate."""
         evidence = self._fit.choice.evidence
-        return Selection(self._table, evidence) if evidence else None
+        return Selection(self._fit, evidence) if evidence else None
 
     @property
     @one_blas_thread()
@@ -271,7 +272,11 @@ class Result(ETableColumn):
         return run_test(self._fit, null, axis_of(self._fit, regressor))
 
     def summary(self, *, alpha: float = 0.05) -> str:
-        """The model, its estimates and the choice of J: text that notebooks show as HTML."""
+        """The answer, any warnings, and then how it was fitted: text that notebooks show as HTML.
+
+        The test of linearity is `test("linear")`. Above 50,000 rows it stops at its two coarsest
+        curves, so its p-value may differ.
+        """
         return Document.of(self._sections(alpha))
 
     @one_blas_thread()
@@ -336,9 +341,13 @@ class Result(ETableColumn):
     def _repr_html_(self) -> str:
         return Document.of(self._sections(0.05))._repr_html_()
 
+    @cached_property
+    def _linearity(self) -> Linearity | None:
+        return linearity(self._fit)
+
     def _sections(self, alpha: float) -> list[Section]:
         """Its averages and tests read the rows, so it is kept."""
         if check_alpha(alpha) not in self._summaries:
             with one_blas_thread():
-                self._summaries[alpha] = summarise(self._model, self._table, alpha)
+                self._summaries[alpha] = summarise(self._model, self._linearity, alpha)
         return self._summaries[alpha]

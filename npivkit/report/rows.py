@@ -7,8 +7,10 @@ from npivkit.fitting.run import Model
 from npivkit.questions.answers import Answer, answers
 from npivkit.questions.band import Band
 from npivkit.questions.coefficients import linear_effects
-from npivkit.questions.digits import to_error
+from npivkit.questions.digits import f_text, pvalue_text, to_error
+from npivkit.questions.first_stage import first_stages
 from npivkit.questions.intervals import Effect
+from npivkit.questions.linearity import Linearity
 from npivkit.questions.reference import whole_reference
 
 QUANTILES = (0.25, 0.5, 0.75)
@@ -68,6 +70,19 @@ def linear_rows(models: Sequence[Model]) -> list[Rows]:
         {label(name, own_bases): _cells(effect) for name, effect in own.items()}
         for own, own_bases in zip(effects, bases, strict=True)
     ]
+
+
+def check_rows(model: Model, linearity: Linearity | None) -> Rows:
+    """The first stage, and the test of linearity."""
+    stages, smooth = first_stages(model.fit), model.fit.sample.smooth
+    rows = {
+        "First-stage F" + f", {name}" * (len(stages) > 1): [f_text(one.F)]
+        for name, one in stages.items()
+    }
+    if linearity and linearity.pvalue is not None:
+        where = f" in {smooth[0].name}" * (len(smooth) > 1)
+        rows[f"Test of linearity{where}, p"] = [pvalue_text(linearity.pvalue)]
+    return rows
 
 
 def fact_rows(model: Model) -> Rows:

@@ -1,182 +1,131 @@
-"""The summary of a fit."""
+"""The summary of a fit. It answers first, and then says how."""
 
-import math
 from collections.abc import Sequence
+from itertools import groupby
 
-import numpy as np
-
-from npivkit.engine.sandwich.variances import Vcov
-from npivkit.fitting.control import ASSUMPTION
-from npivkit.fitting.lepski import Lepski
 from npivkit.fitting.run import Model
 from npivkit.kernel.variable import Variable
-from npivkit.procedures.control import ControlStage
-from npivkit.procedures.control.stretch import factors
 from npivkit.procedures.estimate import Estimate
-from npivkit.questions.answers import answers, linear_slopes
+from npivkit.questions.answers import Answer, answers, linear_slopes
 from npivkit.questions.band import make_band
 from npivkit.questions.coefficients import linear_effects
-from npivkit.questions.digits import in_full
+from npivkit.questions.digits import f_text, in_full, p_clause
 from npivkit.questions.first_stage import first_stages
 from npivkit.questions.intervals import Effect
-from npivkit.questions.targets import coverage, main_targets
-from npivkit.report.document import Grid, Section
-from npivkit.report.selection import LadderTable
+from npivkit.questions.linearity import FEW_SIEVES, Linearity
+from npivkit.questions.targets import coverage, curve_targets, slopes
+from npivkit.report.details import control_function, details
+from npivkit.report.document import Document, Grid, Section, opening
 
-JOINT = (
-    "One joint smooth of these regressors, a {} product. For linear controls, use "
-    '`controls=`, or mark the smooth terms: "y ~ s(x) + z | s(w) + z"'
-)
-INDEX = (
-    "The excluded instruments are combined into one, their fitted part in the first stage. This is "
-    "not the paper's method; `s(w1, w2)` asks for its tensor product"
-)
-GENERATED = (
-    ". The splines are of where the regressor would be without the instruments, times their fitted "
-    "part"
-)
+FIRST_LINES = 35  # hold the answer, and every warning or its first sentence
 QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 EFFECT_HEADER = ["", "estimate", "se", "lower", "upper", "p"]
-LADDER_COLUMNS = {
-    "dim": ("J", "{}"),
-    "instrument_dim": ("K", "{}"),
-    "s_hat": ("s_J", "{:.4f}"),
-    "rank_pvalue": ("rank test p", "{:.3f}"),
-    "statistic": ("", "{:.3f}"),
-}
+BOTH_TRUE = (
+    "Both can be true: the test pools evidence from the whole range, while a band must hold at "
+    "every point. So the curve seems to bend, but the band does not say where."
+)
+BRIEF = f'For speed the test used at most {FEW_SIEVES} coarse curves; `test("linear")` tries more.'
 
 
-def summarise(model: Model, table: LadderTable, alpha: float) -> list[Section]:
-    sections = [_model(model), _estimates(model, alpha)]
-    if model.fit.sample.endogenous:
-        sections.append(_first_stage(model.fit))
-    if model.fit.control:
-        sections.append(_control_function(model.fit.control, model.fit))
-    if model.fit.settings.method != "linear":
-        sections.append(_dimension(model.fit, table))
-    sections.append(_bands(model.fit, alpha))
-    if effects := linear_effects(model.fit, alpha):
-        sections.append(_linear_terms(model.fit, effects))
-    if model.notes:
-        sections.append(Section("Warnings", model.notes))
-    return sections
+def summarise(model: Model, linearity: Linearity | None, alpha: float) -> list[Section]:
+    fit, found = model.fit, answers(model, QUANTILES, alpha)
+    parts = [Grid(model_facts(model) + _first_stage(fit)), *_averages(model, found, alpha)]
+    parts.append(_is_it_a_line(fit, linearity, alpha))
+    curves = [_at_quantiles(fit, answer) for answer in found]
+    bounds = f"These bounds are those of the {coverage(alpha)} uniform bands."
+    if fit.curve.sieve.arity > 1:
+        bounds += " The other regressors of a joint smooth are at their medians."
+    if len(curves) == 1:
+        sections = _with_warnings(Section(_title(fit), [*parts, *curves, bounds]), model.notes)
+    else:  # they would push the warnings out of sight
+        sections = _with_warnings(Section(_title(fit), parts), model.notes)
+        sections.insert(1 + bool(model.notes), Section("Along each regressor", [*curves, bounds]))
+
+    if fit.settings.method != "linear":
+        sections.append(_flexibility(fit))
+    if fit.control:
+        sections.append(control_function(fit.control, fit))
+    if effects := linear_effects(fit, alpha):
+        sections.append(_linear_terms(fit, effects))
+    return [*sections, details(model)]
 
 
-def _model(model: Model) -> Section:
-    fit, layout, sample = model.fit, model.dataset.encoder.layout, model.fit.sample
-    rung = fit.level.rung
-    facts = [
-        ("Outcome", sample.outcome.name),
-        ("Regressors", _names(sample.regressors)),
-    ]
-    if layout.is_unmarked and rung.sieve.arity > 1:
-        facts.append(("Form", JOINT.format("sparse" if rung.sieve.is_reduced else "tensor")))
-    if sample.instruments is not None:
-        facts.append(("Instruments", _names(sample.as_typed.instruments or ())))
-        facts.append(("Endogenous", _names(sample.endogenous)))
-    if sample.index:
-        facts.append(("Index", INDEX))
-    facts.append(("Rows", f"{sample.nobs:,} used, {model.dataset.dropped:,} dropped as missing"))
-    if layout.weights:
-        facts.append(("Weights", layout.label(layout.weights)))
-    if layout.clusters:
-        ways = zip(layout.clusters, sample.clusterings, strict=False)
-        facts.append(("Clusters", ", ".join(f"{layout.label(k)} ({len(s):,})" for k, s in ways)))
-    if fit.settings.vcov != Vcov(is_default=True):
-        facts.append(("Variance", _variance(model)))
+def _with_warnings(answer: Section, notes: Sequence[str]) -> list[Section]:
+    if not notes:
+        return [answer]
+    whole = [answer, Section("Warnings", notes)]
+    if len(Document.of(whole).splitlines()) <= FIRST_LINES:
+        return whole
+    brief = Grid([("-", opening(note)) for note in notes])
+    return [answer, Section("Warnings", [brief]), Section("The warnings in full", notes)]
+
+
+def _title(fit: Estimate) -> str:
+    title = "regression" if fit.sample.instruments is None else "instrumental variables"
+    rule = f"rule {type(fit.settings.rule).__name__}"
+    if fit.settings.method == "linear":
+        return f"Linear {title}"
+    if fit.control:
+        how = "fixed J" if fit.settings.dim else rule
+        return f"Instrumental variables by a control function ({how})"
+    return f"Nonparametric {title} ({fit.choice.source or rule})"
+
+
+def model_facts(model: Model) -> list[tuple[str, str]]:
+    layout, sample = model.dataset.encoder.layout, model.fit.sample.as_typed
+    controls = [variable for variable in sample.linear if sample.is_exogenous(variable)]
+    regressors = [variable for variable in sample.regressors if variable not in controls]
+    text = f"{sample.outcome.name} on {_names(regressors)}"
+    if sample.endogenous:
+        which = "" if len(regressors) == 1 else f"with {_names(sample.endogenous)} "
+        text += f", {which}instrumented by {_names(sample.excluded)}"
+    facts = [("Model", text)]
+
+    held = [_names(controls)] if controls else []
     if layout.absorb:
         sets = zip(layout.absorb, sample.effect_levels, strict=True)
         listing = ", ".join(f"{layout.label(alias)} ({levels:,})" for alias, levels in sets)
-        method = "two_step" if fit.settings.two_step else "joint"
-        facts.append(("Fixed effects", f"{listing}; {method}"))
-    is_linear = fit.settings.method == "linear"
-    if not is_linear:
-        facts.append(("Basis", f"J = {rung.sieve.dim}: {rung.sieve.description}"))
-    if sample.instruments is not None and not is_linear:
-        instruments = rung.instruments
-        generated = GENERATED if fit.control else ""
-        if sample.generated and (powers := len(sample.generated.instruments)):
-            generated += f". Powers of that part add {powers} instruments"
-        size = f"K = {instruments.dim}: {instruments.description}{generated}"
-        facts.append(("Instrument basis", size))
-    seed = "from the generator passed as rng" if model.seed is None else f"seed {model.seed}"
-    ranges = zip(sample.smooth, fit.grid.min(axis=0), fit.grid.max(axis=0), strict=True)
-    region = ", ".join(f"{v.name} from {low:.4g} to {high:.4g}" for v, low, high in ranges)
-    solver = _about(fit.settings.solver)
-    facts += [
-        ("Solver", f"{solver}; but see the warnings" if fit.solver_warnings else solver),
-        (
-            "Bootstrap",
-            f"{type(fit.settings.bootstrap).__name__}, {fit.settings.draws:,} draws, {seed}",
-        ),
-        ("Grid", f"{len(fit.grid):,} points, {region}"),
-    ]
-    source = fit.choice.source or f"rule {type(fit.settings.rule).__name__}"
-    title = "regression" if sample.instruments is None else "instrumental variables"
-    if is_linear:
-        return Section(f"Linear {title}", [Grid(facts)])
+        held.append(f"effects for {listing}{', two_step' if model.fit.settings.two_step else ''}")
+    if held:
+        facts.append(("Controls", "; ".join(held)))
+
+    rows = [f"{sample.nobs:,} used, {model.dataset.dropped:,} dropped as missing"]
+    if layout.weights:
+        rows.append(f"weighted by {layout.label(layout.weights)}")
+    if layout.clusters:
+        ways = zip(layout.clusters, sample.clusterings, strict=False)
+        rows.append("clustered by " + ", ".join(f"{layout.label(k)} ({len(s):,})" for k, s in ways))
+    return [*facts, ("Rows", "; ".join(rows))]
+
+
+def _first_stage(fit: Estimate) -> list[tuple[str, str]]:
+    stages, facts = first_stages(fit), []
+    for name, one in stages.items():
+        text = f"F = {f_text(one.F)}, {p_clause(one.pvalue)}, partial R2 = {one.partial_r2:.2g}"
+        if fit.settings.method != "linear":
+            text += f"; for the curve, F = {f_text(one.sieve_F)}"
+        facts.append(("First stage", f"{name}: {text}" if len(stages) > 1 else text))
     if fit.control:
-        rule = "fixed J" if fit.settings.dim else f"rule {type(fit.settings.rule).__name__}"
-        return Section(f"Instrumental variables by a control function ({rule})", [Grid(facts)])
-    return Section(f"Nonparametric {title} ({source})", [Grid(facts)])
-
-
-def _variance(model: Model) -> str:
-    fit, layout = model.fit, model.dataset.encoder.layout
-    sample, vcov, dummies = fit.sample, fit.settings.vcov, fit.system.moments.dummies
-    if layout.time:
-        assert sample.periods is not None
-        return (
-            f"HAC, {vcov.lags} lags of {layout.label(layout.time)} "
-            f"({len(np.unique(sample.periods)):,} periods), in steps of {model.dataset.step}"
+        check = p_clause(fit.control.checked.pvalue)
+        facts.append(
+            ("Assumed", f"The instruments only shift and stretch {name}; checked, {check}")
         )
-    if sample.places and layout.space:
-        return (
-            f"Conley, {layout.space.kernel} weights within {layout.space.cutoff:g} km "
-            f"({sample.units:,} places, with {sample.places.neighbours:,.1f} neighbours on average)"
-        )
-    text, freedom = vcov.kind, fit.freedom
-    if math.isfinite(freedom):
-        text += f", with Student's t on {freedom:,.0f} degrees of freedom"
-    if vcov.power and dummies and not dummies.has_root:
-        text += "; its leverage leaves out the fixed effects that have too many levels"
-    if vcov.is_default and isinstance(fit.settings.rule, Lepski):
-        size = f"{sample.effective_units:.0f} {'effective clusters' if layout.clusters else 'rows'}"
-        text += f". A safeguard chose it in place of HC0, as there are only {size}"
-    return text
+    return facts
 
 
-def _estimates(model: Model, alpha: float) -> Section:
-    sample, parts, averages = model.fit.sample, list[Grid | str](), []
-    lines = linear_slopes(model, alpha)
-    for answer in answers(model, QUANTILES, alpha):
-        name = sample.smooth[answer.axis].name
-        header, columns = ["quantile", name], [[f"{x:.4g}" for x in answer.x]]
-        slope = None if model.fit.settings.method == "linear" else answer.slope  # it is the average
-        for label, band in (("curve", answer.curve), ("slope", slope)):
-            if band:
-                header += [label, "lower", "upper"]
-                columns += [
-                    list(map(in_full, values, band.se))
-                    for values in (band.estimate, band.lower, band.upper)
-                ]
-        rows = zip(answer.shares, *columns, strict=True)
-        parts.append(Grid([[f"{q:.0%}", *row] for q, *row in rows], header))
+def _averages(model: Model, found: Sequence[Answer], alpha: float) -> list[Grid | str]:
+    sample, lines, rows = model.fit.sample, linear_slopes(model, alpha), []
+    for answer in found:
         if answer.average:
-            averages.append(_effect_row(f"Average slope in {name}", answer.average))
+            name = sample.smooth[answer.axis].name
+            rows.append(effect_row(f"Average slope in {name}", answer.average))
         if lines:
             method = "Linear IV" if sample.instruments else "Least squares"
-            averages.append(_effect_row(f"{method} slope", lines[answer.axis]))
-    note = f"The bounds are those of the {coverage(alpha)} uniform bands."
-    if model.fit.curve.sieve.arity > 1:
-        note += " The other regressors of a joint smooth are at their medians."
-    if averages:
-        parts.append(Grid(averages, EFFECT_HEADER))
-        note += " Those of an average slope are an ordinary interval."
-    return Section("Estimates", [*parts, note])
+            rows.append(effect_row(f"{method} slope", lines[answer.axis]))
+    return [Grid(rows, EFFECT_HEADER)] if rows else []
 
 
-def _effect_row(name: str, e: Effect) -> list[str]:
+def effect_row(name: str, e: Effect) -> list[str]:
     return [
         name,
         *(in_full(v, e.se) for v in (e.estimate, e.se, e.lower, e.upper)),
@@ -184,88 +133,65 @@ def _effect_row(name: str, e: Effect) -> list[str]:
     ]
 
 
-def _first_stage(fit: Estimate) -> Section:
-    rows = [
-        [name, f"{one.F:.4g}", f"{one.pvalue:.3f}", f"{one.partial_r2:.3g}", f"{one.sieve_F:.4g}"]
-        for name, one in first_stages(fit).items()
-    ]
-    header = ["", "F", "p", "partial R2", "sieve F"]
-    note = "F is the effective F of the instruments as typed (Montiel Olea and Pflueger, 2013)."
-    if fit.settings.method == "linear":
-        return Section("First stage", [Grid([row[:-1] for row in rows], header[:-1]), note])
-    if fit.control:
-        note += " The sieve F is that of the control function's first stage."
-    else:
-        note += " The sieve F is that of all the instrument functions in use."
-    if index := fit.sample.index:
-        note += f" The index has {index.columns:,} columns, chosen by BIC: {index.form}."
-    return Section("First stage", [Grid(rows, header), note])
+def _is_it_a_line(fit: Estimate, linearity: Linearity | None, alpha: float) -> str:
+    if linearity is None:
+        return 'This fit assumes a line. `nk.compare` and `test("linear")` ask if one is enough.'
+    name = "Test of linearity"
+    if len(fit.sample.smooth) > 1:
+        name += f" in {fit.sample.smooth[0].name}"
+    if linearity.pvalue is None:
+        return f'{name}: these data allow none. `test("linear")` says why.'
+    verdict = "rejected" if linearity.rejects(alpha) else "not rejected"
+    text = f"{name}: {p_clause(linearity.pvalue)}, so a line is {verdict} at {100 * alpha:g}%."
+    if linearity.is_brief and not linearity.rejects(alpha):
+        text += f" {BRIEF}"
+    if linearity.rejects(alpha) and fit.curve.sieve.max_deriv >= 1:
+        slope = slopes(curve_targets(fit)[0])[0]
+        if make_band(fit, None, slope, alpha, "uniform").admits("constant"):
+            text += f" Yet the slope's band admits a constant. {BOTH_TRUE}"
+    return text
 
 
-def _control_function(stage: ControlStage, fit: Estimate) -> Section:
-    name, checked = fit.sample.smooth[0].name, stage.checked
-    low, high = factors(checked.stretch.b, np.array([-1, 1]) * checked.stretch.scale)
-    facts = [
-        ("First stage of", f"the normal scores of {name}" if stage.scores else name),
-        ("Form", f"{checked.shift.form}; chosen by BIC"),
-        ("Strength", f"F = {fit.sieve_strengths[0].F:.4g}"),
-        ("Stretch", f"{low:.3f} to {high:.3f}, as the fitted part goes from -1 to +1 s.d."),
-        ("Check", f"p = {checked.pvalue:.3f} in the test of independence"),
-    ]
-    text = (
-        f"It assumes that {ASSUMPTION.format(name)}. This is not the paper's method (Chen, "
-        "Christensen and Kankanala, 2024), which assumes less. Its coverage is measured by "
-        "simulation, not proved. Every standard error allows for the first stage."
+def _at_quantiles(fit: Estimate, answer: Answer) -> Grid:
+    """Quantiles that fall on one value share a row."""
+    name, rows = fit.sample.smooth[answer.axis].name, []
+    bands = {"curve": answer.curve}
+    if answer.slope and fit.settings.method != "linear":  # a line's is its average
+        bands["slope"] = answer.slope
+    for x, same in groupby(range(len(answer.x)), answer.x.__getitem__):
+        first, *others = same
+        shares = " to ".join(f"{answer.shares[j]:.0%}" for j in (first, *others[-1:]))
+        cells = [
+            in_full(values[first], band.se[first])
+            for band in bands.values()
+            for values in (band.estimate, band.lower, band.upper)
+        ]
+        rows.append([shares, f"{x:.4g}", *cells])
+    return Grid(
+        rows, ["quantile", name, *(w for label in bands for w in (label, "lower", "upper"))]
     )
-    return Section("Control function", [text, Grid(facts)])
 
 
-def _dimension(fit: Estimate, table: LadderTable) -> Section:
-    parts: list[Grid | str] = [*fit.choice.reasons]
-    if "s_hat" in table.columns:
-        parts.insert(0, _candidates(fit, table))
-    if "rank_pvalue" in table.columns:
+def _flexibility(fit: Estimate) -> Section:
+    choice, evidence = fit.choice, fit.choice.evidence
+    parts = [*choice.reasons]
+    if evidence and evidence.options is None and not choice.details:
+        pairs = zip(fit.system.levels, evidence.values, strict=False)
+        values = ", ".join(f"{value:.3g} at J = {level.dim}" for level, value in pairs)
+        parts.append(f"{evidence.name}: {values}.")
+    if not evidence and fit.sample.instruments is not None and fit.level.free is None:
         parts.append(
-            "s_J is the smallest canonical correlation of the two bases; a small rank test p is "
-            "evidence that it is above zero."
+            f"The rank test has {p_clause(fit.system.rank_pvalues[fit.chosen])}. A small p is "
+            "evidence that the instruments move all J functions."
         )
-    return Section("Sieve dimension", parts)
-
-
-def _candidates(fit: Estimate, table: LadderTable) -> Grid:
-    is_iv, evidence = fit.sample.instruments is not None, fit.choice.evidence
-    shown = [
-        k for k in LADDER_COLUMNS if k in table.columns and (is_iv or k in ("dim", "statistic"))
-    ]
-    rows = [
-        [LADDER_COLUMNS[key][1].format(table.columns[key][i]) for key in shown]
-        for i in range(len(fit.system.levels))
-    ]
-    header = [LADDER_COLUMNS[key][0] for key in shown]
-    if evidence and "statistic" in shown:
-        for row in rows[len(evidence.values) :]:
-            row[-1] = "-"
-        rows = [[*row, "<- chosen" if i == fit.chosen else ""] for i, row in enumerate(rows)]
-        header[-1:] = [evidence.name, ""]
-    return Grid(rows, header)
-
-
-def _bands(fit: Estimate, alpha: float) -> Section:
-    rows = []
-    for target in main_targets(fit):
-        band = make_band(fit, None, target, alpha, "uniform")
-        low, high = np.min(band.critical_value), np.max(band.critical_value)
-        value = f"{low:.3f}" if high - low < 5e-4 else f"{low:.3f} to {high:.3f}"
-        half_width = np.median(band.upper - band.lower) / 2
-        rows.append([band.label, f"{band.z:.3f}", value, f"{half_width:.4g}"])
-    grid = Grid(rows, ["", "z*", "critical value", "median half-width"])
-    return Section(f"{coverage(alpha)} uniform bands", [grid, fit.choice.band_note])
+    more = " `result.selection.summary()` has the rest." if evidence else ""
+    return Section("Flexibility", [*parts, choice.band_note + more])
 
 
 def _linear_terms(fit: Estimate, effects: dict[str, Effect]) -> Section:
     endogenous = {v.name for v in fit.sample.linear if not fit.sample.is_exogenous(v)}
     rows = [
-        _effect_row(f"{k} (endogenous)" if k in endogenous else k, e) for k, e in effects.items()
+        effect_row(f"{k} (endogenous)" if k in endogenous else k, e) for k, e in effects.items()
     ]
     grid = Grid(rows, EFFECT_HEADER)
     note = "The curve is drawn at their means."
@@ -281,12 +207,5 @@ def _linear_terms(fit: Estimate, effects: dict[str, Effect]) -> Section:
 
 def _names(variables: Sequence[Variable]) -> str:
     names = [variable.name for variable in variables]
-    more = f" and {len(names) - 8} more" if len(names) > 8 else ""
-    return ", ".join(names[:8]) + more or "none"
-
-
-def _about(component: object) -> str:
-    """A component's one-line description, with its options if it has any."""
-    line = (component.__doc__ or type(component).__name__).strip().splitlines()[0].rstrip(".")
-    options = repr(component).partition("(")[2].removesuffix(")")
-    return f"{line} ({options})" if options else line
+    more = f" and {len(names) - 5} more" if len(names) > 6 else ""
+    return ", ".join(names[:5] if more else names) + more or "none"

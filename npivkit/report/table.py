@@ -5,10 +5,11 @@ from typing import Any
 
 from npivkit.engine.runtime import one_blas_thread
 from npivkit.kernel.errors import NpivError
+from npivkit.questions.linearity import FEW_SIEVES
 from npivkit.questions.targets import check_alpha, coverage
 from npivkit.report.markup import latex, markdown
 from npivkit.report.result import Result
-from npivkit.report.rows import Rows, fact_rows, linear_rows, slope_rows
+from npivkit.report.rows import Rows, check_rows, fact_rows, linear_rows, slope_rows
 
 
 @one_blas_thread()
@@ -18,10 +19,12 @@ def table(
     format: str = "markdown",
     alpha: float = 0.05,
 ) -> str:
-    """Set fits side by side: slopes, linear terms, and how each was fitted.
+    """Set fits side by side: slopes, linear terms, the first-stage F, the test of linearity,
+    and how each was fitted.
 
     Args:
-        results: Fits; or a mapping, such as `fit_groups` gives, whose keys head the columns.
+        results: Fits; or a mapping, such as `compare` or `fit_groups` gives, whose keys head the
+            columns.
         format: "markdown", or "latex" for a `tabular` that needs no package.
     """
     if format not in ("markdown", "latex"):
@@ -43,14 +46,20 @@ def tabulated(
 ) -> str:
     """`more` is empty, or has further rows for each result. `reference` adds the curve's."""
     models = [result._model for result in results.values()]
+    # A test that was asked for takes the place of the one that is shown unasked.
+    is_asked = any("Test of linear, p" in rows for rows in more)
+    linearity = {name: None if is_asked else one._linearity for name, one in results.items()}
     blocks = [
         _merged([slope_rows(model, check_alpha(alpha), reference) for model in models]),
         _merged(linear_rows(models)),
+        _merged([check_rows(one._model, linearity[name]) for name, one in results.items()]),
         _merged(more),
         _merged([fact_rows(model) for model in models]),
     ]
     header = ["", *map(str, results)]
     note = f"Standard errors in parentheses; {coverage(alpha)} uniform bands in brackets."
+    if any(one and one.is_brief for one in linearity.values()):
+        note += f" Linearity is tested on at most {FEW_SIEVES} coarse curves."
     return (latex if format == "latex" else markdown)(header, list(filter(None, blocks)), note)
 
 

@@ -86,7 +86,7 @@ def test_an_offer_that_few_take_up_draws_the_warning():
     ("change", "case"),
     [
         (lambda x: x.round(), "is discrete"),
-        (lambda x: x.clip(lower=-0.9), "cannot rank those rows"),
+        (lambda x: x.clip(lower=-0.9), "cannot rank them"),
         (lambda x: x.round().clip(-2, 2), "5 values are too few"),
     ],
 )

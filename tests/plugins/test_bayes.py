@@ -56,7 +56,7 @@ def test_it_covers_where_the_papers_rule_does_not():
 
 def test_derivatives_follow_the_coordinate():
     result = fit("y ~ np.exp(z)")
-    assert "a cube root in the tails" in " ".join(result.summary().split())
+    assert "a cube root in the tails" in " ".join(result.selection.summary().split())
     x = np.linspace(5, 80, 7)
     for order in (1, 2, 3):
         above, below = (result.predict(x + step, deriv=order - 1) for step in (1e-5, -1e-5))

@@ -114,7 +114,7 @@ def test_a_ladder_stops_at_a_limit_and_says_so(data, monkeypatch):
     monkeypatch.setattr(limits, "REGRESSOR_COLUMNS", 12)
     result = nk.fit("y ~ x", data, rng=0)
     assert result.selection.candidates[-1] == 11
-    assert "past the limit of 12" in " ".join(result.summary().split())
+    assert "past the limit of 12" in " ".join(result.selection.summary().split())
 
 
 def test_the_same_regressors_and_instruments_make_a_regression(data):

@@ -49,7 +49,9 @@ def test_instruments_stop_at_a_tenth_of_the_rows():
     x = 0.8 * w + 0.2 * v
     result = nk.fit("y ~ x + z | w + z", {"y": x + z + v, "x": x, "w": w, "z": z}, rng=0)
     assert result.selection.to_frame().instrument_dim.tolist() == [64, 144]
-    assert "more than one instrument for every 10 rows" in said(result)
+    assert "more than one instrument for every 10 rows" in " ".join(
+        result.selection.summary().split()
+    )
     with pytest.warns(nk.NpivWarning, match="56 instrument functions"):
         assert result.average_derivative().estimate == pytest.approx(1, abs=0.2)
 

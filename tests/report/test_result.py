@@ -111,7 +111,7 @@ def test_ranges_that_exclude_zero(result):
 
 
 def test_the_summary_holds_what_a_referee_would_ask(result):
-    text = " ".join(result.summary().split())
+    text = " ".join(f"{result.summary()} {result.selection.summary()}".split())
     table = result.selection.to_frame()
     wanted = ["800 used", "B-splines of degree 3", "degree 4", "seed 0", "smallest candidate"]
     wanted += [f"{value:.4f}" for value in table.s_hat] + [f"{v:.3f}" for v in table.statistic[:-1]]

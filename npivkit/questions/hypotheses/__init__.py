@@ -16,8 +16,8 @@ __all__ = ["NULLS", "TestResult", "run_test"]
 NULLS = (*shapes.NULLS, "exogeneity", "overidentification", "independence")
 
 
-def run_test(fit: Estimate, null: str, axis: int) -> TestResult:
-    """`axis` is the smooth regressor that a form or a shape is in."""
+def run_test(fit: Estimate, null: str, axis: int, most_sieves: int | None = None) -> TestResult:
+    """`axis` is the smooth regressor that a form or a shape is in, tried on up to `most_sieves`."""
     if not isinstance(null, str) or null not in NULLS:
         raise NpivError(f"There is no test of {null!r}. {suggest(str(null), NULLS)}")
     if null not in shapes.NULLS and fit.sample.instruments is None:
@@ -36,7 +36,7 @@ def run_test(fit: Estimate, null: str, axis: int) -> TestResult:
             if fit.settings.method == "linear":
                 fit = _curve_beside(fit)
                 settings = settings_for_tests(fit)
-            found = shapes.shape_test(fit, settings, null, axis)
+            found = shapes.shape_test(fit, settings, null, axis, most_sieves)
     except (NotIdentifiedError, TooLargeError) as error:
         raise NpivError(
             f"The test of {null!r} fits splines of its own, and cannot here. {error} It needs "

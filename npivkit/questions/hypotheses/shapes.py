@@ -40,8 +40,10 @@ class _Step(NamedTuple):
     strength: float  # s_J
 
 
-def shape_test(fit: Estimate, settings: Settings, null: str, axis: int) -> TestResult:
-    """The least p-value over several sieves, times their number. Each costs two passes."""
+def shape_test(
+    fit: Estimate, settings: Settings, null: str, axis: int, most: int | None
+) -> TestResult:
+    """The least p-value over up to `most` sieves, times their number. Each costs two passes."""
     order, sign = NULLS[null]
     if sign and fit.level.sieve.is_reduced:
         raise NpivError(
@@ -52,10 +54,10 @@ def shape_test(fit: Estimate, settings: Settings, null: str, axis: int) -> TestR
     steps = []
     if sieves := Sieves.held_finer(fit, settings, axis):
         with suppress(NotIdentifiedError, TooLargeError):
-            steps = _steps(sieves, null)
+            steps = _steps(sieves, null, most)
     if not sieves or not steps:
         sieves = Sieves.held_as_fitted(fit, settings, axis)
-        steps = _steps(sieves, null)
+        steps = _steps(sieves, null, most)
     best = min(steps)
     pvalue = min(1.0, len(steps) * best.pvalue)
     require_power(pvalue, len(steps) * min(step.least_pvalue for step in steps), fit.sample)
@@ -69,7 +71,7 @@ def shape_test(fit: Estimate, settings: Settings, null: str, axis: int) -> TestR
     return TestResult(null, pvalue, best.statistic, text)
 
 
-def _steps(sieves: Sieves, null: str) -> list[_Step]:
+def _steps(sieves: Sieves, null: str, most: int | None) -> list[_Step]:
     """Ever finer sieves, until the instruments or the rows give out."""
     steps: list[_Step] = []
     n, (order, sign) = sieves.problem.nobs, NULLS[null]
@@ -84,7 +86,7 @@ def _steps(sieves: Sieves, null: str) -> list[_Step]:
             break
         steps.append(step)
         is_weak = 1.5 * step.dim * math.sqrt(math.log(step.dim) / n) >= step.strength
-        if is_weak or step.dim >= n ** (1 / 3):
+        if is_weak or step.dim >= n ** (1 / 3) or len(steps) == most:
             break
     if not steps:
         raise NotIdentifiedError(

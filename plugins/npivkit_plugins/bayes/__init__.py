@@ -81,10 +81,11 @@ class Bayes(nk.Rule):
             ),
             edf=edf,
             source="the bayes rule",
-            reasons=_reasons(problem, pair[0], edf),
+            reasons=_reasons(edf),
+            details=[_coordinates(problem, pair[0])],
             band_note=(
-                "Each band is the estimate +/- z* posterior standard deviations. These allow for "
-                "whatever roughness the data cannot rule out, so nothing is added for bias."
+                "The bands allow for whatever roughness the data cannot rule out, so nothing is "
+                "added for bias."
             ),
             evidence=fit.evidence(posterior[len(posterior) // 2]),
         )
@@ -229,16 +230,19 @@ def _what_works(problem: nk.Problem) -> str:
     return " ".join(remedies)
 
 
-def _reasons(problem: nk.Problem, sieve: nk.Sieve, edf: float) -> list[str]:
+def _reasons(edf: float) -> list[str]:
+    return [
+        f"A flexible curve was shrunk towards a quadratic, which leaves {edf:.1f} effective "
+        "parameters. This is not the paper's method (Chen, Christensen and Kankanala, 2024). Its "
+        "coverage is measured by simulation, not proved."
+    ]
+
+
+def _coordinates(problem: nk.Problem, sieve: nk.Sieve) -> str:
     factors = [factor for part in components(sieve) for factor in part]
     pairs = zip(factors, problem.regressors, strict=False)
     coordinates = "; and ".join(factor.coordinate.describe(v.name) for factor, v in pairs)
-    return [
-        f"The sieve's functions are shrunk towards a quadratic, which leaves {edf:.1f} effective "
-        f"parameters. The coordinate in which the curve is taken to be smooth is {coordinates}.",
-        "This is not the paper's method (Chen, Christensen and Kankanala, 2024). Its coverage is "
-        "measured by simulation, not proved.",
-    ]
+    return f"The coordinate in which the curve is taken to be smooth is {coordinates}."
 
 
 @nk.hookimpl

@@ -1,0 +1,112 @@
+"""The end of a summary: how the fit was made."""
+
+import math
+
+import numpy as np
+
+from npivkit.engine.sandwich.variances import Vcov
+from npivkit.fitting.control import ASSUMPTION
+from npivkit.fitting.lepski import Lepski
+from npivkit.fitting.run import Model
+from npivkit.procedures.control import ControlStage
+from npivkit.procedures.control.stretch import factors
+from npivkit.procedures.estimate import Estimate
+from npivkit.report.document import Grid, Section
+
+JOINT = (
+    "One joint smooth of these regressors, a {} product. For linear controls, use "
+    '`controls=`, or mark the smooth terms: "y ~ s(x) + z | s(w) + z"'
+)
+INDEX = (
+    "The excluded instruments are combined into one, their fitted part in the first stage. This is "
+    "not the paper's method; `s(w1, w2)` asks for its tensor product"
+)
+GENERATED = (
+    ". The splines are of where the regressor would be without the instruments, times their fitted "
+    "part"
+)
+
+
+def details(model: Model) -> Section:
+    fit, layout, sample = model.fit, model.dataset.encoder.layout, model.fit.sample
+    rung, facts = fit.level.rung, []
+    if layout.is_unmarked and rung.sieve.arity > 1:
+        facts.append(("Form", JOINT.format("sparse" if rung.sieve.is_reduced else "tensor")))
+    if index := sample.index:
+        size = f"The index has {index.columns:,} columns, chosen by BIC: {index.form}"
+        facts.append(("Index", f"{INDEX}. {size}"))
+    if fit.settings.vcov != Vcov(is_default=True):
+        facts.append(("Variance", _variance(model)))
+    is_linear = fit.settings.method == "linear"
+    if not is_linear:
+        facts.append(("Basis", f"J = {rung.sieve.dim}: {rung.sieve.description}"))
+    if sample.instruments is not None and not is_linear:
+        instruments = rung.instruments
+        generated = GENERATED if fit.control else ""
+        if sample.generated and (powers := len(sample.generated.instruments)):
+            generated += f". Powers of that part add {powers} instruments"
+        size = f"K = {instruments.dim}: {instruments.description}{generated}"
+        facts.append(("Instrument basis", size))
+    seed = "from the generator passed as rng" if model.seed is None else f"seed {model.seed}"
+    ranges = zip(sample.smooth, fit.grid.min(axis=0), fit.grid.max(axis=0), strict=True)
+    region = ", ".join(f"{v.name} from {low:.4g} to {high:.4g}" for v, low, high in ranges)
+    solver = _about(fit.settings.solver)
+    facts += [
+        ("Solver", f"{solver}; but see the warnings" if fit.solver_warnings else solver),
+        (
+            "Bootstrap",
+            f"{type(fit.settings.bootstrap).__name__}, {fit.settings.draws:,} draws, {seed}",
+        ),
+        ("Grid", f"{len(fit.grid):,} points, {region}"),
+    ]
+    return Section("How it was fitted", [Grid(facts)])
+
+
+def _variance(model: Model) -> str:
+    fit, layout = model.fit, model.dataset.encoder.layout
+    sample, vcov, dummies = fit.sample, fit.settings.vcov, fit.system.moments.dummies
+    if layout.time:
+        assert sample.periods is not None
+        return (
+            f"HAC, {vcov.lags} lags of {layout.label(layout.time)} "
+            f"({len(np.unique(sample.periods)):,} periods), in steps of {model.dataset.step}"
+        )
+    if sample.places and layout.space:
+        return (
+            f"Conley, {layout.space.kernel} weights within {layout.space.cutoff:g} km "
+            f"({sample.units:,} places, with {sample.places.neighbours:,.1f} neighbours on average)"
+        )
+    text, freedom = vcov.kind, fit.freedom
+    if math.isfinite(freedom):
+        text += f", with Student's t on {freedom:,.0f} degrees of freedom"
+    if vcov.power and dummies and not dummies.has_root:
+        text += "; its leverage leaves out the fixed effects that have too many levels"
+    if vcov.is_default and isinstance(fit.settings.rule, Lepski):
+        size = f"{sample.effective_units:.0f} {'effective clusters' if layout.clusters else 'rows'}"
+        text += f". A safeguard chose it in place of HC0, as there are only {size}"
+    return text
+
+
+def control_function(stage: ControlStage, fit: Estimate) -> Section:
+    name, checked = fit.sample.smooth[0].name, stage.checked
+    low, high = factors(checked.stretch.b, np.array([-1, 1]) * checked.stretch.scale)
+    facts = [
+        ("First stage of", f"the normal scores of {name}" if stage.scores else name),
+        ("Form", f"{checked.shift.form}; chosen by BIC"),
+        ("Strength", f"F = {fit.sieve_strengths[0].F:.4g}"),
+        ("Stretch", f"{low:.3f} to {high:.3f}, as the fitted part goes from -1 to +1 s.d."),
+        ("Check", f"p = {checked.pvalue:.3f} in the test of independence"),
+    ]
+    text = (
+        f"It assumes that {ASSUMPTION.format(name)}. This is not the paper's method (Chen, "
+        "Christensen and Kankanala, 2024), which assumes less. Its coverage is measured by "
+        "simulation, not proved. Every standard error allows for the first stage."
+    )
+    return Section("Control function", [text, Grid(facts)])
+
+
+def _about(component: object) -> str:
+    """A component's one-line description, with its options if it has any."""
+    line = (component.__doc__ or type(component).__name__).strip().splitlines()[0].rstrip(".")
+    options = repr(component).partition("(")[2].removesuffix(")")
+    return f"{line} ({options})" if options else line
