@@ -1,6 +1,6 @@
 """Nonparametric instrumental variables, with data-driven sieves and uniform confidence bands."""
 
-from npivkit.api import fit, fit_arrays, fit_groups
+from npivkit.api import compare, fit, fit_arrays, fit_groups
 from npivkit.data.space import Conley
 from npivkit.data.time import HAC
 from npivkit.files.reader import read
@@ -18,6 +18,7 @@ from npivkit.questions.band import Band
 from npivkit.questions.hypotheses import TestResult
 from npivkit.questions.intervals import Effect
 from npivkit.questions.welfare import Welfare
+from npivkit.report.comparison import Comparison
 from npivkit.report.groups import Groups
 from npivkit.report.result import Result
 from npivkit.report.selection import Selection
@@ -33,6 +34,7 @@ __all__ = [
     "BasisMatrix",
     "Bootstrap",
     "Choice",
+    "Comparison",
     "Conley",
     "Draws",
     "Effect",
@@ -60,6 +62,7 @@ __all__ = [
     "Welfare",
     "basis",
     "bootstrap",
+    "compare",
     "fit",
     "fit_arrays",
     "fit_groups",

@@ -1,8 +1,10 @@
-"""`fit`, `fit_arrays` and `fit_groups`."""
+"""`fit`, `fit_arrays`, `fit_groups` and `compare`."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
+
+import attrs
 
 from npivkit.data.dataset import Dataset
 from npivkit.data.progress import wanted
@@ -11,6 +13,7 @@ from npivkit.data.space import Conley
 from npivkit.data.split import split
 from npivkit.data.time import HAC
 from npivkit.engine.runtime import one_blas_thread
+from npivkit.fitting.advice import listed
 from npivkit.fitting.options import Options
 from npivkit.fitting.run import run, seeded
 from npivkit.kernel.basis import Basis
@@ -22,8 +25,15 @@ from npivkit.kernel.errors import (
 )
 from npivkit.kernel.rule import Rule
 from npivkit.kernel.solver import Solver
+from npivkit.report.comparison import Comparison
 from npivkit.report.groups import Groups
 from npivkit.report.result import Result
+
+Source = Callable[[Grouping, bool, int | None], Dataset]
+
+
+class SeveralCurvesError(NpivError):
+    """It ends a comparison, where another refusal ends only one of its fits."""
 
 
 def fit(
@@ -175,12 +185,7 @@ def fit_groups(formula: str, data: Any, by: Any, **options: Any) -> Groups:
         by: A column name, or an array of labels. A list of them, or "a^b", gives a group for each
             combination, whose label is a tuple.
     """
-    _require_known(fit, options)
-    keywords = {**(fit.__kwdefaults__ or {}), **options}
-    if keywords["rng"] is None:
-        keywords["rng"] = seeded(None)[1]
-    controls = keywords.pop("controls")
-    shared = Options(**keywords)
+    controls, shared = _shared(options)
     name, groups = split(data, by)
     results, failures = {}, {}
     for label, table, rows in groups:
@@ -196,15 +201,75 @@ def fit_groups(formula: str, data: Any, by: Any, **options: Any) -> Groups:
     return Groups(name, results, failures)
 
 
+def compare(formula: str, data: Any, **options: Any) -> Comparison:
+    """Is a line enough? Fit one, and a curve in three ways, for one smooth regressor.
+
+    The fits are "linear", "lepski", "bayes" and "control_function". Each is what `fit` gives with
+    the same seed. One that is refused is named in `failures`, and the others still run.
+
+    Args:
+        options: The keywords of `fit`, but for `method`, `selection`, `dim` and `instrument_dim`.
+    """
+    for keyword in ("method", "selection", "dim", "instrument_dim"):
+        if keyword in options:
+            raise NpivError(
+                f"`compare` tries each method and rule, so it takes no `{keyword}`. Leave that "
+                "out, or use `nk.fit` for one fit."
+            )
+    controls, shared = _shared(options)
+    variants = {
+        "linear": attrs.evolve(shared, method="linear", basis="bspline", instrument_basis=None),
+        "lepski": shared,
+        "bayes": attrs.evolve(shared, selection="bayes"),
+        "control_function": attrs.evolve(shared, method="control_function"),
+    }
+
+    @cache  # the curves share their rows
+    def load(is_linear: bool) -> Dataset:
+        dataset = _load(partial(from_formula, formula, controls, is_linear, data, None), shared)
+        if len(smooth := dataset.sample.smooth) > 1:
+            raise SeveralCurvesError(
+                f"`compare` takes a curve in one regressor, and this formula has {listed(smooth)}. "
+                'Move the others to `controls`, or use `nk.fit` and its `test("linear")`.'
+            )
+        return dataset
+
+    results, failures = {}, {}
+    for name, own in variants.items():
+        try:
+            with one_blas_thread():  # the fits' warnings are given together, below
+                results[name] = Result(run(load(own.is_linear), own, tell=lambda _: None))
+        except SeveralCurvesError:
+            raise
+        except NpivError as error:
+            failures[name] = str(error)
+    if not results:
+        raise NpivError(failures["linear"])
+    comparison = Comparison(results, failures)
+    refusals = [f"{name} was refused." for name in failures]
+    if notes := [*refusals, *comparison._warnings(with_widths=True)]:
+        warn("\n".join([*notes, "The comparison's `summary()` says more."]))
+    return comparison
+
+
+def _shared(options: dict[str, Any]) -> tuple[Any, Options]:
+    """The controls and other keywords of several fits, with one seed for them all."""
+    _require_known(fit, options)
+    keywords = {**(fit.__kwdefaults__ or {}), **options}
+    if keywords["rng"] is None:
+        keywords["rng"] = seeded(None)[1]
+    return keywords.pop("controls"), Options(**keywords)
+
+
 def _require_known(function: Callable[..., Result], keywords: Iterable[str]) -> None:
     require_known_options(function.__name__, keywords, function.__kwdefaults__ or {})
 
 
-def _fit(
-    load: Callable[[Grouping, bool, int | None], Dataset], options: Options, prefix: str = ""
-) -> Result:
+@one_blas_thread()
+def _fit(source: Source, options: Options, prefix: str = "") -> Result:
+    return Result(run(_load(source, options), options, lambda note: warn(prefix + note)))
+
+
+def _load(source: Source, options: Options) -> Dataset:
     grouping = Grouping(options.weights, options.cluster, options.absorb, options.vcov)
-    rng, seed = seeded(options.rng)
-    with one_blas_thread():
-        dataset = load(grouping, wanted(options.progress), options.jobs)
-        return Result(run(dataset, options, rng, seed, prefix))
+    return source(grouping, wanted(options.progress), options.jobs)

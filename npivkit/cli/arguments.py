@@ -21,6 +21,7 @@ METHOD_HELP = (
     "npiv, the default, is the paper's model; linear is two-stage least squares; control_function "
     "assumes more, and finds a curve from binary or modest instruments"
 )
+WELFARE_HELP = "the keywords of Result.welfare, as in price=p,prices=(1,2),new_price=3,income=y"
 REFERENCE_HELP = (
     "show the curve less its value here: numbers after any transform, as in 12 or 12,3; or the "
     "original columns, as in age=40,income=9000. Join a minus sign to the flag: --reference=-1,3"
@@ -42,10 +43,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         raise
 
 
-def parser(clusters: int | str) -> argparse.ArgumentParser:
+def parser(clusters: int | str = "+") -> argparse.ArgumentParser:
     top = _Parser(prog="npivkit", description="Nonparametric IV with uniform confidence bands.")
     top.add_argument("--version", action="version", version=f"npivkit {__version__}")
-    subparsers = top.add_subparsers(required=True, metavar="{demo,fit,plugins,simulate,battery}")
+    subparsers = top.add_subparsers(required=True, metavar="COMMAND")
 
     def command(run: Callable[[argparse.Namespace], str]) -> argparse.ArgumentParser:
         sub = subparsers.add_parser(
@@ -55,7 +56,10 @@ def parser(clusters: int | str) -> argparse.ArgumentParser:
         return sub
 
     demo = command(commands.demo)
-    demo.add_argument("--out", type=Path, default=Path("npivkit-demo"), metavar="DIR")
+    demo.add_argument(
+        "--out", type=Path, default=Path("npivkit-demo"), metavar="DIR", help="for demo.png"
+    )
+    _compare_flags(command(commands.compare), clusters)
     _fit_flags(command(commands.fit), clusters)
     command(commands.plugins)
     _simulate_flags(command(commands.simulate))
@@ -63,42 +67,66 @@ def parser(clusters: int | str) -> argparse.ArgumentParser:
     return top
 
 
-def _fit_flags(fit: argparse.ArgumentParser, clusters: int | str) -> None:
-    fit.add_argument("formula", help='such as "food ~ logexp | logwages"; it is run as code')
-    fit.add_argument("file", type=Path, help="a data file, or a folder of Parquet files")
+def _compare_flags(compare: argparse.ArgumentParser, clusters: int | str) -> None:
+    _data_flags(compare, clusters)
+    _grid_flag(_model_flags(compare, with_rule=False))
+    _output_flags(compare)
 
-    add = fit.add_argument_group("data").add_argument
-    add("--query", metavar="EXPR", help='keep the rows where this holds, such as "nkids == 1"')
+
+def _fit_flags(fit: argparse.ArgumentParser, clusters: int | str) -> None:
+    add = _data_flags(fit, clusters).add_argument
+    add("--by", metavar="COLUMN", help="fit each group, as of g or g^h, and compare with the first")
+
+    model = _model_flags(fit)
+    add = model.add_argument
+    add("--method", choices=METHODS, help=METHOD_HELP)
+    add("--dim", type=_sizes, metavar="J", help="fix J, or a size for each variable, as in 7,4")
+    add("--instrument-dim", type=_sizes, metavar="K", help="fix K as well")
+    _grid_flag(model)
+
+    add = _output_flags(fit).add_argument
+    add("--overlay", nargs="+", default=[], help=f"on the plot: {', '.join(OVERLAYS)}; or a rule")
+    add("--test", nargs="+", action="extend", choices=NULLS, metavar="NULL", help=", ".join(NULLS))
+    add("--welfare", type=_options, metavar="OPTIONS", help=WELFARE_HELP)
+
+
+def _data_flags(command: argparse.ArgumentParser, clusters: int | str) -> Any:
+    command.add_argument("formula", help='such as "food ~ logexp | logwages"; it is run as code')
+    command.add_argument("file", type=Path, help="a data file, or a folder of Parquet files")
+
+    group = command.add_argument_group("data")
+    add = group.add_argument
+    add("--query", metavar="EXPR", help='keep the rows where this code holds, as in "nkids == 1"')
     add("--table", "--sheet", metavar="NAME", help="the sheet or R object, if there are several")
     add("--decimal", choices=[".", ","], metavar="MARK", help='"." or ","')
     add("--encoding", metavar="NAME", help="of a text file, such as cp1250")
     add("--date", type=_date, action="append", metavar="COLUMN=FORMAT", help="as in d=%%d/%%m/%%Y")
     add("--controls", metavar="TERMS", help='exogenous terms, such as "age + C(state)"')
-    add("--by", metavar="COLUMN", help="fit each group, as of g or g^h, and compare with the first")
-    add("--weights", metavar="COLUMN")
+    add("--weights", metavar="COLUMN", help="each row's weight")
     add("--cluster", nargs=clusters, metavar="COLUMN", help="one column, or two")
     add("--absorb", nargs="+", action="extend", metavar="COLUMN", help="fixed effects")
-    add("--absorb-method", choices=["joint", "two_step"])
+    add("--absorb-method", choices=["joint", "two_step"], help="default joint")
     add("--jobs", type=int, metavar="N", help="threads; by default every core")
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, for Parquet data")
+    return group
 
-    add = _model_flags(fit).add_argument
-    add("--method", choices=METHODS, help=METHOD_HELP)
-    add("--dim", type=_sizes, metavar="J", help="fix J, or a size for each variable, as in 7,4")
-    add("--instrument-dim", type=_sizes, metavar="K", help="fix K as well")
-    add("--grid", nargs=3, type=float, metavar=("LOW", "HIGH", "POINTS"), help="for one regressor")
 
-    add = fit.add_argument_group("output").add_argument
+def _grid_flag(group: Any) -> None:
+    shape = ("LOW", "HIGH", "POINTS")
+    group.add_argument("--grid", nargs=3, type=float, metavar=shape, help="even, for one regressor")
+
+
+def _output_flags(command: argparse.ArgumentParser) -> Any:
+    group = command.add_argument_group("output")
+    add = group.add_argument
     add("--alpha", type=float, default=0.05, help="0.05 gives 95%% bands")
     add("--kind", choices=KINDS, default="uniform", help="of the bands in --out and --json")
     add("--reference", type=_point, metavar="POINT", help=REFERENCE_HELP)
     add("--out", type=Path, metavar="DIR", help="write the summary, the bands and plots here")
-    add("--overlay", nargs="+", default=[], help=f"{', '.join(OVERLAYS)}; or a rule")
     add("--format", nargs="+", default=["png"], choices=FORMATS, help="of the plots in --out")
-    add("--test", nargs="+", action="extend", choices=NULLS, metavar="NULL", help=", ".join(NULLS))
-    add("--welfare", type=_options, metavar="OPTIONS", help="price=p,prices=(1,2),new_price=3")
     add("--tabulate", choices=["latex", "markdown"], help="print a table in place of the summary")
     add("--json", action="store_true", help="print the bands as JSON in place of the summary")
+    return group
 
 
 def _simulate_flags(simulate: argparse.ArgumentParser) -> None:
@@ -125,26 +153,24 @@ def _study_flags(command: argparse.ArgumentParser) -> None:
     _model_flags(command)
 
 
-def _model_flags(command: argparse.ArgumentParser) -> Any:
+def _model_flags(command: argparse.ArgumentParser, with_rule: bool = True) -> Any:
     group = command.add_argument_group(
         "model", "A component is NAME or NAME:OPTIONS, such as bspline:degree=2,knots=uniform."
     )
     for flag in ("--basis", "--instrument-basis", "--solver", "--bootstrap"):
         group.add_argument(flag, type=_component, metavar="COMPONENT")
-    group.add_argument(
-        "--selection",
-        type=_rule,
-        metavar="COMPONENT",
-        help="options alone, as in q=1, are lepski's",
-    )
+    if with_rule:
+        rules = "lepski or bayes; options alone, as in q=1, are lepski's"
+        group.add_argument("--selection", type=_rule, metavar="COMPONENT", help=rules)
     group.add_argument(
         "--vcov",
         type=_component,
-        help="HC0 to HC3; HAC:time=COLUMN,lags=N; or Conley:lat=COLUMN,lon=COLUMN,cutoff=KM",
+        help="HC0 to HC3; HAC:time=COLUMN,lags=N; or Conley:lat=COLUMN,lon=COLUMN,cutoff=KM, "
+        "which also takes kernel=uniform",
     )
     group.add_argument("--draws", type=int, metavar="N", help="bootstrap draws (default 1000)")
     group.add_argument("--seed", type=int, default=0, metavar="N", help="default 0")
-    group.add_argument("--progress", action=argparse.BooleanOptionalAction)
+    group.add_argument("--progress", action=argparse.BooleanOptionalAction, help="show a bar")
     return group
 
 

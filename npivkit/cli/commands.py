@@ -13,7 +13,7 @@ import numpy as np
 
 from npivkit import api, simulation
 from npivkit.cli import output
-from npivkit.cli.findings import Findings, GroupFindings
+from npivkit.cli.findings import ComparisonFindings, Findings, GroupFindings
 from npivkit.data.space import Conley
 from npivkit.data.time import HAC
 from npivkit.files.extras import require
@@ -58,13 +58,35 @@ def demo(arguments: Namespace) -> str:
     return f"{result.summary()}\n\nWrote {path}"
 
 
+def compare(arguments: Namespace) -> str:
+    """Is a line enough? Fit one to a data file, and a curve in three ways."""
+    keywords = _fit_keywords(arguments)
+    with _cluster(arguments.scheduler):
+        fits = api.compare(arguments.formula, _data(arguments), **keywords)
+        return _report(ComparisonFindings(fits, arguments), arguments, {})
+
+
 def fit(arguments: Namespace) -> str:
     """Fit a formula to a data file."""
-    from npivkit.data.formulas.query import filter_rows
-    from npivkit.files.dates import with_dates
+    keywords = _fit_keywords(arguments)
+    overlays = output.overlay_keywords(arguments.overlay)
+    if overlays and arguments.by:
+        raise NpivError(
+            "`--overlay` adds to the plot of one fit. Leave it out, or leave `--by` out."
+        )
+    with _cluster(arguments.scheduler):
+        data = _data(arguments)
+        if arguments.by:
+            groups = api.fit_groups(arguments.formula, data, arguments.by, **keywords)
+            return _report(GroupFindings.of(groups, arguments), arguments, overlays)
+        result = api.fit(arguments.formula, data, **keywords)
+        return _report(Findings.of(result, arguments), arguments, overlays)
 
+
+def _fit_keywords(arguments: Namespace) -> dict[str, Any]:
+    """It also checks the other flags, so that a mistake in them costs no fit."""
     keywords = _model_keywords(arguments)
-    keywords |= {k: v for k in FIT_KEYWORDS if (v := getattr(arguments, k)) is not None}
+    keywords |= {k: v for k in FIT_KEYWORDS if (v := getattr(arguments, k, None)) is not None}
     if arguments.grid:
         low, high, points = arguments.grid
         count = whole_number(
@@ -72,45 +94,44 @@ def fit(arguments: Namespace) -> str:
         )
         keywords["grid"] = np.linspace(low, high, count)
     check_alpha(arguments.alpha)
-    overlays = output.overlay_keywords(arguments.overlay)
-    if overlays and arguments.by:
-        raise NpivError(
-            "`--overlay` adds to the plot of one fit. Leave it out, or leave `--by` out."
-        )
     if arguments.out:
         output.check_targets(arguments.out, output.FIT_FILES, arguments.file)
+    return keywords | {"rng": arguments.seed, "progress": arguments.progress}
+
+
+def _data(arguments: Namespace) -> Any:
+    from npivkit.data.formulas.query import filter_rows
+    from npivkit.files.dates import with_dates
 
     dates = dict(arguments.date or ())
-    with _cluster(arguments.scheduler):
-        if arguments.scheduler:
-            data = with_dates(read_partitions(arguments.file), dates)
-        else:
-            data = read(
-                arguments.file,
-                table=arguments.table,
-                decimal=arguments.decimal,
-                encoding=arguments.encoding,
-                dates=dates,
-            )
-        if arguments.query:
-            data = filter_rows(data, arguments.query)
-        keywords |= {"rng": arguments.seed, "progress": arguments.progress}
-        found: Findings | GroupFindings
-        if arguments.by:
-            groups = api.fit_groups(arguments.formula, data, arguments.by, **keywords)
-            found = GroupFindings.of(groups, arguments)
-        else:
-            found = Findings.of(api.fit(arguments.formula, data, **keywords), arguments)
-        if arguments.json:
-            text = json.dumps(found.record(), default=str)
-        else:
-            text = found.table(arguments.tabulate) if arguments.tabulate else found.text()
-        if arguments.out:
-            files = found.files(overlays)
-            output.check_targets(arguments.out, files, arguments.file)
-            paths = output.write(arguments.out, files)
-            if not arguments.json and not arguments.tabulate:
-                text += f"\n\nWrote {', '.join(map(str, paths))}"
+    if arguments.scheduler:
+        data = with_dates(read_partitions(arguments.file), dates)
+    else:
+        data = read(
+            arguments.file,
+            table=arguments.table,
+            decimal=arguments.decimal,
+            encoding=arguments.encoding,
+            dates=dates,
+        )
+    return filter_rows(data, arguments.query) if arguments.query else data
+
+
+def _report(
+    found: Findings | GroupFindings | ComparisonFindings,
+    arguments: Namespace,
+    overlays: dict[str, Any],
+) -> str:
+    if arguments.json:
+        text = json.dumps(found.record(), default=str)
+    else:
+        text = found.table(arguments.tabulate) if arguments.tabulate else found.text()
+    if arguments.out:
+        files = found.files(overlays)
+        output.check_targets(arguments.out, files, arguments.file)
+        paths = output.write(arguments.out, files)
+        if not arguments.json and not arguments.tabulate:
+            text += f"\n\nWrote {', '.join(map(str, paths))}"
     return text
 
 
@@ -178,7 +199,7 @@ def _design(name: str) -> simulation.Design:
 def _model_keywords(arguments: Namespace) -> dict[str, Any]:
     keywords: dict[str, Any] = {}
     for keyword, build in registry.BUILDERS.items():
-        if choice := getattr(arguments, keyword):
+        if choice := getattr(arguments, keyword, None):
             keywords[keyword] = build(choice[0], **choice[1])
     if arguments.vcov:
         keywords["vcov"] = _vcov(*arguments.vcov)

@@ -1,10 +1,11 @@
-"""What `npivkit fit` found, as text, as JSON and as files."""
+"""What `npivkit fit` or `npivkit compare` found, as text, as JSON and as files."""
 
 from __future__ import annotations
 
 import csv
 import inspect
 import io
+import math
 from argparse import Namespace
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -15,12 +16,15 @@ import numpy as np
 
 from npivkit.cli.output import picture
 from npivkit.kernel.errors import NpivError, require_known_options, warn
+from npivkit.questions.answers import answers
 from npivkit.questions.band import Band
 from npivkit.questions.digits import in_full, pvalue_text
+from npivkit.questions.first_stage import first_stages
 from npivkit.questions.hypotheses import TestResult
 from npivkit.questions.reference import shared_reference
 from npivkit.questions.targets import title
 from npivkit.questions.welfare import Welfare
+from npivkit.report.comparison import Comparison
 from npivkit.report.document import Document, Grid, Section
 from npivkit.report.groups import Groups
 from npivkit.report.result import Result
@@ -161,17 +165,66 @@ class GroupFindings:
         }
 
     def files(self, _: Mapping[str, Any]) -> dict[str, bytes]:
-        style, lines = next(iter(self.each.values())).style, []
-        for label, result in self.groups.items():
-            header, *rows = _band_rows(result.bands(**style))
-            lines += [[*row, _inert(label) if isinstance(label, str) else label] for row in rows]
+        style = next(iter(self.each.values())).style
         plots: dict[str, Callable[[], Any]] = {"bands": partial(self.groups.plot, **style)}
         if self.arguments.method == "control_function":
             numbered = enumerate(self.groups.values(), 1)
             plots |= {f"first-stage-{number}": one.plot_first_stage for number, one in numbered}
         drawable = [band for band in self.differences.values() if len(band.regressors) <= 2]
         plots |= {f"difference-{number}": band.plot for number, band in enumerate(drawable, 1)}
-        return _files(self.text(), [[*header, "group"], *lines], plots, self.arguments.format)
+        return _files(self.text(), _labelled_rows(self.each, "group"), plots, self.arguments.format)
+
+
+@attrs.frozen(eq=False)
+class ComparisonFindings:
+    fits: Comparison
+    arguments: Namespace
+
+    @property
+    def each(self) -> dict[str, Findings]:
+        return {name: Findings(one, self.arguments, [], None) for name, one in self.fits.items()}
+
+    def text(self) -> str:
+        sections = [s for name, one in self.each.items() for s in one.extras(f"{name}: ")]
+        summary = self.fits.summary(alpha=self.arguments.alpha)
+        return "\n\n".join([summary, Document.of(sections)]).rstrip()
+
+    def table(self, format: str) -> str:
+        return tabulated(self.fits, format, self.arguments.alpha, [], self.arguments.reference)
+
+    def record(self) -> dict[str, Any]:
+        return {
+            "fits": [
+                {"fit": name, **one.record(), **_answers(one.result, self.arguments.alpha)}
+                for name, one in self.each.items()
+            ],
+            "failures": [{"fit": k, "error": cause} for k, cause in self.fits.failures.items()],
+        }
+
+    def files(self, _: Mapping[str, Any]) -> dict[str, bytes]:
+        plots = {"bands": partial(self.fits.plot, **next(iter(self.each.values())).style)}
+        return _files(self.text(), _labelled_rows(self.each, "fit"), plots, self.arguments.format)
+
+
+def _answers(result: Result, alpha: float) -> dict[str, Any]:
+    """The figures of a comparison's summary. JSON has no infinity or NaN, so those are null."""
+    (answer,), linearity = answers(result._model, [0.5], alpha), result._linearity
+    stages = first_stages(result._fit).items()
+    return {
+        "average_slope": answer.average and attrs.asdict(answer.average),
+        "linearity_pvalue": linearity and linearity.pvalue,
+        "first_stage_F": {name: one.F if math.isfinite(one.F) else None for name, one in stages},
+        "warnings": result.notes,
+    }
+
+
+def _labelled_rows(each: Mapping[Any, Findings], column: str) -> list[list[Any]]:
+    """Several fits' bands, with a last column that tells them apart."""
+    lines = []
+    for label, one in each.items():
+        header, *rows = _band_rows(one.result.bands(**one.style))
+        lines += [[*row, _inert(label) if isinstance(label, str) else label] for row in rows]
+    return [[*header, column], *lines]
 
 
 def _record(band: Band) -> dict[str, Any]:

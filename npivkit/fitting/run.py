@@ -1,6 +1,7 @@
 """Run the procedures on a dataset."""
 
 import secrets
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
@@ -43,17 +44,16 @@ def seeded(rng: Any) -> tuple[np.random.Generator, int | None]:
         ) from None
 
 
-def run(
-    dataset: Dataset, options: Options, rng: np.random.Generator, seed: int | None, prefix: str
-) -> Model:
-    """Fit, and warn of whatever needs attention. `prefix` begins each warning."""
+def run(dataset: Dataset, options: Options, tell: Callable[[str], object] = warn) -> Model:
+    """Fit, and `tell` of whatever needs attention. The model keeps the same as its notes."""
+    rng, seed = seeded(options.rng)
     for note in dataset.notes:
-        warn(prefix + note)
+        tell(note)
     dataset = attrs.evolve(dataset, sample=options.sample(dataset.sample))
     fit = estimate_or_advise(dataset.sample, options.settings(dataset), rng)
     notes = cautions(fit)
     for note in notes:
-        warn(prefix + note)
+        tell(note)
     return Model(dataset, fit, seed, (*dataset.notes, *notes))
 
 

@@ -1,0 +1,73 @@
+"""The figure of a comparison: a column for each curve, with the line behind it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from npivkit.drawing import (
+    axes_for,
+    closing_on_failure,
+    draw_band,
+    frame_on,
+    label_axes,
+    legend,
+    limits_in_use,
+)
+from npivkit.fitting.control_checks import width
+from npivkit.kernel.arrays import Array
+from npivkit.procedures.estimate import Estimate
+from npivkit.questions.band import Band, make_band
+from npivkit.questions.targets import slopes, title
+from npivkit.report.plots.views import views_of
+
+COLUMN_INCHES, ROW_INCHES = 3.3, 2.9
+TITLES = {
+    "linear": "Line",
+    "lepski": "The paper's rule (lepski)",
+    "bayes": "bayes",
+    "control_function": "Control function",
+}
+
+
+@closing_on_failure()
+def plot_comparison(
+    fits: Mapping[str, Estimate], ax: Any, alpha: float, kind: str, reference: Array | None
+) -> Any:
+    """If there is no curve, the line has the one column."""
+    names = [name for name in fits if name != "linear"] or ["linear"]
+    bands = {name: _bands(fit, alpha, kind, reference) for name, fit in fits.items()}
+    empty = [name for name in names if width(fits[name], alpha)[1]]
+    readable = [name for name in names if name not in empty] or names
+    first = fits[names[0]]
+
+    is_new = ax is None
+    ax, grid = axes_for(ax, len(bands[names[0]]), len(names))
+    if is_new:
+        grid[0, 0].figure.set_size_inches(1 + COLUMN_INCHES * len(names), ROW_INCHES * len(grid))
+    for row, panels in enumerate(grid):
+        line = bands["linear"][row] if "linear" in fits and names != ["linear"] else None
+        frame = [(bands[name][row].x, bands[name][row]) for name in readable]
+        for panel, name in zip(panels, names, strict=True):
+            band, kept = bands[name][row], limits_in_use(panel)
+            draw_band(panel, band.x, band, "Estimate", title(alpha, kind))
+            if line:
+                _draw_line(panel, line, "Linear IV" if first.sample.instruments else "Line")
+            frame_on(panel, frame, [line.estimate] if line else [], kept)
+            label_axes(panel, band.regressors[0], band.label if panel is panels[0] else "")
+    for panel, name in zip(grid[0], names, strict=True):
+        note = "\ntoo wide to say anything" if name in empty else ""
+        panel.set_title(TITLES[name] + note, fontsize="medium")
+    legend(grid[0, 0])
+    return ax
+
+
+def _bands(fit: Estimate, alpha: float, kind: str, reference: Array | None) -> list[Band]:
+    (view,) = views_of(fit, reference)
+    targets = [view.target, *(slopes(view.target) if fit.curve.sieve.max_deriv >= 1 else [])]
+    return [make_band(fit, view.lines_for(t)[0].points, t, alpha, kind) for t in targets]
+
+
+def _draw_line(panel: Any, line: Band, name: str) -> None:
+    panel.plot(
+        line.x, line.estimate, ":", color="0.15", lw=1.4, label=f"{name}, in grey", zorder=3.5
+    )
+    panel.fill_between(line.x, line.lower, line.upper, color="0.3", alpha=0.18, lw=0)

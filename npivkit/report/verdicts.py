@@ -1,0 +1,179 @@
+"""The sentences of a comparison. Each states the figure that it follows from."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain
+
+from npivkit.fitting.control_checks import LEVEL
+from npivkit.fitting.weak_instruments import LEAST_F, are_weak, may_be_irrelevant
+from npivkit.questions.agreement import Ranges, Reading, conflicts, largest_gap, signs
+from npivkit.questions.digits import f_text, p_clause
+from npivkit.report.summary import BOTH_TRUE, BRIEF
+
+Readings = Mapping[str, Reading]
+
+
+def verdicts(found: Readings, alpha: float) -> list[str]:
+    """A paragraph on each matter. Nothing is read into the fits if no instrument is relevant."""
+    if nothing := _nothing_to_learn(found):
+        return [nothing]
+    curves = {name: one for name, one in found.items() if one.linearity}
+    paragraphs = [
+        _strength(found),
+        _widths(curves),
+        chain(_linearity(curves, alpha), _assumption(curves)),
+        _slopes(curves),
+        _agreement(found),
+    ]
+    return list(filter(None, map(" ".join, paragraphs)))
+
+
+def _nothing_to_learn(found: Readings) -> str | None:
+    fits = [one.fit for one in found.values()]
+    if len(fits[0].sample.endogenous) != 1:
+        return None
+    if not all(may_be_irrelevant(f.typed_strengths[0], f.sieve_strengths[0]) for f in fits):
+        return None
+    (x,), typed = fits[0].sample.endogenous, fits[0].typed_strengths[0]
+    if typed.pvalue < LEVEL:
+        return None
+    return (
+        f"Nothing can be learnt here about the effect of `{x.name}`, by a line or by a curve. The "
+        f"instruments hardly predict it: the first-stage F is {f_text(typed.F)} "
+        f"({p_clause(typed.pvalue)}), where {LEAST_F} is the usual least{_for_curves(found, 0)}. "
+        "The intervals and tests above are then not valid."
+    )
+
+
+def _strength(found: Readings) -> Iterator[str]:
+    first = next(iter(found.values())).fit
+    for j, variable in enumerate(first.sample.endogenous):
+        typed = first.typed_strengths[j]
+        if math.isnan(typed.F):
+            yield f"The instruments' strength for `{variable.name}` cannot be measured."
+            continue
+        sieves = [one.fit.sieve_strengths[j] for one in found.values()]
+        verdict = "weak for a line in" if typed.F < LEAST_F else "strong enough for a line in"
+        if all(are_weak(typed, sieve) for sieve in sieves):
+            verdict = "weak for"
+        yield (
+            f"The instruments are {verdict} `{variable.name}`: the first-stage F is "
+            f"{f_text(typed.F)}, where {LEAST_F} is the usual least{_for_curves(found, j)}."
+        )
+        if any(sieve.F < LEAST_F for sieve in sieves):
+            yield f"A fit with F under {LEAST_F} may lean towards least squares."
+
+
+def _for_curves(found: Readings, j: int) -> str:
+    figures = [
+        f"{f_text(one.fit.sieve_strengths[j].F)} for {name}"
+        for name, one in found.items()
+        if one.linearity
+    ]
+    return (
+        f". With the instruments as each curve uses them, it is {listed(figures)}"
+        if figures
+        else ""
+    )
+
+
+def _widths(curves: Readings) -> Iterator[str]:
+    def half_widths(names: Iterable[str]) -> str:
+        outcome = next(iter(curves.values())).fit.sample.outcome.name
+        figures = listed(width_text(curves[name].width) for name in names)
+        return f"{figures} standard deviations of `{outcome}`"
+
+    empty = [name for name, one in curves.items() if one.says_nothing]
+    wide = [name for name, one in curves.items() if one.width > 1 and name not in empty]
+    if empty:
+        yield (
+            f"Under {listed(empty)}, the band is too wide to say anything. It admits a flat "
+            f"curve, and its half-width is {half_widths(empty)}."
+        )
+    if wide:
+        yield (
+            f"Under {listed(wide)}, the band rules out a flat curve, but is wide: its half-width "
+            f"is {half_widths(wide)}."
+        )
+    if curves and not empty and not wide:
+        widest = max(curves, key=lambda name: curves[name].width)
+        yield f"No band is too wide to read: the largest half-width is {half_widths([widest])}."
+
+
+def _linearity(curves: Readings, alpha: float) -> Iterator[str]:
+    tests = {name: one.linearity for name, one in curves.items() if one.linearity}
+    figures = {name: one.pvalue for name, one in tests.items() if one.pvalue is not None}
+    rejected = [name for name in figures if tests[name].rejects(alpha)]
+    kept = [name for name in figures if name not in rejected]
+
+    def under(names: Iterable[str]) -> str:
+        return "under " + listed(f"{name} ({p_clause(figures[name])})" for name in names)
+
+    level = f"At {100 * alpha:g}%"
+    if rejected and kept:
+        yield f"{level}, a line is rejected {under(rejected)}, and not {under(kept)}."
+        yield "The fits differ in their assumptions or variances, so no p-value picks among them."
+    elif rejected:
+        yield f"{level}, a line is rejected {under(rejected)}."
+    elif kept:
+        yield f"{level}, a line is not rejected {under(kept)}."
+        yield "That does not show that the curve is one: noise may hide a bend."
+    if any(tests[name].is_brief for name in kept):
+        yield BRIEF
+    if flat := [n for n in rejected if (slope := curves[n].slope) and slope.admits("constant")]:
+        yield f"Yet under {listed(flat)} the slope's band admits a constant. {BOTH_TRUE}"
+    if untested := [name for name in tests if name not in figures]:
+        yield f'Under {listed(untested)} there is no test of a line; `test("linear")` says why.'
+
+
+def _assumption(curves: Readings) -> Iterator[str]:
+    for name, one in curves.items():
+        if one.fit.control and (pvalue := one.fit.control.checked.pvalue) < LEVEL:
+            yield (
+                f"The extra assumption of {name} fails its check ({p_clause(pvalue)}), so its "
+                "curve and its test are in doubt."
+            )
+
+
+def _slopes(curves: Readings) -> Iterator[str]:
+    unsigned = []
+    for name, one in curves.items():
+        if one.slope and (found := signs(one.slope)):
+            where = "; and ".join(f"{sign} {_at(one, ranges)}" for sign, ranges in found.items())
+            yield f"Under {name}, the slope's whole band is {where}."
+        elif one.slope and not one.says_nothing:
+            unsigned.append(name)
+    if unsigned:
+        yield f"Under {listed(unsigned)}, the slope's band holds zero everywhere."
+
+
+def _agreement(found: Readings) -> Iterator[str]:
+    if len(found) < 2:
+        return
+    gap, first = largest_gap(found), next(iter(found.values()))
+    yield (
+        f"The estimates differ most {_at(first, [(gap.x, gap.x)])}, where {listed(gap.names)} are "
+        f"{gap.size:.3g} apart."
+    )
+    apart = [
+        f"the {one.what}s of {listed(one.names)}, {_at(first, one.ranges)}"
+        for one in conflicts(found)
+    ]
+    if apart:
+        yield f"Two fits conflict where their bands do not overlap: {'; '.join(apart)}."
+    else:
+        yield "But all the bands overlap everywhere."
+
+
+def _at(reading: Reading, ranges: Ranges) -> str:
+    places = (f"{a:.4g}" if a == b else f"{a:.4g} to {b:.4g}" for a, b in ranges)
+    return f"at `{reading.curve.regressors[0]}` = {listed(places)}"
+
+
+def width_text(width: float) -> str:
+    return f"{width:.2f}" if width < 10 else f"{width:,.0f}"
+
+
+def listed(words: Iterable[str]) -> str:
+    *others, last = words
+    return f"{', '.join(others)} and {last}" if others else last
