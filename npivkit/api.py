@@ -74,9 +74,11 @@ def fit(
             assumes that the instruments only shift and stretch one endogenous regressor, and so
             finds a curve from binary or modest ones. It is not the paper's method.
         basis, instrument_basis, solver, bootstrap: A registered name or an instance. By default
-            the instrument basis is the regressor's, one order smoother.
-        dim, instrument_dim: Fix J and K, or a size for each variable, as in (7, 4). The bands then
-            make no allowance for bias.
+            the instrument basis is the regressor's, one order smoother, over the instruments' own
+            range. Giving `instrument_basis`, or `dim`, turns off the index.
+        dim, instrument_dim: Fix J and K, the numbers of functions of the regressors and of the
+            instruments; or a size for each variable, as in (7, 4). The bands then make no
+            allowance for bias.
         selection: The rule that chooses the curve's flexibility, by name or as an instance. By
             default the paper's, `Lepski()`; but "bayes" under a control function, unless `dim`,
             the basis, the solver or a regressor with under six values rules that out.
@@ -87,8 +89,8 @@ def fit(
         absorb: One or more sets of fixed effects, as column names or arrays. Here and in
             `cluster`, "firm^year" is each combination of the two.
         absorb_method: "joint" has the dummies on both sides. "two_step" is the paper's section 3.2.
-        vcov: "HC0" to "HC3", `HAC(...)` or `Conley(...)`. By default HC0, but HC3 if J is chosen
-            from a small sample.
+        vcov: "HC0" to "HC3", `HAC(...)` or `Conley(...)`. By default HC0, but HC3 under "bayes",
+            or if J is chosen from a small sample.
         progress: Show a bar on long work; by default in a terminal or a notebook.
         jobs: Threads for data in memory; by default every core allowed. No result depends on it.
     """

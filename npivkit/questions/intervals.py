@@ -18,7 +18,12 @@ from npivkit.questions.targets import check_alpha
 
 @attrs.frozen(repr=False)
 class Effect:
-    """An estimate with its delta-method interval, which takes the chosen J as given."""
+    """An estimate with its delta-method interval, which takes the chosen J as given.
+
+    Attributes:
+        estimate, se, lower, upper: The estimate, its standard error, and the interval's ends.
+        pvalue: Of the null that it is zero.
+    """
 
     estimate: float
     se: float

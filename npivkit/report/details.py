@@ -35,6 +35,8 @@ def details(model: Model) -> Section:
     if index := sample.index:
         size = f"The index has {index.columns:,} columns, chosen by BIC: {index.form}"
         facts.append(("Index", f"{INDEX}. {size}"))
+    if sample.endogenous:
+        facts.append(("F", "The effective F of Montiel Olea and Pflueger (2013)"))
     if fit.settings.vcov != Vcov(is_default=True):
         facts.append(("Variance", _variance(model)))
     is_linear = fit.settings.method == "linear"

@@ -35,9 +35,14 @@ if TYPE_CHECKING:
 class Result(ETableColumn):
     """A fitted curve. `fit` and `fit_arrays` make it.
 
-    Wherever a method takes points, a table gives the original columns, and plain numbers give
-    the regressors after any transform. `deriv` is an order, in the first regressor if there are
-    several, or a tuple of orders. `term` is an additive component, by name or position.
+    Its methods share these arguments:
+
+    - `at`, and other points. A table holds the original columns, and goes through the formula's
+      transforms. So does a Series that bears the column's name, a row of the data, and a date.
+      Plain numbers are on the transformed scale, as `Band.x` is.
+    - `deriv` is an order, in the first regressor if there are several, or a tuple of orders.
+    - `term` is an additive component, by name or position.
+    - `alpha` is 0.05 for 95% bands and intervals.
     """
 
     def __init__(self, model: Model) -> None:
@@ -46,7 +51,7 @@ class Result(ETableColumn):
 
     @property
     def dim(self) -> int:
-        """J."""
+        """J, the number of functions that make up the curve."""
         return self._fit.level.dim
 
     @property
@@ -56,7 +61,7 @@ class Result(ETableColumn):
 
     @property
     def instrument_dim(self) -> int:
-        """K, which is J in regression."""
+        """K, the number of functions of the instruments. It is J in regression."""
         return self._fit.level.instrument_sieve.dim
 
     @property
@@ -145,7 +150,8 @@ class Result(ETableColumn):
         Args:
             at: Where to report it; by default the fit's grid. A uniform band holds
                 simultaneously over the grid together with these points.
-            kind: "uniform", "pointwise", or "conservative" for the second critical value.
+            kind: "uniform", "pointwise", or "conservative" for the paper's second critical value,
+                which under "bayes" is the uniform band.
             controls: Hold the linear terms at their "means", or at the values "given" in `at`, as
                 `predict` does. By default they are at their means, with a warning if `at` gives
                 them; but if one of them holds a smooth regressor, they are as given.
@@ -179,8 +185,8 @@ class Result(ETableColumn):
     ) -> Array:
         """The curve or a derivative at some points: an array with one value for each.
 
-        Linear terms count if `at` holds them, and are otherwise at their means. A point with a
-        missing value gives NaN.
+        Linear terms count if `at` holds them, and are otherwise at their means. Fixed effects are
+        at their average, zero. A point with a missing value gives NaN.
 
         Args:
             outside: For points outside the support: "raise", "nan", "clip" to its edge, or

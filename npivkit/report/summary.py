@@ -143,7 +143,7 @@ def _is_it_a_line(fit: Estimate, linearity: Linearity | None, alpha: float) -> s
         return f'{name}: these data allow none. `test("linear")` says why.'
     verdict = "rejected" if linearity.rejects(alpha) else "not rejected"
     text = f"{name}: {p_clause(linearity.pvalue)}, so a line is {verdict} at {100 * alpha:g}%."
-    if linearity.is_brief and not linearity.rejects(alpha):
+    if linearity.is_brief:
         text += f" {BRIEF}"
     if linearity.rejects(alpha) and fit.curve.sieve.max_deriv >= 1:
         slope = slopes(curve_targets(fit)[0])[0]

@@ -118,7 +118,7 @@ def _linearity(curves: Readings, alpha: float) -> Iterator[str]:
     elif kept:
         yield f"{level}, a line is not rejected {under(kept)}."
         yield "That does not show that the curve is one: noise may hide a bend."
-    if any(tests[name].is_brief for name in kept):
+    if any(tests[name].is_brief for name in figures):
         yield BRIEF
     if flat := [n for n in rejected if (slope := curves[n].slope) and slope.admits("constant")]:
         yield f"Yet under {listed(flat)} the slope's band admits a constant. {BOTH_TRUE}"

@@ -1,8 +1,8 @@
-"""The control function: coverage, standard errors, tests and real data.
+"""The control function: coverage, standard errors and tests.
 
 python tests/benchmarks/control.py [--reps 400] [PART ...]
 
-The parts are battery, fresh, hard, dependence, errors and real. It prints Markdown tables for
+The parts are battery, fresh, hard, dependence and errors. It prints Markdown tables for
 docs/validation.md.
 """
 
@@ -11,7 +11,6 @@ import warnings
 from functools import partial
 
 import numpy as np
-import wooldridge
 from joblib import Parallel, delayed
 from scipy import signal, stats
 
@@ -314,44 +313,8 @@ def errors(run):
         row(label, *(", ".join(f"{one:.2f}" for one in part) for part in ratios.reshape(2, 3)))
 
 
-REGIONS = " + ".join(f"reg66{j}" for j in range(2, 10))
-REAL = {
-    "card": (
-        "lwage ~ educ | nearc4 + nearc2",
-        {"controls": f"exper + expersq + black + smsa + south + smsa66 + {REGIONS}"},
-    ),
-    "wage2": ("lwage ~ educ | sibs", {}),
-    "fertil2": ("children ~ educ | frsthalf", {"controls": "age + agesq"}),
-    "airfare": (
-        "lpassen ~ lfare | concen",
-        {"controls": "ldist + ldistsq + y98 + y99 + y00", "cluster": "id"},
-    ),
-    "labsup": (
-        "hours ~ kids | samesex + multi2nd",
-        {"controls": "educ + age + agesq + black + hispan + nonmomi"},
-    ),
-}
-
-
-def real(run):
-    warnings.simplefilter("ignore", nk.NpivWarning)
-    table("Half-width, in s.d. of Y", "The paper's model", "Control function", "The check's p")
-    for name, (formula, options) in REAL.items():
-        data = wooldridge.data(name)
-        spread, result = (
-            data[formula.split()[0]].std(),
-            nk.fit(formula, data, rng=0, **options, **METHOD),
-        )
-        try:
-            default = f"{half_width(nk.fit(formula, data, rng=0, **options).band()) / spread:,.2f}"
-        except nk.NpivError:
-            default = "refused"
-        own, pvalue = half_width(result.band()) / spread, result.test("independence").pvalue
-        row(f"`{name}`: `{formula}`".replace("|", r"\|"), default, f"{own:.2f}", f"{pvalue:.3f}")
-
-
 def main():
-    parts = {part.__name__: part for part in (battery, fresh, hard, dependence, errors, real)}
+    parts = {part.__name__: part for part in (battery, fresh, hard, dependence, errors)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--reps", type=int, default=400)
     parser.add_argument("parts", nargs="*", default=list(parts))

@@ -58,11 +58,10 @@ def covers(seed, reach):
 
 def coverage(reps):
     seeds = np.random.SeedSequence(0).spawn(reps)
-    print("\n| Fit | Reach | HC0 | Bartlett | Uniform |\n| --- | --- | --- | --- | --- |")
-    for reach in REACHES:
-        shares = np.mean(Parallel(-1)(delayed(covers)(seed, reach) for seed in seeds), axis=0)
-        for label, own in zip(FITS, shares, strict=True):
-            print(f"| {label} | {reach} km | {' | '.join(f'{s:.3f}' for s in own)} |", flush=True)
+    runs = [Parallel(-1)(delayed(covers)(seed, reach) for seed in seeds) for reach in REACHES]
+    print("\n| Curve covered (100 / 200 km) | HC0 | Bartlett | Uniform |\n" + "| --- " * 4 + "|")
+    for label, own in zip(FITS, np.mean(runs, axis=1).transpose(1, 2, 0), strict=True):
+        print(f"| {label} | {' | '.join(f'{near:.3f} / {far:.3f}' for near, far in own)} |")
 
 
 def memory(_):

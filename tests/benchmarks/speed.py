@@ -3,8 +3,8 @@
 pip install ".[bench]"  # moderndid needs Python 3.12
 python tests/benchmarks/speed.py [PART ...]
 
-The parts are moderndid, peers, models, tests, instruments, control, cores, growth, others and dask.
-It prints the Markdown tables of docs/performance.md. Every ratio comes from one run.
+The parts are moderndid, peers, models, tests, summary, instruments, control, cores, growth, others
+and dask. It prints the Markdown tables of docs/performance.md. Every ratio comes from one run.
 """
 
 import contextlib
@@ -61,6 +61,10 @@ def wave(n):
     return {"y": np.sin(2 * np.pi * x) + (0.25 + 0.5 * x) * rng.normal(size=n), "x": x}
 
 
+def strong(n):
+    return design("iv/uniform-sine").sample(n, np.random.default_rng(0))
+
+
 def regression(n):
     return design("regression").sample(n, np.random.default_rng(0))
 
@@ -106,6 +110,14 @@ MODELS = {
     "additive IV, 3 components": partial(several, count=3, basis="additive"),
     "2-D tensor IV": partial(several, count=2, basis="tensor"),
     "CDV IV": lambda n: npiv(n) | {"basis": "cdv"},
+}
+
+
+SUMMARISED = {
+    **{name: MODELS[name] for name in ("IV", "`bayes` IV", "regression", "`bayes` regression")},
+    "IV, strong instrument": strong,
+    "control function": lambda n: npiv(n, name="control/bounded") | {"method": "control_function"},
+    "linear IV": lambda n: npiv(n) | {"method": "linear"},
 }
 
 
@@ -215,6 +227,18 @@ def tests():
         row(f'`test("{null}")`', f"{elapsed:.2f} s", f"{elapsed / base:.1f}", "at most 1.5")
 
 
+def summary():
+    table("`summary()` over the fit (at most 2)", "n = 1,000", "50,000", "100,000", "1,000,000")
+    for name, rows in SUMMARISED.items():
+        ratios = []
+        for n in (1000, 50_000, 100_000, MILLION):
+            fit = partial(nk.fit_arrays, **rows(n), rng=0, progress=False)
+            rounds = [(seconds(fit), seconds(fit().summary)) for _ in range(7)]
+            fitting, summarising = np.median(rounds, axis=0)
+            ratios.append(f"{summarising / fitting:.1f}")
+        row(name, *ratios)
+
+
 def instruments():
     table("Three instruments", "Rule", "One", "Three", "Ratio (at most 2.5)")
     for n, rounds in ((50_000, 15), (MILLION, 5)):
@@ -284,7 +308,9 @@ def dask(parts=160, rows=MILLION, limit_mb=600):
 
 
 if __name__ == "__main__":
-    every = (moderndid, peers, models, tests, instruments, control, cores, growth, others, dask)
+    every = (moderndid, peers, models, tests, summary, instruments, control, cores, growth)
+    every += (others, dask)
     parts = {part.__name__: part for part in every}
+    warnings.simplefilter("ignore", nk.NpivWarning)
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -44,6 +44,8 @@ def run_test(fit: Estimate, null: str, axis: int, most_sieves: int | None = None
         ) from None
 
     sentences = [found.description]
+    if fit.level.sieve.is_reduced and fit.sample.instruments and null != "overidentification":
+        sentences.append("In IV on a sparse product, it rejects a true null too often.")
     if fit.settings.two_step and fit.sample.effect_levels:
         sentences.append("The fixed effects were estimated jointly, as a test needs.")
     if settings.vcov.inflation > 1:
