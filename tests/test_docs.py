@@ -1,6 +1,8 @@
 """Every example in the README and the manual runs. As a script, this redraws their pictures."""
 
 import contextlib
+import doctest
+import io
 import re
 import shlex
 import shutil
@@ -10,6 +12,7 @@ from pathlib import Path
 import pytest
 from samples import ROOT
 
+import npivkit
 from npivkit import NpivWarning
 from npivkit.cli import main
 
@@ -20,19 +23,25 @@ each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def run_examples(page):
     """A page's Python blocks share their variables. Of its shell lines, `npivkit ...` are run.
 
-    A block must warn if it has the comment "# warns", and otherwise must not.
+    A block must warn if a comment in it says that it "warns", and otherwise must not. A text block
+    shows what the last one printed, with "..." for whatever it leaves out.
     """
-    variables, statuses = {"__name__": __name__}, []
-    for language, code in re.findall(
-        r"^```(python|sh)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S
-    ):
+    variables, statuses, printed = {"__name__": __name__}, [], io.StringIO()
+    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S):
         if language == "python":
-            with pytest.warns(NpivWarning) if "# warns" in code else contextlib.nullcontext():
+            warns = re.search(r"# .*warns", code)
+            with (
+                pytest.warns(NpivWarning) if warns else contextlib.nullcontext(),
+                contextlib.redirect_stdout(io.StringIO()) as printed,
+            ):
                 exec(compile(code, page.name, "exec"), variables)
             globals().update(
                 {k: v for k, v in variables.items() if isinstance(v, type)}
             )  # to pickle
-        else:
+        elif language == "text":
+            got = printed.getvalue()
+            assert doctest.OutputChecker().check_output(code, got, doctest.ELLIPSIS), got
+        elif language == "sh":
             commands = [shlex.split(line) for line in code.splitlines()]
             statuses += [main(words[1:]) for words in commands if words[:1] == ["npivkit"]]
     return statuses
@@ -54,6 +63,11 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+
+
+def test_the_reference_has_every_public_function_and_class():
+    listed = re.findall(r"^\.\. auto\w+:: (\w+)", (ROOT / "docs/reference.rst").read_text(), re.M)
+    assert set(npivkit.__all__) - set(listed) == {"BasisAt", "Variances", "hookimpl"}
 
 
 def test_the_tutorial_shows_the_example_plugin():
