@@ -25,14 +25,15 @@ from npivkit.kernel.errors import (
 )
 from npivkit.kernel.rule import Rule
 from npivkit.kernel.solver import Solver
-from npivkit.report.comparison import Comparison
+from npivkit.report.comparison import Comparison, by_text
+from npivkit.report.document import opening
 from npivkit.report.groups import Groups
 from npivkit.report.result import Result
 
 Source = Callable[[Grouping, bool, int | None], Dataset]
 
 
-class SeveralCurvesError(NpivError):
+class NotOneCurveError(NpivError):
     """It ends a comparison, where another refusal ends only one of its fits."""
 
 
@@ -211,16 +212,22 @@ def compare(formula: str, data: Any, **options: Any) -> Comparison:
 
     Args:
         options: The keywords of `fit`, but for `method`, `selection`, `dim` and `instrument_dim`.
+            Bases and the solver are for the curves alone.
     """
-    for keyword in ("method", "selection", "dim", "instrument_dim"):
+    varied = ("method", "selection", "dim", "instrument_dim")
+    for keyword in varied:
         if keyword in options:
             raise NpivError(
                 f"`compare` tries each method and rule, so it takes no `{keyword}`. Leave that "
                 "out, or use `nk.fit` for one fit."
             )
+    require_known_options(
+        "compare", options, [k for k in fit.__kwdefaults__ or {} if k not in varied]
+    )
     controls, shared = _shared(options)
+    plain: dict[str, Any] = {"basis": "bspline", "instrument_basis": None, "solver": "tsls"}
     variants = {
-        "linear": attrs.evolve(shared, method="linear", basis="bspline", instrument_basis=None),
+        "linear": attrs.evolve(shared, method="linear", **plain),
         "lepski": shared,
         "bayes": attrs.evolve(shared, selection="bayes"),
         "control_function": attrs.evolve(shared, method="control_function"),
@@ -229,11 +236,7 @@ def compare(formula: str, data: Any, **options: Any) -> Comparison:
     @cache  # the curves share their rows
     def load(is_linear: bool) -> Dataset:
         dataset = _load(partial(from_formula, formula, controls, is_linear, data, None), shared)
-        if len(smooth := dataset.sample.smooth) > 1:
-            raise SeveralCurvesError(
-                f"`compare` takes a curve in one regressor, and this formula has {listed(smooth)}. "
-                'Move the others to `controls`, or use `nk.fit` and its `test("linear")`.'
-            )
+        _require_one_curve(dataset)
         return dataset
 
     results, failures = {}, {}
@@ -241,17 +244,31 @@ def compare(formula: str, data: Any, **options: Any) -> Comparison:
         try:
             with one_blas_thread():  # the fits' warnings are given together, below
                 results[name] = Result(run(load(own.is_linear), own, tell=lambda _: None))
-        except SeveralCurvesError:
+        except NotOneCurveError:
             raise
         except NpivError as error:
             failures[name] = str(error)
     if not results:
         raise NpivError(failures["linear"])
-    comparison = Comparison(results, failures)
-    refusals = [f"{name} was refused." for name in failures]
-    if notes := [*refusals, *comparison._warnings(with_widths=True)]:
-        warn("\n".join([*notes, "The comparison's `summary()` says more."]))
-    return comparison
+    notes = [(name, "It was refused.") for name in failures]
+    notes += [(name, opening(note)) for name, one in results.items() for note in one.notes]
+    if notes:
+        warn("\n".join([*by_text(notes, results), "The comparison's `summary()` says more."]))
+    return Comparison(results, failures)
+
+
+def _require_one_curve(dataset: Dataset) -> None:
+    sample = dataset.sample
+    if len(sample.smooth) > 1:
+        raise NotOneCurveError(
+            f"`compare` takes a curve in one regressor, and here are {listed(sample.smooth)}. "
+            'Move the others to `controls`, or use `nk.fit` and its `test("linear")`.'
+        )
+    if terms := [sample.linear[j] for j in sample.linear_slopes.get(0, ())]:
+        raise NotOneCurveError(
+            f"`{sample.smooth[0].name}` is also in {listed(terms)}, so the line would not be a "
+            "line. A curve needs no powers: leave that out, or use `nk.fit`."
+        )
 
 
 def _shared(options: dict[str, Any]) -> tuple[Any, Options]:

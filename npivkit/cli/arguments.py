@@ -21,6 +21,12 @@ METHOD_HELP = (
     "npiv, the default, is the paper's model; linear is two-stage least squares; control_function "
     "assumes more, and finds a curve from binary or modest instruments"
 )
+COMPONENT_HELP = {
+    "--basis": "the curve's functions; default bspline",
+    "--instrument-basis": "by default the same, one order smoother",
+    "--solver": "default tsls",
+    "--bootstrap": "default gaussian",
+}
 WELFARE_HELP = "the keywords of Result.welfare, as in price=p,prices=(1,2),new_price=3,income=y"
 REFERENCE_HELP = (
     "show the curve less its value here: numbers after any transform, as in 12 or 12,3; or the "
@@ -157,8 +163,8 @@ def _model_flags(command: argparse.ArgumentParser, with_rule: bool = True) -> An
     group = command.add_argument_group(
         "model", "A component is NAME or NAME:OPTIONS, such as bspline:degree=2,knots=uniform."
     )
-    for flag in ("--basis", "--instrument-basis", "--solver", "--bootstrap"):
-        group.add_argument(flag, type=_component, metavar="COMPONENT")
+    for flag, about in COMPONENT_HELP.items():
+        group.add_argument(flag, type=_component, metavar="COMPONENT", help=about)
     if with_rule:
         rules = "lepski or bayes; options alone, as in q=1, are lepski's"
         group.add_argument("--selection", type=_rule, metavar="COMPONENT", help=rules)

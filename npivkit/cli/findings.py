@@ -83,7 +83,11 @@ class Findings:
 
     def rows(self) -> Rows:
         """The tests and welfare, for a table."""
-        rows = {f"Test of {one.null}, p": [pvalue_text(one.pvalue)] for one in self.tests}
+        names = {"linear": "linearity"}  # as in the row that every table has
+        rows = {
+            f"Test of {names.get(one.null, one.null)}, p": [pvalue_text(one.pvalue)]
+            for one in self.tests
+        }
         for band in self.costs:
             rows |= band_rows([f"{band.label}, from {x:g}" for x in band.x], band)
         return rows
@@ -213,6 +217,7 @@ def _answers(result: Result, alpha: float) -> dict[str, Any]:
     return {
         "average_slope": answer.average and attrs.asdict(answer.average),
         "linearity_pvalue": linearity and linearity.pvalue,
+        "linearity_is_brief": bool(linearity and linearity.is_brief),
         "first_stage_F": {name: one.F if math.isfinite(one.F) else None for name, one in stages},
         "warnings": result.notes,
     }

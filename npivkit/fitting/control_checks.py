@@ -56,21 +56,13 @@ def empty_band(fit: Estimate) -> Iterator[str]:
     errors = bands.band(fit, None, fit.whole_curve, 0.05, "pointwise").se
     if LARGEST_CRITICAL_VALUE * np.median(errors) < outcome.scale:
         return
-    ratio, is_empty = width(fit, 0.05)
-    if is_empty and fit.typed_strengths[0].pvalue <= RELEVANCE:
+    band = bands.band(fit, None, fit.whole_curve, 0.05, "uniform")
+    ratio = float(np.median(band.upper - band.lower)) / 2 / outcome.scale
+    is_relevant = ratio > 1 and fit.typed_strengths[0].pvalue <= RELEVANCE
+    if is_relevant and band.lower.max() <= band.upper.min():
         times = f"{ratio:.1f}" if ratio < 10 else f"{ratio:,.0f}"
         yield (
             f"The band says almost nothing: it admits a constant, and its median half-width is "
             f"{times} times the standard deviation of `{outcome.name}`. Under the paper's "
             f"assumption alone, these instruments do not reveal a curve. {remedy}"
         )
-
-
-def width(fit: Estimate, alpha: float) -> tuple[float, bool]:
-    """The band's median half-width in standard deviations of Y, and whether it says nothing.
-
-    It says nothing if that is over one, and it admits a constant.
-    """
-    band = bands.band(fit, None, fit.whole_curve, alpha, "uniform")
-    ratio = float(np.median(band.upper - band.lower)) / 2 / fit.sample.unit
-    return ratio, ratio > 1 and bool(band.lower.max() <= band.upper.min())

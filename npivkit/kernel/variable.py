@@ -38,7 +38,7 @@ class Variable:
 
     @property
     def is_binary(self) -> bool:
-        """Linear terms too: only two values give as large a variance as the range allows."""
+        """For linear terms too. Only two values give as large a variance as the range allows."""
         largest = (self.mean - self.minimum) * (self.maximum - self.mean)
         return self.scale**2 >= 0.999 * largest
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Iterator, Mapping
 from itertools import combinations
 from typing import NamedTuple
@@ -10,8 +11,9 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from npivkit.fitting.control_checks import width
+from npivkit.engine.linalg import TOLERANCE, Factor
 from npivkit.fitting.run import Model
+from npivkit.fitting.weak_instruments import may_be_irrelevant
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.procedures.estimate import Estimate
@@ -24,6 +26,11 @@ from npivkit.questions.targets import slopes
 Ranges = list[tuple[float, float]]
 
 
+class Width(NamedTuple):
+    half: float  # the band's median half-width, in standard deviations of Y net of any controls
+    says_nothing: bool  # that is over one, and the band admits a constant
+
+
 @attrs.frozen(eq=False)
 class Reading:
     """One fit. Its bands are at points that all the fits share."""
@@ -33,8 +40,7 @@ class Reading:
     curve: Band
     slope: Band | None
     average: Effect | None
-    width: float  # the curve's median half-width, in standard deviations of Y
-    says_nothing: bool
+    width: Width
 
 
 class Conflict(NamedTuple):
@@ -67,7 +73,32 @@ def _reading(model: Model, linearity: Linearity | None, points: Array, alpha: fl
         slope = make_band(fit, points, target, alpha, "uniform")
         with contextlib.suppress(NpivError):  # a linear term may have no derivative
             average = average_for_tables(model, target, alpha)
-    return Reading(fit, linearity, curve, slope, average, *width(fit, alpha))
+    return Reading(fit, linearity, curve, slope, average, width(fit, alpha))
+
+
+def width(fit: Estimate, alpha: float) -> Width:
+    band = make_band(fit, None, fit.whole_curve, alpha, "uniform")
+    half = float(np.median(band.upper - band.lower)) / 2 / _net_spread(fit)
+    return Width(half, half > 1 and band.admits("constant"))
+
+
+def _net_spread(fit: Estimate) -> float:
+    """What controls and effects explain of Y is no part of the curve, so it cannot be its scale."""
+    sample, moments = fit.sample, fit.system.joint
+    gram, y = moments.whole_gram, moments.columns.outcome
+    controls = moments.columns.linear_terms([v for v in sample.linear if sample.is_exogenous(v)])
+    products = controls.T @ gram
+    factor = Factor.of(products @ controls, np.sqrt(moments.raw.diagonal() @ controls**2))
+    share = (gram[y, y] - np.sum(factor.whiten(products[:, y]) ** 2)) / sample.nobs
+    return sample.unit * (math.sqrt(share) if share > TOLERANCE else 1.0)
+
+
+def lacks_instruments(fit: Estimate) -> bool:
+    """Whether it warns that they may be irrelevant, and a 5% test finds no first stage either."""
+    pairs = zip(fit.typed_strengths, fit.sieve_strengths, strict=True)
+    return len(fit.sample.endogenous) == 1 and all(
+        may_be_irrelevant(typed, sieve) and typed.pvalue >= 0.05 for typed, sieve in pairs
+    )
 
 
 def conflicts(found: Mapping[str, Reading]) -> Iterator[Conflict]:

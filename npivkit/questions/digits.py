@@ -33,3 +33,9 @@ def p_clause(pvalue: float) -> str:
 
 def f_text(statistic: float) -> str:
     return f"{statistic:,.0f}" if statistic >= 100 else f"{statistic:.1f}"
+
+
+def x_text(x: float, spread: float) -> str:
+    """Four digits, and more for a variable such as a year, whose spread is small beside it."""
+    more = int(math.log10(abs(x) / spread)) if abs(x) > spread > 0 else 0
+    return f"{x:z.{4 + max(more - 1, 0)}g}"

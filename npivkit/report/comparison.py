@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from npivkit.engine.runtime import one_blas_thread
+from npivkit.engine.sample import Sample
 from npivkit.fitting.control_checks import empty_band
 from npivkit.kernel.errors import NpivError
 from npivkit.questions.agreement import Reading, readings
@@ -61,9 +62,11 @@ class Comparison(Mapping[str, Result]):
         fits = {name: (one._model, one._linearity) for name, one in self.items()}
         found = readings(fits, check_alpha(alpha))
         model, _ = next(iter(fits.values()))
+        sample = model.fit.sample
+        net = ", net of the controls" if sample.linear or sample.effect_levels else ""
         key = (
             f"The bounds are {coverage(alpha)} intervals. The half-width is the median of the "
-            f"curve's uniform band, in standard deviations of `{model.fit.sample.outcome.name}`."
+            f"curve's uniform band, in standard deviations of `{sample.outcome.name}`{net}."
         )
         table = Grid([_row(name, one) for name, one in found.items()], HEADER)
         sections = [
@@ -71,11 +74,18 @@ class Comparison(Mapping[str, Result]):
             Section("What the figures say", verdicts(found, alpha)),
         ]
         if self.failures:
-            causes = ((name, opening(cause, 2)) for name, cause in self.failures.items())
-            sections.append(Section("Not fitted", self._by_text(causes)))
-        if warnings := self._warnings(with_widths=False):
-            more = "Each fit's own `summary()` has these in full, with their remedies."
-            sections.append(Section("Warnings", [*warnings, more]))
+            causes = {name: _why_not(name, cause, sample) for name, cause in self.failures.items()}
+            sections.append(Section("Not fitted", by_text(causes.items(), self)))
+        # The sentences above have spoken of the bands' widths.
+        notes = [
+            (name, opening(note))
+            for name, one in self.items()
+            for note in one.notes
+            if note not in empty_band(one._fit)
+        ]
+        if notes:
+            more = "Each fit's own summary has the remedies, as does `npivkit fit`."
+            sections.append(Section("Warnings", [*by_text(notes, self), more]))
         return Document.of([*sections, Section("The fits", [WHOSE])])
 
     @one_blas_thread()
@@ -96,23 +106,6 @@ class Comparison(Mapping[str, Result]):
         fits = {name: model.fit for name, model in models.items()}
         return plot_comparison(fits, ax, alpha, kind, shared_reference(models, reference))
 
-    def _warnings(self, with_widths: bool) -> list[str]:
-        """The first sentence of each. A summary speaks of the bands' widths in its own words."""
-        notes = []
-        for name, one in self.items():
-            said = [] if with_widths else list(empty_band(one._fit))
-            notes += [(name, opening(note)) for note in one.notes if note not in said]
-        return self._by_text(notes)
-
-    def _by_text(self, pairs: Iterable[tuple[str, str]]) -> list[str]:
-        """Each text once, after the names of the fits that share it, unless all do."""
-        names: dict[str, list[str]] = {}
-        for name, text in pairs:
-            names.setdefault(text, []).append(name)
-        return [
-            text if own == list(self) else f"{listed(own)}: {text}" for text, own in names.items()
-        ]
-
     def __repr__(self) -> str:
         failed = f"; not fitted: {list(self.failures)}" if self.failures else ""
         return f"<Comparison: {list(self)}{failed}>"
@@ -127,4 +120,28 @@ def _row(name: str, one: Reading) -> list[str]:
     slope, pvalue = ["-"] * 4, one.linearity.pvalue if one.linearity else None
     if e := one.average:
         slope = [in_full(value, e.se) for value in (e.estimate, e.se, e.lower, e.upper)]
-    return [name, *slope, "-" if pvalue is None else pvalue_text(pvalue), width_text(one.width)]
+    return [
+        name,
+        *slope,
+        "-" if pvalue is None else pvalue_text(pvalue),
+        width_text(one.width.half),
+    ]
+
+
+def _why_not(name: str, cause: str, sample: Sample) -> str:
+    """The cause, without the remedy, which is one of the other fits."""
+    instruments = sample.as_typed.excluded
+    if name in ("lepski", "bayes") and [variable.distinct for variable in instruments] == [2]:
+        return (
+            f"`{instruments[0].name}` takes 2 values. Without a further assumption, that reveals "
+            "one slope, and not a curve."
+        )
+    return opening(cause, 130)
+
+
+def by_text(pairs: Iterable[tuple[str, str]], fits: Iterable[str]) -> list[str]:
+    """From pairs of a fit and a text: each text once, after its fits, unless all have it."""
+    names: dict[str, list[str]] = {}
+    for name, text in pairs:
+        names.setdefault(text, []).append(name)
+    return [text if own == list(fits) else f"{listed(own)}: {text}" for text, own in names.items()]

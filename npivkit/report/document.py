@@ -74,8 +74,10 @@ class Document(str):
         return self._html
 
 
-def opening(text: str, sentences: int = 1) -> str:
-    return " ".join(re.split(r"(?<=\.) (?=[A-Z`])", text)[:sentences])
+def opening(text: str, least: int = 60) -> str:
+    """The first sentences, as few as make `least` characters."""
+    end = re.compile(r"(?<=\.) (?=[A-Z`])").search(text, least)
+    return text[: end.start()] if end else text
 
 
 def _wrap(text: str, indent: str = "") -> str:

@@ -56,7 +56,7 @@ class Result(ETableColumn):
 
     @property
     def edf(self) -> float:
-        """The effective number of parameters of the smooth part: J, unless the rule shrinks."""
+        """The effective number of parameters of the curve. It is J, unless the rule shrinks."""
         return self._fit.edf
 
     @property
@@ -280,8 +280,8 @@ class Result(ETableColumn):
     def summary(self, *, alpha: float = 0.05) -> str:
         """The answer, any warnings, and then how it was fitted: text that notebooks show as HTML.
 
-        The test of linearity is `test("linear")`. Above 50,000 rows it stops at its two coarsest
-        curves, so its p-value may differ.
+        The test of linearity is `test("linear")`. Above 10,000 rows it may be "brief", and stop at
+        its two coarsest curves; its p-value can then differ.
         """
         return Document.of(self._sections(alpha))
 

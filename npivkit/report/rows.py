@@ -74,14 +74,13 @@ def linear_rows(models: Sequence[Model]) -> list[Rows]:
 
 def check_rows(model: Model, linearity: Linearity | None) -> Rows:
     """The first stage, and the test of linearity."""
-    stages, smooth = first_stages(model.fit), model.fit.sample.smooth
+    stages = first_stages(model.fit)
     rows = {
         "First-stage F" + f", {name}" * (len(stages) > 1): [f_text(one.F)]
         for name, one in stages.items()
     }
     if linearity and linearity.pvalue is not None:
-        where = f" in {smooth[0].name}" * (len(smooth) > 1)
-        rows[f"Test of linearity{where}, p"] = [pvalue_text(linearity.pvalue)]
+        rows[f"{linearity.name(model.fit)}, p"] = [pvalue_text(linearity.pvalue)]
     return rows
 
 

@@ -9,28 +9,28 @@ from npivkit.procedures.estimate import Estimate
 from npivkit.questions.answers import Answer, answers, linear_slopes
 from npivkit.questions.band import make_band
 from npivkit.questions.coefficients import linear_effects
-from npivkit.questions.digits import f_text, in_full, p_clause
+from npivkit.questions.digits import f_text, in_full, p_clause, x_text
 from npivkit.questions.first_stage import first_stages
 from npivkit.questions.intervals import Effect
-from npivkit.questions.linearity import FEW_SIEVES, Linearity
-from npivkit.questions.targets import coverage, curve_targets, slopes
+from npivkit.questions.linearity import Linearity
+from npivkit.questions.targets import coverage, slopes
 from npivkit.report.details import control_function, details
 from npivkit.report.document import Document, Grid, Section, opening
 
-FIRST_LINES = 35  # hold the answer, and every warning or its first sentence
+FIRST_LINES = 35  # hold the answer, and every warning or its opening
 QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 EFFECT_HEADER = ["", "estimate", "se", "lower", "upper", "p"]
 BOTH_TRUE = (
-    "Both can be true: the test pools evidence from the whole range, while a band must hold at "
-    "every point. So the curve seems to bend, but the band does not say where."
+    "Both can be true: the test pools all the rows, while a band must hold at every point of its "
+    "grid, and sees no others. So the curve seems to bend, but the band does not say where."
 )
-BRIEF = f'For speed the test used at most {FEW_SIEVES} coarse curves; `test("linear")` tries more.'
+BRIEF = 'It tried only coarse curves, as the fit found no fine detail. `test("linear")` tries more.'
 
 
 def summarise(model: Model, linearity: Linearity | None, alpha: float) -> list[Section]:
     fit, found = model.fit, answers(model, QUANTILES, alpha)
     parts = [Grid(model_facts(model) + _first_stage(fit)), *_averages(model, found, alpha)]
-    parts.append(_is_it_a_line(fit, linearity, alpha))
+    parts.append(_is_it_a_line(fit, linearity, found, alpha))
     curves = [_at_quantiles(fit, answer) for answer in found]
     bounds = f"These bounds are those of the {coverage(alpha)} uniform bands."
     if fit.curve.sieve.arity > 1:
@@ -107,9 +107,8 @@ def _first_stage(fit: Estimate) -> list[tuple[str, str]]:
         facts.append(("First stage", f"{name}: {text}" if len(stages) > 1 else text))
     if fit.control:
         check = p_clause(fit.control.checked.pvalue)
-        facts.append(
-            ("Assumed", f"The instruments only shift and stretch {name}; checked, {check}")
-        )
+        text = f"The instruments only shift and stretch {fit.sample.smooth[0].name}"
+        facts.append(("Assumed", f"{text}; checked, {check}"))
     return facts
 
 
@@ -133,20 +132,21 @@ def effect_row(name: str, e: Effect) -> list[str]:
     ]
 
 
-def _is_it_a_line(fit: Estimate, linearity: Linearity | None, alpha: float) -> str:
+def _is_it_a_line(
+    fit: Estimate, linearity: Linearity | None, found: Sequence[Answer], alpha: float
+) -> str:
     if linearity is None:
-        return 'This fit assumes a line. `nk.compare` and `test("linear")` ask if one is enough.'
-    name = "Test of linearity"
-    if len(fit.sample.smooth) > 1:
-        name += f" in {fit.sample.smooth[0].name}"
+        return "This fit assumes the form that was typed. `nk.compare` asks if a line is enough."
+    name = linearity.name(fit)
     if linearity.pvalue is None:
         return f'{name}: these data allow none. `test("linear")` says why.'
     verdict = "rejected" if linearity.rejects(alpha) else "not rejected"
     text = f"{name}: {p_clause(linearity.pvalue)}, so a line is {verdict} at {100 * alpha:g}%."
-    if linearity.is_brief:
+    if linearity.is_brief and not linearity.rejects(alpha):
         text += f" {BRIEF}"
-    if linearity.rejects(alpha) and fit.curve.sieve.max_deriv >= 1:
-        slope = slopes(curve_targets(fit)[0])[0]
+    (answer,) = (one for one in found if one.axis == linearity.axis)
+    if linearity.rejects(alpha) and answer.slope and answer.slope.admits("constant"):
+        slope = slopes(answer.target)[answer.target.axes.index(answer.axis)]
         if make_band(fit, None, slope, alpha, "uniform").admits("constant"):
             text += f" Yet the slope's band admits a constant. {BOTH_TRUE}"
     return text
@@ -154,7 +154,7 @@ def _is_it_a_line(fit: Estimate, linearity: Linearity | None, alpha: float) -> s
 
 def _at_quantiles(fit: Estimate, answer: Answer) -> Grid:
     """Quantiles that fall on one value share a row."""
-    name, rows = fit.sample.smooth[answer.axis].name, []
+    variable, rows = fit.sample.smooth[answer.axis], []
     bands = {"curve": answer.curve}
     if answer.slope and fit.settings.method != "linear":  # a line's is its average
         bands["slope"] = answer.slope
@@ -166,9 +166,10 @@ def _at_quantiles(fit: Estimate, answer: Answer) -> Grid:
             for band in bands.values()
             for values in (band.estimate, band.lower, band.upper)
         ]
-        rows.append([shares, f"{x:.4g}", *cells])
+        rows.append([shares, x_text(x, variable.scale), *cells])
     return Grid(
-        rows, ["quantile", name, *(w for label in bands for w in (label, "lower", "upper"))]
+        rows,
+        ["quantile", variable.name, *(w for label in bands for w in (label, "lower", "upper"))],
     )
 
 

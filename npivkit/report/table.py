@@ -1,11 +1,11 @@
 """`table`: several fits side by side."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import zip_longest
 from typing import Any
 
 from npivkit.engine.runtime import one_blas_thread
 from npivkit.kernel.errors import NpivError
-from npivkit.questions.linearity import FEW_SIEVES
 from npivkit.questions.targets import check_alpha, coverage
 from npivkit.report.markup import latex, markdown
 from npivkit.report.result import Result
@@ -46,20 +46,15 @@ def tabulated(
 ) -> str:
     """`more` is empty, or has further rows for each result. `reference` adds the curve's."""
     models = [result._model for result in results.values()]
-    # A test that was asked for takes the place of the one that is shown unasked.
-    is_asked = any("Test of linear, p" in rows for rows in more)
-    linearity = {name: None if is_asked else one._linearity for name, one in results.items()}
+    checks = [check_rows(one._model, one._linearity) for one in results.values()]
     blocks = [
         _merged([slope_rows(model, check_alpha(alpha), reference) for model in models]),
         _merged(linear_rows(models)),
-        _merged([check_rows(one._model, linearity[name]) for name, one in results.items()]),
-        _merged(more),
+        _merged([own | extra for own, extra in zip_longest(checks, more, fillvalue=Rows())]),
         _merged([fact_rows(model) for model in models]),
     ]
     header = ["", *map(str, results)]
     note = f"Standard errors in parentheses; {coverage(alpha)} uniform bands in brackets."
-    if any(one and one.is_brief for one in linearity.values()):
-        note += f" Linearity is tested on at most {FEW_SIEVES} coarse curves."
     return (latex if format == "latex" else markdown)(header, list(filter(None, blocks)), note)
 
 

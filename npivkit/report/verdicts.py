@@ -4,10 +4,17 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 
-from npivkit.fitting.control_checks import LEVEL
-from npivkit.fitting.weak_instruments import LEAST_F, are_weak, may_be_irrelevant
-from npivkit.questions.agreement import Ranges, Reading, conflicts, largest_gap, signs
-from npivkit.questions.digits import f_text, p_clause
+from npivkit.fitting.control_checks import LEVEL as CHECK_LEVEL
+from npivkit.fitting.weak_instruments import LEAST_F, are_weak
+from npivkit.questions.agreement import (
+    Ranges,
+    Reading,
+    conflicts,
+    lacks_instruments,
+    largest_gap,
+    signs,
+)
+from npivkit.questions.digits import f_text, p_clause, x_text
 from npivkit.report.summary import BOTH_TRUE, BRIEF
 
 Readings = Mapping[str, Reading]
@@ -30,13 +37,9 @@ def verdicts(found: Readings, alpha: float) -> list[str]:
 
 def _nothing_to_learn(found: Readings) -> str | None:
     fits = [one.fit for one in found.values()]
-    if len(fits[0].sample.endogenous) != 1:
-        return None
-    if not all(may_be_irrelevant(f.typed_strengths[0], f.sieve_strengths[0]) for f in fits):
+    if not all(map(lacks_instruments, fits)):
         return None
     (x,), typed = fits[0].sample.endogenous, fits[0].typed_strengths[0]
-    if typed.pvalue < LEVEL:
-        return None
     return (
         f"Nothing can be learnt here about the effect of `{x.name}`, by a line or by a curve. The "
         f"instruments hardly predict it: the first-stage F is {f_text(typed.F)} "
@@ -79,12 +82,11 @@ def _for_curves(found: Readings, j: int) -> str:
 
 def _widths(curves: Readings) -> Iterator[str]:
     def half_widths(names: Iterable[str]) -> str:
-        outcome = next(iter(curves.values())).fit.sample.outcome.name
-        figures = listed(width_text(curves[name].width) for name in names)
-        return f"{figures} standard deviations of `{outcome}`"
+        figures = listed(width_text(curves[name].width.half) for name in names)
+        return f"{figures} standard deviations"
 
-    empty = [name for name, one in curves.items() if one.says_nothing]
-    wide = [name for name, one in curves.items() if one.width > 1 and name not in empty]
+    empty = [name for name, one in curves.items() if one.width.says_nothing]
+    wide = [name for name, one in curves.items() if one.width.half > 1 and name not in empty]
     if empty:
         yield (
             f"Under {listed(empty)}, the band is too wide to say anything. It admits a flat "
@@ -96,7 +98,7 @@ def _widths(curves: Readings) -> Iterator[str]:
             f"is {half_widths(wide)}."
         )
     if curves and not empty and not wide:
-        widest = max(curves, key=lambda name: curves[name].width)
+        widest = max(curves, key=lambda name: curves[name].width.half)
         yield f"No band is too wide to read: the largest half-width is {half_widths([widest])}."
 
 
@@ -118,8 +120,8 @@ def _linearity(curves: Readings, alpha: float) -> Iterator[str]:
     elif kept:
         yield f"{level}, a line is not rejected {under(kept)}."
         yield "That does not show that the curve is one: noise may hide a bend."
-    if any(tests[name].is_brief for name in figures):
-        yield BRIEF
+    if any(tests[name].is_brief for name in kept):
+        yield f"The test was brief. {BRIEF}"
     if flat := [n for n in rejected if (slope := curves[n].slope) and slope.admits("constant")]:
         yield f"Yet under {listed(flat)} the slope's band admits a constant. {BOTH_TRUE}"
     if untested := [name for name in tests if name not in figures]:
@@ -128,7 +130,7 @@ def _linearity(curves: Readings, alpha: float) -> Iterator[str]:
 
 def _assumption(curves: Readings) -> Iterator[str]:
     for name, one in curves.items():
-        if one.fit.control and (pvalue := one.fit.control.checked.pvalue) < LEVEL:
+        if one.fit.control and (pvalue := one.fit.control.checked.pvalue) < CHECK_LEVEL:
             yield (
                 f"The extra assumption of {name} fails its check ({p_clause(pvalue)}), so its "
                 "curve and its test are in doubt."
@@ -141,7 +143,7 @@ def _slopes(curves: Readings) -> Iterator[str]:
         if one.slope and (found := signs(one.slope)):
             where = "; and ".join(f"{sign} {_at(one, ranges)}" for sign, ranges in found.items())
             yield f"Under {name}, the slope's whole band is {where}."
-        elif one.slope and not one.says_nothing:
+        elif one.slope and not one.width.says_nothing:
             unsigned.append(name)
     if unsigned:
         yield f"Under {listed(unsigned)}, the slope's band holds zero everywhere."
@@ -166,8 +168,9 @@ def _agreement(found: Readings) -> Iterator[str]:
 
 
 def _at(reading: Reading, ranges: Ranges) -> str:
-    places = (f"{a:.4g}" if a == b else f"{a:.4g} to {b:.4g}" for a, b in ranges)
-    return f"at `{reading.curve.regressors[0]}` = {listed(places)}"
+    (x,) = reading.fit.sample.smooth
+    ends = (dict.fromkeys(x_text(end, x.scale) for end in pair) for pair in ranges)
+    return f"at `{x.name}` = {listed(map(' to '.join, ends))}"
 
 
 def width_text(width: float) -> str:

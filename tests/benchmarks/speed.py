@@ -228,10 +228,10 @@ def tests():
 
 
 def summary():
-    table("`summary()` over the fit (at most 2)", "n = 1,000", "50,000", "100,000", "1,000,000")
+    table("`summary()` over the fit (at most 2)", "n = 1,000", "10,000", "100,000", "1,000,000")
     for name, rows in SUMMARISED.items():
         ratios = []
-        for n in (1000, 50_000, 100_000, MILLION):
+        for n in (1000, 10_000, 100_000, MILLION):
             fit = partial(nk.fit_arrays, **rows(n), rng=0, progress=False)
             rounds = [(seconds(fit), seconds(fit().summary)) for _ in range(7)]
             fitting, summarising = np.median(rounds, axis=0)

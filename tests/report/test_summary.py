@@ -82,6 +82,24 @@ def test_a_refused_test_does_not_stop_it():
 def test_on_many_rows_the_test_is_brief_and_says_so(monkeypatch):
     monkeypatch.setattr(linearity, "MANY_ROWS", 500)
     result = nk.fit("x2 ~ x | w", DATA, rng=0)
-    assert "at most 2 coarse curves" in head(result)
-    assert "at most 2 coarse curves" in nk.table([result])
-    assert "J = 3 to 4," not in result.test("linear").description
+    assert "Brief test of linearity" in head(result) and "only coarse curves" in head(result)
+    assert "Brief test of linearity" in nk.table([result])
+
+
+@allow_warnings
+@pytest.mark.parametrize("rule", ["lepski", "bayes"])
+def test_the_test_is_whole_where_the_fit_finds_detail(rule):
+    w, v, noise = np.random.default_rng(0).normal(size=(3, 50_001))
+    x = w + 0.3 * v
+    result = nk.fit_arrays(x + np.sin(4 * x) / 2 + v / 2 + noise, x, w, selection=rule, rng=0)
+    assert "Test of linearity: p < 0.001" in head(result)
+
+
+@allow_warnings
+def test_the_endogenous_regressor_is_tested_wherever_it_stands():
+    assert "linearity in x: p < 0.001" in head(nk.fit("y ~ s(z) + s(x) | s(z) + s(w)", DATA, rng=0))
+
+
+def test_a_year_keeps_the_digits_that_tell_its_quantiles_apart():
+    text = head(nk.fit("y ~ x | w", DATA.assign(x=2000 + DATA.x), rng=0))
+    assert f"50% {2000 + DATA.x.median():.2f} " in text

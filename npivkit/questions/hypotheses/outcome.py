@@ -9,6 +9,7 @@ class TestResult:
 
     Attributes:
         null: The name that was asked for.
+        pvalue, statistic: The p-value, and the statistic behind it.
         description: What was tested, and how.
     """
 

@@ -54,7 +54,7 @@ class Sieves:
     @classmethod
     def held_as_fitted(cls, fit: Estimate, settings: Settings, axis: int) -> Sieves:
         others = (j for j in range(len(fit.sample.smooth)) if j != axis)
-        return cls._holding(fit, settings, axis, {j: _fitted_segments(fit, j) for j in others})
+        return cls._holding(fit, settings, axis, {j: fitted_segments(fit, j) for j in others})
 
     @classmethod
     def held_finer(cls, fit: Estimate, settings: Settings, axis: int) -> Sieves | None:
@@ -65,7 +65,7 @@ class Sieves:
         others = [j for j in range(len(fit.sample.smooth)) if j != axis]
         if not others:
             return None
-        doubled = {j: max(2 * _fitted_segments(fit, j), LEAST_HELD) for j in others}
+        doubled = {j: max(2 * fitted_segments(fit, j), LEAST_HELD) for j in others}
         finer = cls._holding(fit, settings, axis, doubled)
         _, smallest = next(finer.rungs())
         size = _smooth_size(smallest.instruments, fit.sample.instruments or fit.sample.regressors)
@@ -228,7 +228,7 @@ class ReducedSieves(Sieves):
         return rows
 
 
-def _fitted_segments(fit: Estimate, axis: int) -> int:
+def fitted_segments(fit: Estimate, axis: int) -> int:
     """Segments that give a cubic spline as many functions as the fit has, and all its cells.
 
     A penalised sieve is far finer than its curve, so only its effective size counts.

@@ -12,9 +12,9 @@ from npivkit.drawing import (
     legend,
     limits_in_use,
 )
-from npivkit.fitting.control_checks import width
 from npivkit.kernel.arrays import Array
 from npivkit.procedures.estimate import Estimate
+from npivkit.questions.agreement import lacks_instruments, width
 from npivkit.questions.band import Band, make_band
 from npivkit.questions.targets import slopes, title
 from npivkit.report.plots.views import views_of
@@ -35,7 +35,7 @@ def plot_comparison(
     """If there is no curve, the line has the one column."""
     names = [name for name in fits if name != "linear"] or ["linear"]
     bands = {name: _bands(fit, alpha, kind, reference) for name, fit in fits.items()}
-    empty = [name for name in names if width(fits[name], alpha)[1]]
+    empty = [name for name in names if width(fits[name], alpha).says_nothing]
     readable = [name for name in names if name not in empty] or names
     first = fits[names[0]]
 
@@ -55,6 +55,7 @@ def plot_comparison(
             label_axes(panel, band.regressors[0], band.label if panel is panels[0] else "")
     for panel, name in zip(grid[0], names, strict=True):
         note = "\ntoo wide to say anything" if name in empty else ""
+        note = "\nthe instruments may be irrelevant" if lacks_instruments(fits[name]) else note
         panel.set_title(TITLES[name] + note, fontsize="medium")
     legend(grid[0, 0])
     return ax
