@@ -1,6 +1,9 @@
+import gc
+
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 matplotlib.use("agg")
 settings.register_profile(
@@ -12,6 +15,14 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("npivkit")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def quickly():
+    """Each worker has a core, and need not search the imported libraries for garbage."""
+    gc.freeze()
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture(autouse=True)
