@@ -188,6 +188,7 @@ def fit_groups(formula: str, data: Any, by: Any, **options: Any) -> Groups:
         by: A column name, or an array of labels. A list of them, or "a^b", gives a group for each
             combination, whose label is a tuple.
     """
+    _require_known(fit, options)
     controls, shared = _shared(options)
     name, groups = split(data, by)
     results, failures = {}, {}
@@ -273,7 +274,6 @@ def _require_one_curve(dataset: Dataset) -> None:
 
 def _shared(options: dict[str, Any]) -> tuple[Any, Options]:
     """The controls and other keywords of several fits, with one seed for them all."""
-    _require_known(fit, options)
     keywords = {**(fit.__kwdefaults__ or {}), **options}
     if keywords["rng"] is None:
         keywords["rng"] = seeded(None)[1]

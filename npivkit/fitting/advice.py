@@ -1,6 +1,6 @@
 """Remedies for a sieve that the data cannot support. Each must work on the input that drew it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import attrs
 import numpy as np
@@ -72,7 +72,13 @@ def listed(variables: Sequence[Variable]) -> str:
     names = [f"`{variable.name}`" for variable in variables]
     if len(names) > 5:
         names[4:] = [f"{len(names) - 4} more"]
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+    return joined(names)
+
+
+def joined(words: Iterable[str]) -> str:
+    """As in "a, b and c"."""
+    *others, last = words
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 _ADDITIVE = (

@@ -42,6 +42,12 @@ class UnknownOptionError(NpivError, TypeError):
     """A keyword that does not exist."""
 
 
+class NoSuchFitError(NpivError, KeyError):
+    """A group, or a fit of a comparison, that is not there."""
+
+    __str__ = NpivError.__str__
+
+
 _is_quiet = ContextVar("is_quiet", default=False)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections.abc import Iterator, Mapping
 from itertools import combinations
@@ -15,9 +14,8 @@ from npivkit.engine.linalg import TOLERANCE, Factor
 from npivkit.fitting.run import Model
 from npivkit.fitting.weak_instruments import may_be_irrelevant
 from npivkit.kernel.arrays import Array
-from npivkit.kernel.errors import NpivError
 from npivkit.procedures.estimate import Estimate
-from npivkit.questions.averages import average_for_tables
+from npivkit.questions.answers import slope_at
 from npivkit.questions.band import Band, make_band
 from npivkit.questions.intervals import Effect
 from npivkit.questions.linearity import Linearity
@@ -66,13 +64,9 @@ def readings(
 
 
 def _reading(model: Model, linearity: Linearity | None, points: Array, alpha: float) -> Reading:
-    fit, slope, average = model.fit, None, None
+    fit = model.fit
     curve = make_band(fit, points, fit.whole_curve, alpha, "uniform")
-    if fit.curve.sieve.max_deriv >= 1:
-        (target,) = slopes(fit.whole_curve)
-        slope = make_band(fit, points, target, alpha, "uniform")
-        with contextlib.suppress(NpivError):  # a linear term may have no derivative
-            average = average_for_tables(model, target, alpha)
+    slope, average = slope_at(model, points, slopes(fit.whole_curve)[0], alpha)
     return Reading(fit, linearity, curve, slope, average, width(fit, alpha))
 
 

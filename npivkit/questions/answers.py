@@ -45,15 +45,22 @@ def answers(
             points = np.tile([v.quantile(0.5) for v in variables], (len(shares), 1))
             points[:, position] = variables[position].quantile(shares)
             curve = make_band(fit, points, relative_to(target, reference), alpha, "uniform")
-            slope, average = None, None
-            if fit.curve.sieve.max_deriv >= 1:
-                derivative = slopes(target)[position]
-                slope = make_band(fit, points, derivative, alpha, "uniform")
-                with contextlib.suppress(NpivError):  # a linear term may have no derivative
-                    average = average_for_tables(model, derivative, alpha)
+            slope, average = slope_at(model, points, slopes(target)[position], alpha)
             x = points[:, position].tolist()
             found.append(Answer(axis, list(shares), x, curve, slope, average, target))
     return found
+
+
+def slope_at(
+    model: Model, points: Array, derivative: Target, alpha: float
+) -> tuple[Band | None, Effect | None]:
+    """Its band and its average, where they exist. The average costs a pass."""
+    if model.fit.curve.sieve.max_deriv < 1:
+        return None, None
+    band, average = make_band(model.fit, points, derivative, alpha, "uniform"), None
+    with contextlib.suppress(NpivError):  # a linear term may have no derivative
+        average = average_for_tables(model, derivative, alpha)
+    return band, average
 
 
 def pointwise(fit: Estimate, answer: Answer, alpha: float) -> list[Effect]:

@@ -11,7 +11,7 @@ from npivkit.kernel.errors import NpivError
 from npivkit.procedures import bands
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
-from npivkit.questions.digits import pvalue_text, to_error
+from npivkit.questions.digits import p_clause, to_error
 from npivkit.questions.points import basis_at
 from npivkit.questions.targets import check_alpha
 
@@ -33,8 +33,7 @@ class Effect:
 
     def __str__(self) -> str:
         estimate, se, lower, upper = (to_error(v, self.se) for v in attrs.astuple(self)[:4])
-        pvalue = pvalue_text(self.pvalue)
-        p = f"p {pvalue}" if pvalue.startswith("<") else f"p = {pvalue}"
+        p = p_clause(self.pvalue)
         return f"{estimate} (se {se}), interval [{lower}, {upper}], {p}"
 
     def __repr__(self) -> str:

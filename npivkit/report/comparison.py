@@ -7,8 +7,9 @@ from typing import Any
 
 from npivkit.engine.runtime import one_blas_thread
 from npivkit.engine.sample import Sample
+from npivkit.fitting.advice import joined
 from npivkit.fitting.control_checks import empty_band
-from npivkit.kernel.errors import NpivError
+from npivkit.kernel.errors import NoSuchFitError
 from npivkit.questions.agreement import Reading, readings
 from npivkit.questions.digits import in_full, pvalue_text
 from npivkit.questions.reference import shared_reference
@@ -16,7 +17,7 @@ from npivkit.questions.targets import check_alpha, coverage
 from npivkit.report.document import Document, Grid, Section, opening
 from npivkit.report.result import Result
 from npivkit.report.summary import model_facts
-from npivkit.report.verdicts import listed, verdicts, width_text
+from npivkit.report.verdicts import verdicts, width_text
 
 HEADER = ["", "average slope", "se", "lower", "upper", "linearity p", "half-width"]
 WHOSE = (
@@ -24,10 +25,6 @@ WHOSE = (
     "slope is often too narrow. bayes fits the same model by npivkit's own rule, and "
     "control_function assumes more. Their coverage is measured, not proved."
 )
-
-
-class NoSuchFitError(NpivError, KeyError):
-    __str__ = NpivError.__str__
 
 
 class Comparison(Mapping[str, Result]):
@@ -76,13 +73,10 @@ class Comparison(Mapping[str, Result]):
         if self.failures:
             causes = {name: _why_not(name, cause, sample) for name, cause in self.failures.items()}
             sections.append(Section("Not fitted", by_text(causes.items(), self)))
-        # The sentences above have spoken of the bands' widths.
-        notes = [
-            (name, opening(note))
-            for name, one in self.items()
-            for note in one.notes
-            if note not in empty_band(one._fit)
-        ]
+        notes = []
+        for name, one in self.items():
+            said = list(empty_band(one._fit))  # the sentences above speak of the bands' widths
+            notes += [(name, opening(note)) for note in one.notes if note not in said]
         if notes:
             more = "Each fit's own summary has the remedies, as does `npivkit fit`."
             sections.append(Section("Warnings", [*by_text(notes, self), more]))
@@ -144,4 +138,4 @@ def by_text(pairs: Iterable[tuple[str, str]], fits: Iterable[str]) -> list[str]:
     names: dict[str, list[str]] = {}
     for name, text in pairs:
         names.setdefault(text, []).append(name)
-    return [text if own == list(fits) else f"{listed(own)}: {text}" for text, own in names.items()]
+    return [text if own == list(fits) else f"{joined(own)}: {text}" for text, own in names.items()]

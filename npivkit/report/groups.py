@@ -8,17 +8,13 @@ from typing import Any
 import attrs
 
 from npivkit.engine.runtime import one_blas_thread
-from npivkit.kernel.errors import NpivError
+from npivkit.kernel.errors import NoSuchFitError, NpivError
 from npivkit.questions.band import Band
 from npivkit.questions.differences import difference_band
 from npivkit.questions.reference import shared_reference
 from npivkit.questions.targets import target_of
 from npivkit.report.document import Document, Grid, Section
 from npivkit.report.result import Result
-
-
-class NoSuchGroupError(NpivError, KeyError):
-    __str__ = NpivError.__str__
 
 
 class Groups(Mapping[Any, Result]):
@@ -41,7 +37,7 @@ class Groups(Mapping[Any, Result]):
             if label in self.failures
             else "does not exist."
         )
-        raise NoSuchGroupError(
+        raise NoSuchFitError(
             f"The group {label!r} of `{self.by}` {cause} Choose from: {list(self)}."
         )
 

@@ -117,14 +117,14 @@ def _averages(model: Model, found: Sequence[Answer], alpha: float) -> list[Grid 
     for answer in found:
         if answer.average:
             name = sample.smooth[answer.axis].name
-            rows.append(effect_row(f"Average slope in {name}", answer.average))
+            rows.append(_effect_row(f"Average slope in {name}", answer.average))
         if lines:
             method = "Linear IV" if sample.instruments else "Least squares"
-            rows.append(effect_row(f"{method} slope", lines[answer.axis]))
+            rows.append(_effect_row(f"{method} slope", lines[answer.axis]))
     return [Grid(rows, EFFECT_HEADER)] if rows else []
 
 
-def effect_row(name: str, e: Effect) -> list[str]:
+def _effect_row(name: str, e: Effect) -> list[str]:
     return [
         name,
         *(in_full(v, e.se) for v in (e.estimate, e.se, e.lower, e.upper)),
@@ -192,7 +192,7 @@ def _flexibility(fit: Estimate) -> Section:
 def _linear_terms(fit: Estimate, effects: dict[str, Effect]) -> Section:
     endogenous = {v.name for v in fit.sample.linear if not fit.sample.is_exogenous(v)}
     rows = [
-        effect_row(f"{k} (endogenous)" if k in endogenous else k, e) for k, e in effects.items()
+        _effect_row(f"{k} (endogenous)" if k in endogenous else k, e) for k, e in effects.items()
     ]
     grid = Grid(rows, EFFECT_HEADER)
     note = "The curve is drawn at their means."

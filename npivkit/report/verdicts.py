@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 
+from npivkit.fitting.advice import joined
 from npivkit.fitting.control_checks import LEVEL as CHECK_LEVEL
 from npivkit.fitting.weak_instruments import LEAST_F, are_weak
 from npivkit.questions.agreement import (
@@ -74,7 +75,7 @@ def _for_curves(found: Readings, j: int) -> str:
         if one.linearity
     ]
     return (
-        f". With the instruments as each curve uses them, it is {listed(figures)}"
+        f". With the instruments as each curve uses them, it is {joined(figures)}"
         if figures
         else ""
     )
@@ -82,19 +83,19 @@ def _for_curves(found: Readings, j: int) -> str:
 
 def _widths(curves: Readings) -> Iterator[str]:
     def half_widths(names: Iterable[str]) -> str:
-        figures = listed(width_text(curves[name].width.half) for name in names)
+        figures = joined(width_text(curves[name].width.half) for name in names)
         return f"{figures} standard deviations"
 
     empty = [name for name, one in curves.items() if one.width.says_nothing]
     wide = [name for name, one in curves.items() if one.width.half > 1 and name not in empty]
     if empty:
         yield (
-            f"Under {listed(empty)}, the band is too wide to say anything. It admits a flat "
+            f"Under {joined(empty)}, the band is too wide to say anything. It admits a flat "
             f"curve, and its half-width is {half_widths(empty)}."
         )
     if wide:
         yield (
-            f"Under {listed(wide)}, the band rules out a flat curve, but is wide: its half-width "
+            f"Under {joined(wide)}, the band rules out a flat curve, but is wide: its half-width "
             f"is {half_widths(wide)}."
         )
     if curves and not empty and not wide:
@@ -109,7 +110,7 @@ def _linearity(curves: Readings, alpha: float) -> Iterator[str]:
     kept = [name for name in figures if name not in rejected]
 
     def under(names: Iterable[str]) -> str:
-        return "under " + listed(f"{name} ({p_clause(figures[name])})" for name in names)
+        return "under " + joined(f"{name} ({p_clause(figures[name])})" for name in names)
 
     level = f"At {100 * alpha:g}%"
     if rejected and kept:
@@ -123,9 +124,9 @@ def _linearity(curves: Readings, alpha: float) -> Iterator[str]:
     if any(tests[name].is_brief for name in kept):
         yield f"The test was brief. {BRIEF}"
     if flat := [n for n in rejected if (slope := curves[n].slope) and slope.admits("constant")]:
-        yield f"Yet under {listed(flat)} the slope's band admits a constant. {BOTH_TRUE}"
+        yield f"Yet under {joined(flat)} the slope's band admits a constant. {BOTH_TRUE}"
     if untested := [name for name in tests if name not in figures]:
-        yield f'Under {listed(untested)} there is no test of a line; `test("linear")` says why.'
+        yield f'Under {joined(untested)} there is no test of a line; `test("linear")` says why.'
 
 
 def _assumption(curves: Readings) -> Iterator[str]:
@@ -146,7 +147,7 @@ def _slopes(curves: Readings) -> Iterator[str]:
         elif one.slope and not one.width.says_nothing:
             unsigned.append(name)
     if unsigned:
-        yield f"Under {listed(unsigned)}, the slope's band holds zero everywhere."
+        yield f"Under {joined(unsigned)}, the slope's band holds zero everywhere."
 
 
 def _agreement(found: Readings) -> Iterator[str]:
@@ -154,11 +155,11 @@ def _agreement(found: Readings) -> Iterator[str]:
         return
     gap, first = largest_gap(found), next(iter(found.values()))
     yield (
-        f"The estimates differ most {_at(first, [(gap.x, gap.x)])}, where {listed(gap.names)} are "
+        f"The estimates differ most {_at(first, [(gap.x, gap.x)])}, where {joined(gap.names)} are "
         f"{gap.size:.3g} apart."
     )
     apart = [
-        f"the {one.what}s of {listed(one.names)}, {_at(first, one.ranges)}"
+        f"the {one.what}s of {joined(one.names)}, {_at(first, one.ranges)}"
         for one in conflicts(found)
     ]
     if apart:
@@ -170,13 +171,8 @@ def _agreement(found: Readings) -> Iterator[str]:
 def _at(reading: Reading, ranges: Ranges) -> str:
     (x,) = reading.fit.sample.smooth
     ends = (dict.fromkeys(x_text(end, x.scale) for end in pair) for pair in ranges)
-    return f"at `{x.name}` = {listed(map(' to '.join, ends))}"
+    return f"at `{x.name}` = {joined(map(' to '.join, ends))}"
 
 
 def width_text(width: float) -> str:
     return f"{width:.2f}" if width < 10 else f"{width:,.0f}"
-
-
-def listed(words: Iterable[str]) -> str:
-    *others, last = words
-    return f"{', '.join(others)} and {last}" if others else last

@@ -150,9 +150,9 @@ class Sieves:
         values = values_at(sieve, points, deriv).toarray().reshape(len(along), -1, sieve.size)
 
         of_coefficients: Array = np.ones((1, 1))
-        for j, shares in zip(partners, across, strict=True):
+        for j, places in zip(partners, across, strict=True):
             own = _Splines(self.held).sieve([self.problem.regressors[j]], 1)
-            of_coefficients = np.kron(of_coefficients, values_at(own, shares[:, None]).toarray())
+            of_coefficients = np.kron(of_coefficients, values_at(own, places[:, None]).toarray())
         coefficients = np.linalg.inv(of_coefficients) @ values
         rows = (np.diff(coefficients, axis=0) if order == 3 else coefficients).reshape(
             -1, sieve.size
