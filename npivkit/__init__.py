@@ -4,7 +4,6 @@ from npivkit.api import compare, fit, fit_arrays, fit_groups
 from npivkit.data.space import Conley
 from npivkit.data.time import HAC
 from npivkit.files.reader import read
-from npivkit.fitting.lepski import Lepski
 from npivkit.kernel.basis import Basis, ScalarBasis, Sieve, UnitBasis
 from npivkit.kernel.bootstrap import Bootstrap, Scores
 from npivkit.kernel.errors import NpivError, NpivWarning, warn
@@ -14,6 +13,7 @@ from npivkit.kernel.registry import basis, bootstrap, hookimpl, rule, solver
 from npivkit.kernel.rule import Choice, Evidence, Rule
 from npivkit.kernel.solver import BasisAt, Equations, Solution, Solver, Variances
 from npivkit.kernel.variable import Variable
+from npivkit.procedures.lepski.rule import Lepski
 from npivkit.questions.band import Band
 from npivkit.questions.hypotheses import TestResult
 from npivkit.questions.intervals import Effect

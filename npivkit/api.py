@@ -12,8 +12,8 @@ from npivkit.data.sources import Grouping, from_arrays, from_formula
 from npivkit.data.space import Conley
 from npivkit.data.split import split
 from npivkit.data.time import HAC
+from npivkit.diagnostics.remedies import listed
 from npivkit.engine.runtime import one_blas_thread
-from npivkit.fitting.advice import listed
 from npivkit.fitting.options import Options
 from npivkit.fitting.run import run, seeded
 from npivkit.kernel.basis import Basis
@@ -26,9 +26,9 @@ from npivkit.kernel.errors import (
 from npivkit.kernel.rule import Rule
 from npivkit.kernel.solver import Solver
 from npivkit.report.comparison import Comparison, by_text
-from npivkit.report.document import opening
 from npivkit.report.groups import Groups
 from npivkit.report.result import Result
+from npivkit.text.document import opening
 
 Source = Callable[[Grouping, bool, int | None], Dataset]
 

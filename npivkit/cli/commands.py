@@ -21,7 +21,7 @@ from npivkit.files.parquet import read_partitions
 from npivkit.files.reader import read
 from npivkit.kernel import limits, registry
 from npivkit.kernel.errors import NpivError, require_known_options, whole_number
-from npivkit.questions.targets import check_alpha
+from npivkit.questions.shared.targets import check_alpha
 from npivkit.simulation.sweep import overview
 
 DEMO_ROWS = 5_000

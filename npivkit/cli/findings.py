@@ -18,18 +18,18 @@ from npivkit.cli.output import picture
 from npivkit.kernel.errors import NpivError, require_known_options, warn
 from npivkit.questions.answers import answers
 from npivkit.questions.band import Band
-from npivkit.questions.digits import in_full, pvalue_text
 from npivkit.questions.first_stage import first_stages
 from npivkit.questions.hypotheses import TestResult
-from npivkit.questions.reference import shared_reference
-from npivkit.questions.targets import title
+from npivkit.questions.shared.reference import shared_reference
+from npivkit.questions.shared.targets import title
 from npivkit.questions.welfare import Welfare
 from npivkit.report.comparison import Comparison
-from npivkit.report.document import Document, Grid, Section
 from npivkit.report.groups import Groups
 from npivkit.report.result import Result
 from npivkit.report.rows import Rows, band_rows
 from npivkit.report.table import tabulated
+from npivkit.text.digits import in_full, pvalue_text
+from npivkit.text.document import Document, Grid, Section
 
 VALUES = ("estimate", "se", "lower", "upper")
 

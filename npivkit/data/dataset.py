@@ -10,8 +10,8 @@ from npivkit.data.conditioning import conditioned
 from npivkit.data.describe import Description
 from npivkit.data.formulas.encoder import Encoder, Role
 from npivkit.data.formulas.points import PointReader
+from npivkit.data.formulas.probes import Witnesses
 from npivkit.data.formulas.slopes import slope_columns
-from npivkit.data.formulas.witnesses import Witnesses
 from npivkit.data.labels import doubts
 from npivkit.data.originals import Originals
 from npivkit.data.space import require_distant_pairs

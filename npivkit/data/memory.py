@@ -11,8 +11,8 @@ from npivkit.data.dataset import Dataset, assemble, require_rows
 from npivkit.data.describe import Description
 from npivkit.data.formulas.encoder import Encoder
 from npivkit.data.formulas.layout import Layout, uses
+from npivkit.data.formulas.probes import Witnesses
 from npivkit.data.formulas.slopes import with_slopes
-from npivkit.data.formulas.witnesses import Witnesses
 from npivkit.data.labels import groupings, new_encoder
 from npivkit.data.originals import KeptOriginals
 from npivkit.data.progress import track

@@ -10,7 +10,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from npivkit.engine.places import Places
+from npivkit.engine.geography import Places
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 

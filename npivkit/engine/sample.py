@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import attrs
 import numpy as np
 
-from npivkit.engine.places import Places
+from npivkit.engine.geography import Places
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.variable import Variable
 

@@ -11,9 +11,6 @@ from npivkit.data.space import Conley
 from npivkit.data.time import HAC
 from npivkit.engine.sample import Sample
 from npivkit.engine.sandwich.variances import Vcov, nearby
-from npivkit.fitting.control import for_a_control_function
-from npivkit.fitting.lepski import Lepski
-from npivkit.fitting.line import for_a_line, separately
 from npivkit.kernel import limits, registry
 from npivkit.kernel.basis import Basis
 from npivkit.kernel.bootstrap import Bootstrap
@@ -21,6 +18,9 @@ from npivkit.kernel.errors import NpivError, suggest, warn, whole_number
 from npivkit.kernel.rule import Rule
 from npivkit.kernel.solver import Solver
 from npivkit.kernel.variable import Variable
+from npivkit.methods.control_function.method import for_a_control_function
+from npivkit.methods.linear import for_a_line, separately
+from npivkit.procedures.lepski.rule import Lepski
 from npivkit.procedures.settings import Settings
 
 # From the least general to the most.

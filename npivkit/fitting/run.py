@@ -9,13 +9,13 @@ import attrs
 import numpy as np
 
 from npivkit.data.dataset import Dataset
+from npivkit.diagnostics import remedies
+from npivkit.diagnostics.curve import cautions
 from npivkit.engine.sample import Sample
-from npivkit.fitting import advice
-from npivkit.fitting.cautions import cautions
-from npivkit.fitting.indexing import with_any_index
 from npivkit.fitting.options import Options
 from npivkit.kernel.errors import NotIdentifiedError, NpivError, TooLargeError, warn
-from npivkit.procedures.control import with_control_function
+from npivkit.methods.control_function.generated import with_control_function
+from npivkit.methods.npiv import with_any_index
 from npivkit.procedures.estimate import Estimate, estimate
 from npivkit.procedures.settings import Settings
 
@@ -65,6 +65,6 @@ def estimate_or_advise(sample: Sample, settings: Settings, rng: np.random.Genera
     try:
         return estimate(sample, settings, rng)
     except NotIdentifiedError as error:
-        raise NpivError(f"{error} {advice.when_not_identified(sample, settings)}") from None
+        raise NpivError(f"{error} {remedies.when_not_identified(sample, settings)}") from None
     except TooLargeError as error:
-        raise NpivError(f"{error} {advice.when_too_large(sample, settings)}") from None
+        raise NpivError(f"{error} {remedies.when_too_large(sample, settings)}") from None

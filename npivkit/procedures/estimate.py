@@ -15,7 +15,7 @@ from npivkit.engine.sandwich.terms import Score
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.rule import Choice
-from npivkit.procedures.control import ControlFunction, ControlStage
+from npivkit.methods.control_function.generated import ControlFunction, ControlStage
 from npivkit.procedures.curves import Curve, Curves, Target
 from npivkit.procedures.draws import Drawn, source_of, warnings_about
 from npivkit.procedures.first_stage.strength import (

@@ -23,11 +23,11 @@ from npivkit.kernel.bootstrap import Scores
 from npivkit.kernel.errors import NotIdentifiedError, NpivError
 from npivkit.kernel.problem import Draws, Problem, System
 from npivkit.kernel.solver import Solution
-from npivkit.procedures.diagnostics import rank_test
 from npivkit.procedures.draws import Drawn
 from npivkit.procedures.first_stage.strength import FirstStages
 from npivkit.procedures.grid import default_grid, require_inside
 from npivkit.procedures.ladder import fixed_rung, rungs
+from npivkit.procedures.moment_tests import rank_test
 from npivkit.procedures.settings import Settings
 
 WORTH_NARROWING = 200  # columns

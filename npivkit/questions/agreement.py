@@ -10,16 +10,16 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
+from npivkit.diagnostics.instruments import may_be_irrelevant
 from npivkit.engine.linalg import TOLERANCE, Factor
 from npivkit.fitting.run import Model
-from npivkit.fitting.weak_instruments import may_be_irrelevant
 from npivkit.kernel.arrays import Array
 from npivkit.procedures.estimate import Estimate
 from npivkit.questions.answers import slope_at
 from npivkit.questions.band import Band, make_band
 from npivkit.questions.intervals import Effect
 from npivkit.questions.linearity import Linearity
-from npivkit.questions.targets import slopes
+from npivkit.questions.shared.targets import slopes
 
 Ranges = list[tuple[float, float]]
 

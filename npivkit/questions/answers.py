@@ -13,12 +13,12 @@ from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
-from npivkit.questions import comparisons
 from npivkit.questions.averages import average_for_tables
 from npivkit.questions.band import Band, make_band
 from npivkit.questions.intervals import Effect, effect, level_effect
-from npivkit.questions.reference import relative_to
-from npivkit.questions.targets import curve_targets, slopes
+from npivkit.questions.shared import refits
+from npivkit.questions.shared.reference import relative_to
+from npivkit.questions.shared.targets import curve_targets, slopes
 
 
 @attrs.frozen(eq=False)
@@ -77,7 +77,7 @@ def linear_slopes(model: Model, alpha: float) -> list[Effect]:
     if model.fit.settings.method == "linear":
         return []
     try:
-        line = comparisons.linear_iv(model)
+        line = refits.linear_iv(model)
     except NpivError:
         return []
     if line.sample.linear_slopes:

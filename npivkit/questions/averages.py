@@ -13,13 +13,13 @@ from npivkit.engine.products import cross
 from npivkit.engine.sample import Block
 from npivkit.engine.sandwich.terms import Residual, RowValues, Score
 from npivkit.engine.spans import without_values
-from npivkit.fitting.indexing import to_an_index
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import Sieve, values_at
 from npivkit.kernel.errors import NpivError, warn
 from npivkit.kernel.matrix import BasisMatrix
 from npivkit.kernel.variable import Variable
+from npivkit.methods.npiv import to_an_index
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
 from npivkit.questions.intervals import Effect, effect

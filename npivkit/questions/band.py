@@ -14,9 +14,9 @@ from npivkit.kernel.errors import NpivError, suggest, warn
 from npivkit.procedures import bands
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
-from npivkit.questions.points import STAY_INSIDE, band_points
-from npivkit.questions.reference import with_reference
-from npivkit.questions.targets import axis_names, check_alpha, describe, term_names, title
+from npivkit.questions.shared.points import STAY_INSIDE, band_points
+from npivkit.questions.shared.reference import with_reference
+from npivkit.questions.shared.targets import axis_names, check_alpha, describe, term_names, title
 
 if TYPE_CHECKING:
     import pandas as pd

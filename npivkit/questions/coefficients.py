@@ -10,7 +10,7 @@ import numpy as np
 from npivkit.kernel.arrays import Array
 from npivkit.procedures.estimate import Estimate
 from npivkit.questions.intervals import Effect, effect, level_effect
-from npivkit.questions.targets import slopes
+from npivkit.questions.shared.targets import slopes
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -17,8 +17,8 @@ from npivkit.procedures import bands
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
 from npivkit.questions.band import Band, check_kind, plain_band
-from npivkit.questions.points import basis_or_nan
-from npivkit.questions.targets import check_alpha, target_of
+from npivkit.questions.shared.points import basis_or_nan
+from npivkit.questions.shared.targets import check_alpha, target_of
 
 STEP = 1e-3  # of a coefficient's standard error, in a numerical derivative
 

@@ -11,9 +11,9 @@ from npivkit.kernel.errors import NpivError
 from npivkit.procedures import bands
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
-from npivkit.questions.digits import p_clause, to_error
-from npivkit.questions.points import basis_at
-from npivkit.questions.targets import check_alpha
+from npivkit.questions.shared.points import basis_at
+from npivkit.questions.shared.targets import check_alpha
+from npivkit.text.digits import p_clause, to_error
 
 
 @attrs.frozen(repr=False)

@@ -5,19 +5,19 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+from npivkit.diagnostics.remedies import joined
 from npivkit.engine.runtime import one_blas_thread
 from npivkit.engine.sample import Sample
-from npivkit.fitting.advice import joined
-from npivkit.fitting.control_checks import empty_band
 from npivkit.kernel.errors import NoSuchFitError
+from npivkit.methods.control_function.notes import empty_band
 from npivkit.questions.agreement import Reading, readings
-from npivkit.questions.digits import in_full, pvalue_text
-from npivkit.questions.reference import shared_reference
-from npivkit.questions.targets import check_alpha, coverage
-from npivkit.report.document import Document, Grid, Section, opening
+from npivkit.questions.shared.reference import shared_reference
+from npivkit.questions.shared.targets import check_alpha, coverage
 from npivkit.report.result import Result
 from npivkit.report.summary import model_facts
 from npivkit.report.verdicts import verdicts, width_text
+from npivkit.text.digits import in_full, pvalue_text
+from npivkit.text.document import Document, Grid, Section, opening
 
 HEADER = ["", "average slope", "se", "lower", "upper", "linearity p", "half-width"]
 WHOSE = (

@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from npivkit.engine.sandwich.variances import Vcov
-from npivkit.fitting.control import ASSUMPTION
-from npivkit.fitting.lepski import Lepski
 from npivkit.fitting.run import Model
-from npivkit.procedures.control import ControlStage
-from npivkit.procedures.control.stretch import factors
+from npivkit.methods.control_function.generated import ControlStage
+from npivkit.methods.control_function.method import ASSUMPTION
+from npivkit.methods.control_function.scale import factors
 from npivkit.procedures.estimate import Estimate
-from npivkit.report.document import Grid, Section
+from npivkit.procedures.lepski.rule import Lepski
+from npivkit.text.document import Grid, Section
 
 JOINT = (
     "One joint smooth of these regressors, a {} product. For linear controls, use "

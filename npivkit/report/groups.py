@@ -11,10 +11,10 @@ from npivkit.engine.runtime import one_blas_thread
 from npivkit.kernel.errors import NoSuchFitError, NpivError
 from npivkit.questions.band import Band
 from npivkit.questions.differences import difference_band
-from npivkit.questions.reference import shared_reference
-from npivkit.questions.targets import target_of
-from npivkit.report.document import Document, Grid, Section
+from npivkit.questions.shared.reference import shared_reference
+from npivkit.questions.shared.targets import target_of
 from npivkit.report.result import Result
+from npivkit.text.document import Document, Grid, Section
 
 
 class Groups(Mapping[Any, Result]):

@@ -10,7 +10,8 @@ from npivkit.engine.runtime import one_blas_thread
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.rule import Rule
-from npivkit.questions import intervals, points
+from npivkit.methods.control_function.quantiles import shifts_of
+from npivkit.questions import intervals
 from npivkit.questions.averages import average_derivative
 from npivkit.questions.band import Band, band_at, make_band
 from npivkit.questions.coefficients import coefficients, linear_frame
@@ -19,14 +20,20 @@ from npivkit.questions.functionals import functional_band
 from npivkit.questions.hypotheses import TestResult, run_test
 from npivkit.questions.intervals import Effect
 from npivkit.questions.linearity import Linearity, linearity
-from npivkit.questions.reference import relative_to, whole_reference
-from npivkit.questions.shifts import shifts_of
-from npivkit.questions.targets import axis_of, check_alpha, main_targets, target_of, term_names
+from npivkit.questions.shared import points
+from npivkit.questions.shared.reference import relative_to, whole_reference
+from npivkit.questions.shared.targets import (
+    axis_of,
+    check_alpha,
+    main_targets,
+    target_of,
+    term_names,
+)
 from npivkit.questions.welfare import Welfare, welfare_of
-from npivkit.report.document import Document, Section
 from npivkit.report.etable import ETableColumn
 from npivkit.report.selection import Selection
 from npivkit.report.summary import summarise
+from npivkit.text.document import Document, Section
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,11 +7,11 @@ from npivkit.fitting.run import Model
 from npivkit.questions.answers import Answer, answers
 from npivkit.questions.band import Band
 from npivkit.questions.coefficients import linear_effects
-from npivkit.questions.digits import f_text, pvalue_text, to_error
 from npivkit.questions.first_stage import first_stages
 from npivkit.questions.intervals import Effect
 from npivkit.questions.linearity import Linearity
-from npivkit.questions.reference import whole_reference
+from npivkit.questions.shared.reference import whole_reference
+from npivkit.text.digits import f_text, pvalue_text, to_error
 
 QUANTILES = (0.25, 0.5, 0.75)
 

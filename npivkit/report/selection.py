@@ -11,8 +11,8 @@ from npivkit.engine.runtime import one_blas_thread
 from npivkit.kernel.rule import Evidence
 from npivkit.procedures.estimate import Estimate
 from npivkit.questions.band import make_band
-from npivkit.questions.targets import check_alpha, coverage, main_targets
-from npivkit.report.document import Document, Grid, Section
+from npivkit.questions.shared.targets import check_alpha, coverage, main_targets
+from npivkit.text.document import Document, Grid, Section
 
 if TYPE_CHECKING:
     import pandas as pd

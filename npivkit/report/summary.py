@@ -9,13 +9,13 @@ from npivkit.procedures.estimate import Estimate
 from npivkit.questions.answers import Answer, answers, linear_slopes
 from npivkit.questions.band import make_band
 from npivkit.questions.coefficients import linear_effects
-from npivkit.questions.digits import f_text, in_full, p_clause, x_text
 from npivkit.questions.first_stage import first_stages
 from npivkit.questions.intervals import Effect
 from npivkit.questions.linearity import Linearity
-from npivkit.questions.targets import coverage, slopes
+from npivkit.questions.shared.targets import coverage, slopes
 from npivkit.report.details import control_function, details
-from npivkit.report.document import Document, Grid, Section, opening
+from npivkit.text.digits import f_text, in_full, p_clause, x_text
+from npivkit.text.document import Document, Grid, Section, opening
 
 FIRST_LINES = 35  # hold the answer, and every warning or its opening
 QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)

@@ -6,7 +6,7 @@ from typing import Any
 
 from npivkit.engine.runtime import one_blas_thread
 from npivkit.kernel.errors import NpivError
-from npivkit.questions.targets import check_alpha, coverage
+from npivkit.questions.shared.targets import check_alpha, coverage
 from npivkit.report.markup import latex, markdown
 from npivkit.report.result import Result
 from npivkit.report.rows import Rows, check_rows, fact_rows, linear_rows, slope_rows

@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 
-from npivkit.fitting.advice import joined
-from npivkit.fitting.control_checks import LEVEL as CHECK_LEVEL
-from npivkit.fitting.weak_instruments import LEAST_F, are_weak
+from npivkit.diagnostics.instruments import LEAST_F, are_weak
+from npivkit.diagnostics.remedies import joined
+from npivkit.methods.control_function.notes import LEVEL as CHECK_LEVEL
 from npivkit.questions.agreement import (
     Ranges,
     Reading,
@@ -15,8 +15,8 @@ from npivkit.questions.agreement import (
     largest_gap,
     signs,
 )
-from npivkit.questions.digits import f_text, p_clause, x_text
 from npivkit.report.summary import BOTH_TRUE, BRIEF
+from npivkit.text.digits import f_text, p_clause, x_text
 
 Readings = Mapping[str, Reading]
 

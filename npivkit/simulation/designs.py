@@ -7,10 +7,10 @@ from typing import Any
 import attrs
 import numpy as np
 
-from npivkit.fitting.lepski import Lepski
 from npivkit.kernel import registry
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError, suggest
+from npivkit.procedures.lepski.rule import Lepski
 from npivkit.simulation import control, processes, several, trade
 from npivkit.simulation.everyday import CURVES, SETTINGS, evaluate
 

@@ -7,9 +7,9 @@ import attrs
 import numpy as np
 
 from npivkit.api import fit
-from npivkit.fitting.lepski import Lepski
 from npivkit.kernel.errors import NpivError, quietly
 from npivkit.procedures.grid import axis_grid
+from npivkit.procedures.lepski.rule import Lepski
 from npivkit.questions.band import Band
 from npivkit.report.result import Result
 from npivkit.simulation.designs import Design

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from npivkit.report.document import Document, Grid, Section
 from npivkit.simulation.designs import Design
 from npivkit.simulation.replication import TARGETS, Fitted
+from npivkit.text.document import Document, Grid, Section
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,9 +9,9 @@ import numpy as np
 
 from npivkit.data.progress import track, wanted
 from npivkit.kernel.errors import NpivError, suggest
-from npivkit.report.document import Document, Grid, Section
 from npivkit.simulation.designs import BATTERY_ROWS
 from npivkit.simulation.runner import simulate
+from npivkit.text.document import Document, Grid, Section
 
 if TYPE_CHECKING:
     import pandas as pd

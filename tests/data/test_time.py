@@ -19,7 +19,7 @@ from scipy.signal import lfilter
 import npivkit as nk
 from npivkit.data.formulas.query import filter_rows
 from npivkit.data.tables.column import Column
-from npivkit.engine.sandwich import stretches
+from npivkit.engine.sandwich import batches
 from npivkit.engine.sandwich.variances import bartlett
 
 PERIODS = 120
@@ -456,5 +456,5 @@ def test_a_stretch_at_a_time_gives_the_same_variance(options, on_dask, monkeypat
     data = series(units=8).sample(frac=1, random_state=0).assign(unit=lambda d: d.index % 60)
     data = dd.from_pandas(data.reset_index(), 2) if on_dask else data
     whole = nk.fit("y ~ x | w", data, dim=5, absorb="unit", rng=0, **options)
-    monkeypatch.setattr(stretches, "MOST_WAITING", 150)
+    monkeypatch.setattr(batches, "MOST_WAITING", 150)
     assert_close(nk.fit("y ~ x | w", data, dim=5, absorb="unit", rng=0, **options).cov, whole.cov)

@@ -6,7 +6,7 @@ import pytest
 from samples import allow_warnings, assert_close, assert_same_bands, sample
 
 import npivkit as nk
-from npivkit.engine.sandwich import stretches
+from npivkit.engine.sandwich import batches
 
 # Ranges of latitude and longitude.
 MAPS = {
@@ -53,7 +53,7 @@ def fit(data, cutoff=120, kernel="bartlett", **options):
 @pytest.mark.parametrize("where", MAPS)
 @pytest.mark.parametrize("waiting", [300, 2**23], ids=["in stretches", "at once"])
 def test_errors_equal_a_dense_calculation(where, kernel, waiting, monkeypatch):
-    monkeypatch.setattr(stretches, "MOST_WAITING", waiting)
+    monkeypatch.setattr(batches, "MOST_WAITING", waiting)
     data = located(where)
     result = fit(data, 120, kernel, dim=4, instrument_dim=5, controls="z", weights="weight")
     parts = np.vander(AT, 4) @ influence(data, data.weight.to_numpy())

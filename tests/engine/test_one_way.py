@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.linalg import null_space, orth
 
 import npivkit as nk
-from npivkit.engine.sandwich import scores
+from npivkit.engine.sandwich import passes
 from npivkit.engine.sandwich.terms import RowValues, Score
 
 pytestmark = allow_warnings
@@ -105,7 +105,7 @@ def test_the_first_stage(vcov, cluster):
 @each_grouping
 @pytest.mark.parametrize("rows_in_a_block", [10_000, 37])
 def test_a_score_is_the_sum_of_its_terms(vcov, cluster, rows_in_a_block, monkeypatch):
-    monkeypatch.setattr(scores, "block_size", lambda *_: rows_in_a_block)
+    monkeypatch.setattr(passes, "block_size", lambda *_: rows_in_a_block)
     found = fit(vcov=vcov, cluster=cluster)._fit
     column, loading = found.sample.smooth[0].column, np.arange(5.0)[None] / 400
     mean = DATA.x.mean()

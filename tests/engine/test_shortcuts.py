@@ -9,7 +9,7 @@ from samples import allow_warnings, assert_close, assert_same_bands, sample
 
 import npivkit as nk
 from npivkit.data.formulas import encoder
-from npivkit.engine.sandwich import cells, demeaning, scores, stack
+from npivkit.engine.sandwich import cells, demeaning, passes, stack
 from npivkit.kernel import limits
 from npivkit_plugins import gaussian
 
@@ -24,7 +24,7 @@ OPTIONS = {"weights": "weight", "selection": nk.Lepski(max_dim=19), "rng": 0, "d
 @pytest.mark.parametrize("vcov", ["HC0", "HC3"])
 def test_effects_by_tables(formula, vcov, monkeypatch):
     results = []
-    monkeypatch.setattr(scores, "block_size", lambda *_: 700)
+    monkeypatch.setattr(passes, "block_size", lambda *_: 700)
     for answer in (True, False):
         monkeypatch.setattr(cells, "pay", lambda *_, answer=answer: answer)
         monkeypatch.setattr(demeaning, "pays", lambda *_, answer=answer: answer)

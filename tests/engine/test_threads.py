@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import npivkit as nk
 from npivkit.engine import moments, runtime
 from npivkit.engine.runtime import cores, one_blas_thread, threaded
-from npivkit.engine.sandwich import scores
+from npivkit.engine.sandwich import passes
 from npivkit.kernel.errors import quietly
 from npivkit.simulation import simulate
 
@@ -121,7 +121,7 @@ def test_fits_and_reads_restore_blas_and_the_warnings(tmp_path):
     ],
 )
 def test_the_number_of_threads_changes_no_digit(options, monkeypatch):
-    for module in (moments, scores):
+    for module in (moments, passes):
         monkeypatch.setattr(module, "block_size", lambda *_: 90)
     one, three = (nk.fit("y ~ x | w", DATA, jobs=jobs, rng=0, **options) for jobs in (1, 3))
     assert_same_bands(three, one, 0)

@@ -16,7 +16,7 @@ from scipy.linalg import orth
 
 import npivkit as nk
 from npivkit.engine import effects
-from npivkit.engine.sandwich import scores
+from npivkit.engine.sandwich import passes
 
 pytestmark = allow_warnings
 
@@ -74,7 +74,7 @@ def by_the_definition(kind, weights, cluster, absorb):
 )
 @pytest.mark.parametrize("rows_in_a_block", [10_000, 37])
 def test_weights_and_effects(kind, cluster, absorb, rows_in_a_block, monkeypatch):
-    monkeypatch.setattr(scores, "block_size", lambda *_: rows_in_a_block)
+    monkeypatch.setattr(passes, "block_size", lambda *_: rows_in_a_block)
     options = {"weights": "weight", "cluster": cluster, "absorb": absorb}
     result = nk.fit("y ~ s(x) + z | s(w) + z", DATA, vcov=kind, **options, **FIXED)
     assert_close(errors(result), by_the_definition(kind, **options), 1e-6)

@@ -9,7 +9,7 @@ from linearmodels.iv import IV2SLS
 from samples import sample
 
 import npivkit as nk
-from npivkit.questions.digits import to_error
+from npivkit.text.digits import to_error
 
 DATA = sample()
 AWKWARD = "a_b%c&d|e"

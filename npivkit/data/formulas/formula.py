@@ -7,10 +7,10 @@ from typing import Any
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 
+from npivkit.data.formulas.contexts import placed
 from npivkit.data.formulas.dialects import FIXEST, translate
 from npivkit.data.formulas.layout import Layout, Reference, Side
 from npivkit.data.formulas.operators import misreadings
-from npivkit.data.formulas.places import placed
 from npivkit.data.formulas.transforms import NAMES
 from npivkit.data.tables.names import alias, aliases_in, restore, substitute
 from npivkit.kernel.errors import NpivError

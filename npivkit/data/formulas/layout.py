@@ -9,7 +9,7 @@ from npivkit.data.space import places_of
 from npivkit.data.tables.cleaning import Use
 from npivkit.data.tables.column import Column
 from npivkit.data.tables.names import aliases_in, restore
-from npivkit.engine.places import Places
+from npivkit.engine.geography import Places
 
 WITH_DATES = {"day": Use.DAY, "day in doubt": Use.DAY, "day or text": Use.DAY_IF_READABLE}
 ORDERINGS = ("compared", "ranked")

@@ -7,8 +7,8 @@ import attrs
 import numpy as np
 
 from npivkit.data.formulas.encoder import Encoder
+from npivkit.data.formulas.probes import Witnesses
 from npivkit.data.formulas.slopes import moving_column, slopes
-from npivkit.data.formulas.witnesses import Witnesses
 from npivkit.data.tables.cleaning import Cleaned, Use, clean
 from npivkit.data.tables.column import Column, as_array
 from npivkit.data.tables.names import has_column

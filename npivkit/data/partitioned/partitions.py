@@ -15,9 +15,9 @@ from dask.dataframe.dispatch import meta_nonempty
 from npivkit.data.dataset import Dataset, assemble, require_rows
 from npivkit.data.formulas.encoder import Encoder
 from npivkit.data.formulas.layout import Layout, uses
+from npivkit.data.formulas.probes import Witnesses
 from npivkit.data.formulas.slopes import with_slopes
 from npivkit.data.formulas.transforms import require_row_by_row
-from npivkit.data.formulas.witnesses import Witnesses
 from npivkit.data.labels import groupings, new_encoder
 from npivkit.data.memory import MemoryRows
 from npivkit.data.originals import Originals

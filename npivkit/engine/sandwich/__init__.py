@@ -12,11 +12,10 @@ from collections.abc import Callable, Sequence
 import attrs
 import numpy as np
 
+from npivkit.engine.geography import Places
 from npivkit.engine.moments import Moments
-from npivkit.engine.places import Places
 from npivkit.engine.sample import Sample
-from npivkit.engine.sandwich import scores as passes
-from npivkit.engine.sandwich import stretches
+from npivkit.engine.sandwich import batches, passes
 from npivkit.engine.sandwich.definite import nearest_definite
 from npivkit.engine.sandwich.first_stage import with_first_stage
 from npivkit.engine.sandwich.stack import Stack, parameters
@@ -49,15 +48,15 @@ class Sandwich:
         stacks = self._stacks(groups)
         sample, moments = self.sample, self.moments
         if sample.periods is not None:
-            return stretches.long_run(stacks, moments, sample, self.vcov.lags)
+            return batches.long_run(stacks, moments, sample, self.vcov.lags)
         if sample.places is not None:
-            totals = zip(stretches.spatial(stacks, moments, sample), groups, strict=True)
+            totals = zip(batches.spatial(stacks, moments, sample), groups, strict=True)
             return [
                 nearest_definite(matrix, alone, scores) if definite else matrix
                 for (matrix, alone), scores in totals
             ]
         found = []
-        by_way = stretches.by_clustering(stacks, moments, sample)
+        by_way = batches.by_clustering(stacks, moments, sample)
         for scores, parts in zip(groups, by_way, strict=True):
             if len(parts) > 1 and definite:
                 variances = (parts[0] + parts[1]).diagonal()

@@ -22,9 +22,9 @@ from npivkit.engine.sandwich.terms import Score
 from npivkit.engine.sandwich.variances import Vcov
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import values_at
-from npivkit.procedures.diagnostics import sum_of_squares_pvalue
 from npivkit.procedures.first_stage.features import Features, feature_moments
 from npivkit.procedures.first_stage.regression import Regression
+from npivkit.procedures.moment_tests import sum_of_squares_pvalue
 
 CLUSTERS_PER_FUNCTION = 4  # with fewer, the instruments may fit the clusters' means
 LEAST_INFLATION = 4  # of F, over the score test's, that is put down to that

@@ -16,8 +16,8 @@ from npivkit.procedures.grid import remoteness
 from npivkit.questions.band import Band, band_of_target
 from npivkit.questions.differences.composition import warn_of_composition
 from npivkit.questions.differences.joint import joint_law
-from npivkit.questions.points import band_points
-from npivkit.questions.targets import check_alpha
+from npivkit.questions.shared.points import band_points
+from npivkit.questions.shared.targets import check_alpha
 
 # Units needed for each function. A tensor product's corners rest on a small share of them.
 UNITS_IN_A_SUM, UNITS_IN_A_PRODUCT, UNITS_UNDER_HC3 = 10, 100, 4

@@ -3,13 +3,13 @@
 import attrs
 import numpy as np
 
-from npivkit.fitting.indexing import with_any_index
 from npivkit.kernel.errors import NotIdentifiedError, NpivError, TooLargeError, suggest
+from npivkit.methods.npiv import with_any_index
 from npivkit.procedures.estimate import Estimate, estimate
-from npivkit.questions.comparisons import chosen_by
 from npivkit.questions.hypotheses import shapes, specification
 from npivkit.questions.hypotheses.outcome import TestResult
 from npivkit.questions.hypotheses.problems import settings_for_tests
+from npivkit.questions.shared.refits import chosen_by
 
 __all__ = ["NULLS", "TestResult", "run_test"]
 

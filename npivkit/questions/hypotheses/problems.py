@@ -9,13 +9,13 @@ import numpy as np
 from npivkit.engine.sample import Sample
 from npivkit.engine.sandwich import Sandwich
 from npivkit.engine.sandwich.terms import Score
-from npivkit.fitting.lepski import Lepski
 from npivkit.fitting.options import wrapped
 from npivkit.kernel import registry
 from npivkit.kernel.basis import Basis, Sieve
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.variable import Variable
 from npivkit.procedures.estimate import Estimate
+from npivkit.procedures.lepski.rule import Lepski
 from npivkit.procedures.problem import SampleProblem
 from npivkit.procedures.settings import Settings
 

@@ -15,14 +15,14 @@ import numpy as np
 from scipy import linalg
 
 from npivkit.engine.rung import Rung
-from npivkit.fitting.lepski import Lepski
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import Basis, Sieve, values_at
 from npivkit.kernel.variable import Variable
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.ladder import DYADIC, linked_instruments
+from npivkit.procedures.lepski.rule import Lepski
+from npivkit.procedures.lepski.safeguards import ROWS_PER_INSTRUMENT
 from npivkit.procedures.problem import SampleProblem
-from npivkit.procedures.safeguards import ROWS_PER_INSTRUMENT
 from npivkit.procedures.settings import Settings
 from npivkit.questions.hypotheses.problems import on_bases, splines
 

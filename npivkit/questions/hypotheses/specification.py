@@ -11,14 +11,14 @@ from npivkit.engine.linalg import Factor
 from npivkit.engine.rung import Rung
 from npivkit.engine.sandwich import Sandwich
 from npivkit.engine.sandwich.terms import Combination, Hat, Residual, Score
-from npivkit.fitting.lepski import Lepski
 from npivkit.fitting.options import wrapped
 from npivkit.kernel.basis import Sieve
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.solver import Solution
-from npivkit.procedures.diagnostics import ZeroMeanTest
 from npivkit.procedures.estimate import Estimate, estimate
 from npivkit.procedures.first_stage.index import can_be_indexed
+from npivkit.procedures.lepski.rule import Lepski
+from npivkit.procedures.moment_tests import ZeroMeanTest
 from npivkit.procedures.problem import SampleProblem, SampleSystem
 from npivkit.procedures.settings import Settings
 from npivkit.questions.hypotheses.outcome import TestResult

@@ -15,7 +15,7 @@ from npivkit.kernel.limits import GRID_POINTS
 from npivkit.procedures import bands
 from npivkit.procedures.grid import require_inside
 from npivkit.questions.band import Band, plain_band
-from npivkit.questions.targets import check_alpha
+from npivkit.questions.shared.targets import check_alpha
 from npivkit.questions.welfare.demand import Demand
 
 if TYPE_CHECKING:

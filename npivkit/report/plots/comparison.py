@@ -16,7 +16,7 @@ from npivkit.kernel.arrays import Array
 from npivkit.procedures.estimate import Estimate
 from npivkit.questions.agreement import lacks_instruments, width
 from npivkit.questions.band import Band, make_band
-from npivkit.questions.targets import slopes, title
+from npivkit.questions.shared.targets import slopes, title
 from npivkit.report.plots.views import views_of
 
 COLUMN_INCHES, ROW_INCHES = 3.3, 2.9

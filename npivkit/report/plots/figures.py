@@ -22,11 +22,11 @@ from npivkit.kernel.arrays import Array, consecutive
 from npivkit.kernel.rule import Rule
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
-from npivkit.questions import comparisons
 from npivkit.questions.band import Band, make_band
-from npivkit.questions.reference import relative_to, require_supported
 from npivkit.questions.residuals import residual_sample
-from npivkit.questions.targets import describe, slopes, title
+from npivkit.questions.shared import refits
+from npivkit.questions.shared.reference import relative_to, require_supported
+from npivkit.questions.shared.targets import describe, slopes, title
 from npivkit.report.plots.views import Line, View, views_of
 
 DATA_POINTS = 2_000
@@ -54,12 +54,12 @@ def plot_result(
     reference: Array | None = None,
 ) -> Any:
     fit, views, lines = model.fit, views_of(model.fit, reference), []
-    rival = None if overlays.compare is None else comparisons.under_rule(model, overlays.compare)
+    rival = None if overlays.compare is None else refits.under_rule(model, overlays.compare)
     if overlays.linear_iv:
         name = "Linear fit" if fit.sample.instruments is None else "Linear IV"
-        lines.append((name, ":", comparisons.linear_iv(model)))
+        lines.append((name, ":", refits.linear_iv(model)))
     if overlays.regression:
-        lines.append(("Regression, ignoring endogeneity", "--", comparisons.regression(model)))
+        lines.append(("Regression, ignoring endogeneity", "--", refits.regression(model)))
     if reference is not None:
         for name, _, other in lines:
             remedy = f'That is the support of "{name}". Leave it out, or move `reference`.'

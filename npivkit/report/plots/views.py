@@ -8,8 +8,8 @@ from npivkit.procedures import bands
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.grid import remoteness
-from npivkit.questions.reference import relative_to
-from npivkit.questions.targets import curve_targets
+from npivkit.questions.shared.reference import relative_to
+from npivkit.questions.shared.targets import curve_targets
 
 SLICE_POINTS = 100
 

@@ -18,7 +18,7 @@ from npivkit.engine.sandwich.variances import Vcov
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.variable import Variable
-from npivkit.procedures.control.rows import Functions, linear_variable
+from npivkit.methods.control_function.columns import Functions, linear_variable
 from npivkit.procedures.first_stage.features import feature_moments
 from npivkit.procedures.first_stage.form import Candidates, Form, best_form, least_bic
 from npivkit.procedures.first_stage.regression import Regression, require_usable_instruments

@@ -15,8 +15,8 @@ import numpy as np
 from npivkit.engine.columns import block_size
 from npivkit.engine.sample import Block, Sample
 from npivkit.kernel.arrays import Array
-from npivkit.procedures.control.rows import Functions, snapped
-from npivkit.procedures.control.shift import Shift
+from npivkit.methods.control_function.columns import Functions, snapped
+from npivkit.methods.control_function.shift import Shift
 
 LEAST_STRETCH = 0.25
 

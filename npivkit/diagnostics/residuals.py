@@ -7,9 +7,9 @@ import attrs
 import numpy as np
 from scipy.special import chdtrc
 
+from npivkit.diagnostics.remedies import FEW_CLUSTERS, FEW_VALUES, or_bayes
 from npivkit.engine.columns import block_size
 from npivkit.engine.sample import Block
-from npivkit.fitting.advice import FEW_CLUSTERS, FEW_VALUES, or_bayes
 from npivkit.kernel import registry
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import values_at

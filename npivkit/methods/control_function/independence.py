@@ -22,11 +22,11 @@ from npivkit.kernel import registry
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import Sieve, values_at
 from npivkit.kernel.variable import Variable
-from npivkit.procedures.control.rows import Functions, linear_variable, smooth_variable
-from npivkit.procedures.control.shift import Shift
-from npivkit.procedures.control.stretch import Stretch, with_stretch
-from npivkit.procedures.diagnostics import sum_of_squares_pvalue
+from npivkit.methods.control_function.columns import Functions, linear_variable, smooth_variable
+from npivkit.methods.control_function.scale import Stretch, with_stretch
+from npivkit.methods.control_function.shift import Shift
 from npivkit.procedures.first_stage.regression import net_of, orthonormal, sizes
+from npivkit.procedures.moment_tests import sum_of_squares_pvalue
 
 DEGREE, SEGMENTS = 3, 4
 DOUBTFUL = 0.1  # below this p-value, another T is tried

@@ -12,8 +12,8 @@ from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import Sieve
 from npivkit.kernel.problem import Problem, System
 from npivkit.kernel.solver import Solution
-from npivkit.procedures.contrasts import guarded_distance
 from npivkit.procedures.curves import Curves
+from npivkit.procedures.lepski.contrasts import guarded_distance
 
 UNITS_PER_FUNCTION = 100
 ROWS_PER_INSTRUMENT = 10

@@ -3,9 +3,9 @@
 import attrs
 
 from npivkit.engine.sample import Sample
-from npivkit.fitting.lepski import Lepski
 from npivkit.fitting.options import wrapped
 from npivkit.procedures.first_stage.index import can_be_indexed, with_index
+from npivkit.procedures.lepski.rule import Lepski
 from npivkit.procedures.settings import Settings
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from npivkit.engine.moments import Moments
 from npivkit.engine.sample import Block, Sample, SomeRows, add
-from npivkit.engine.sandwich import scores as passes
+from npivkit.engine.sandwich import passes
 from npivkit.engine.sandwich.stack import Stack
 from npivkit.engine.sandwich.variances import bartlett
 from npivkit.kernel.arrays import Array

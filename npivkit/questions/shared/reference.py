@@ -12,7 +12,7 @@ from npivkit.kernel.errors import NpivError
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.grid import require_inside
-from npivkit.questions.targets import axis_names
+from npivkit.questions.shared.targets import axis_names
 
 INSIDE = "Choose a `reference` inside it."
 

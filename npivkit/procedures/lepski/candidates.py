@@ -8,7 +8,7 @@ import attrs
 
 from npivkit.engine.rung import Rung
 from npivkit.kernel.problem import Level, Problem, System
-from npivkit.procedures.safeguards import ROWS_PER_INSTRUMENT, has_too_many_instruments
+from npivkit.procedures.lepski.safeguards import ROWS_PER_INSTRUMENT, has_too_many_instruments
 
 BREAKS_BOUND = "breaks the bound on J sqrt(log J)"
 

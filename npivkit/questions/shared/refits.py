@@ -4,10 +4,10 @@ import attrs
 import numpy as np
 
 from npivkit.engine.sample import Sample
-from npivkit.fitting.line import for_a_line
 from npivkit.fitting.run import Model, estimate_or_advise
 from npivkit.kernel import registry
 from npivkit.kernel.rule import Rule
+from npivkit.methods.linear import for_a_line
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.settings import Settings
 

@@ -3,11 +3,11 @@
 import attrs
 
 from npivkit.engine.sample import Sample
-from npivkit.fitting.lepski import has_bayes_components
 from npivkit.kernel import registry
 from npivkit.kernel.basis import Basis
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.rule import Rule
+from npivkit.procedures.lepski.rule import has_bayes_components
 from npivkit.procedures.settings import Settings
 
 METHOD = '`method="control_function"`'

@@ -6,15 +6,15 @@ import attrs
 import numpy as np
 
 from npivkit.engine.sample import Sample
-from npivkit.fitting.control import offer, too_few_values
-from npivkit.fitting.indexing import to_an_index
-from npivkit.fitting.lepski import Lepski, suits_bayes
 from npivkit.fitting.options import wrapped
 from npivkit.kernel import registry
 from npivkit.kernel.errors import NotIdentifiedError, TooLargeError
 from npivkit.kernel.variable import Variable
+from npivkit.methods.control_function.method import offer, too_few_values
+from npivkit.methods.npiv import to_an_index
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.ladder import rungs
+from npivkit.procedures.lepski.rule import Lepski, suits_bayes
 from npivkit.procedures.problem import SampleProblem
 from npivkit.procedures.settings import Settings
 

@@ -7,10 +7,10 @@ import attrs
 import numpy as np
 
 from npivkit.kernel.problem import Draws
-from npivkit.procedures import safeguards
-from npivkit.procedures.climb import Climb, Ladder
-from npivkit.procedures.contrasts import compare_candidates
 from npivkit.procedures.curves import Curves
+from npivkit.procedures.lepski import safeguards
+from npivkit.procedures.lepski.candidates import Climb, Ladder
+from npivkit.procedures.lepski.contrasts import compare_candidates
 from npivkit.procedures.problem import jobs_of
 
 

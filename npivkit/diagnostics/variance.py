@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
+from npivkit.diagnostics.remedies import FEW_CLUSTERS, listed
 from npivkit.engine.columns import block_size
 from npivkit.engine.sample import Block, Sample
-from npivkit.fitting.advice import FEW_CLUSTERS, listed
 from npivkit.kernel.arrays import Array, consecutive
 from npivkit.kernel.variable import Variable
 from npivkit.procedures.estimate import Estimate

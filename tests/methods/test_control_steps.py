@@ -11,8 +11,8 @@ from samples import allow_warnings, assert_close, assert_same_bands
 
 import npivkit as nk
 from npivkit.engine.sample import Block
-from npivkit.engine.sandwich import scores as passes
-from npivkit.procedures import control
+from npivkit.engine.sandwich import passes
+from npivkit.methods.control_function import generated, independence, scale, shift
 from npivkit.simulation import design
 
 METHOD = {"method": "control_function", "rng": 0}
@@ -90,17 +90,17 @@ def test_the_influence_on_the_stretch_is_its_derivative_in_the_weights(monkeypat
 def choose(monkeypatch, scores):
     """Take the instruments as typed, with no product, and T as asked."""
     monkeypatch.setattr("npivkit.procedures.first_stage.form.least_bic", lambda *_: 0)
-    monkeypatch.setattr(control.shift, "least_bic", lambda *_: 0)
+    monkeypatch.setattr(shift, "least_bic", lambda *_: 0)
     if scores:
-        monkeypatch.setattr(control.check, "DOUBTFUL", 0)
+        monkeypatch.setattr(independence, "DOUBTFUL", 0)
         return
 
     def of_x(sample, vcov):
-        candidates = control.Candidates.of(sample, sample.smooth)
-        shift = control.Shift.of(candidates, sample.smooth[0], vcov)
-        return control.ControlStage(control.Checked.of(shift, vcov), None)
+        candidates = generated.Candidates.of(sample, sample.smooth)
+        shifted = generated.Shift.of(candidates, sample.smooth[0], vcov)
+        return generated.ControlStage(generated.Checked.of(shifted, vcov), None)
 
-    monkeypatch.setattr(control, "first_stage", of_x)
+    monkeypatch.setattr(generated, "first_stage", of_x)
 
 
 @allow_warnings
@@ -111,22 +111,22 @@ def test_lines_with_no_stretch_are_two_stage_least_squares(
     instruments, controls, options, monkeypatch
 ):
     choose(monkeypatch, scores=False)
-    sums = control.stretch._sums
+    sums = scale._sums
 
     def without_stretch(functions, block):
         total, signs, _, tilt = sums(functions, block)
         return total, signs, 0.0, tilt
 
-    influence = control.stretch.Stretch.influence
+    influence = scale.Stretch.influence
 
     def with_known_b(self, block):
         return influence(self, block) * (np.arange(self.parameters) < self.parameters - 1)
 
-    monkeypatch.setattr(control.stretch, "_sums", without_stretch)
-    monkeypatch.setattr(control.stretch.Stretch, "influence", with_known_b)
-    monkeypatch.setattr(control, "BENDS", ())
-    monkeypatch.setattr(control.check, "DEGREE", 1)
-    monkeypatch.setattr(control.check, "SEGMENTS", 1)
+    monkeypatch.setattr(scale, "_sums", without_stretch)
+    monkeypatch.setattr(scale.Stretch, "influence", with_known_b)
+    monkeypatch.setattr(generated, "BENDS", ())
+    monkeypatch.setattr(independence, "DEGREE", 1)
+    monkeypatch.setattr(independence, "SEGMENTS", 1)
     line = {"basis": nk.basis("bspline", degree=1), "dim": 2, "vcov": "HC0"}
     result = nk.fit(f"y ~ x | {instruments}", DATA, controls=controls, **line, **options, **METHOD)
 

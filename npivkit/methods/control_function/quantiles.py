@@ -8,11 +8,11 @@ import numpy as np
 
 from npivkit.engine.columns import block_size
 from npivkit.engine.sample import Block
-from npivkit.fitting.control import obstacle
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
-from npivkit.procedures.control import ControlStage, first_stage
-from npivkit.procedures.control.stretch import Places, factors
+from npivkit.methods.control_function.generated import ControlStage, first_stage
+from npivkit.methods.control_function.method import obstacle
+from npivkit.methods.control_function.scale import Places, factors
 from npivkit.procedures.estimate import Estimate
 from npivkit.questions.residuals import thinned
 

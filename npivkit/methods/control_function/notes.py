@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from npivkit.fitting.control import offer, too_few_values
-from npivkit.fitting.weak_instruments import LEVEL as RELEVANCE
+from npivkit.diagnostics.instruments import LEVEL as RELEVANCE
+from npivkit.methods.control_function.generated import HEAP, heap
+from npivkit.methods.control_function.method import offer, too_few_values
 from npivkit.procedures import bands
-from npivkit.procedures.control import HEAP, heap
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.grid import FEW_VALUES
 

@@ -17,9 +17,9 @@ from npivkit.kernel.registry import hookimpl
 from npivkit.kernel.rule import Choice, Evidence, Rule
 from npivkit.kernel.solver import Solver
 from npivkit.kernel.variable import Variable
-from npivkit.procedures import safeguards
-from npivkit.procedures.climb import Climb, Ladder
-from npivkit.procedures.lepski import Selected, procedure_1
+from npivkit.procedures.lepski import safeguards
+from npivkit.procedures.lepski.candidates import Climb, Ladder
+from npivkit.procedures.lepski.procedure import Selected, procedure_1
 
 PAPER = "Chen, Christensen and Kankanala, 2024"
 NOT_COVERED = (

@@ -8,12 +8,12 @@ from collections.abc import Iterator
 
 from scipy.special import chdtrc
 
-from npivkit.fitting.advice import as_controls
-from npivkit.fitting.indexing import to_an_index
-from npivkit.fitting.lepski import Lepski
+from npivkit.diagnostics.remedies import as_controls
 from npivkit.kernel.variable import Variable
+from npivkit.methods.npiv import to_an_index
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.first_stage.strength import Strength, may_fit_clusters
+from npivkit.procedures.lepski.rule import Lepski
 
 LEAST_F = 10
 LEVEL = 0.01

@@ -17,8 +17,8 @@ from npivkit.engine.linalg import independent_in_order
 from npivkit.engine.sample import Block, Sample
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.variable import Variable
-from npivkit.procedures.control.rows import Functions, linear_variable
-from npivkit.procedures.control.stretch import Stretch
+from npivkit.methods.control_function.columns import Functions, linear_variable
+from npivkit.methods.control_function.scale import Stretch
 from npivkit.procedures.first_stage.features import Features, NormalScores, feature_moments
 from npivkit.procedures.first_stage.regression import orthonormal, sizes
 

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-from npivkit.fitting.advice import listed, or_bayes
-from npivkit.fitting.control_checks import doubtful_assumption, empty_band
-from npivkit.fitting.residual_checks import heavy_errors, shared_errors
-from npivkit.fitting.unit_checks import few_units, many_lags, rare_terms
-from npivkit.fitting.weak_instruments import instrument_cautions
+from npivkit.diagnostics.instruments import instrument_cautions
+from npivkit.diagnostics.remedies import listed, or_bayes
+from npivkit.diagnostics.residuals import heavy_errors, shared_errors
+from npivkit.diagnostics.variance import few_units, many_lags, rare_terms
+from npivkit.methods.control_function.notes import doubtful_assumption, empty_band
 from npivkit.procedures.estimate import Estimate
 
 LEVEL = 0.05  # of the rank test

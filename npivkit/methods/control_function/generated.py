@@ -16,11 +16,11 @@ from npivkit.engine.sample import Block, Generated, Sample
 from npivkit.engine.sandwich.variances import Vcov
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.variable import Variable
-from npivkit.procedures.control.check import Checked, Controls
-from npivkit.procedures.control.instruments import with_powers
-from npivkit.procedures.control.rows import linear_variable, smooth_variable
-from npivkit.procedures.control.shift import Shift
-from npivkit.procedures.control.stretch import Places
+from npivkit.methods.control_function.columns import linear_variable, smooth_variable
+from npivkit.methods.control_function.independence import Checked, Controls
+from npivkit.methods.control_function.instruments import with_powers
+from npivkit.methods.control_function.scale import Places
+from npivkit.methods.control_function.shift import Shift
 from npivkit.procedures.first_stage.features import NormalScores
 from npivkit.procedures.first_stage.form import Candidates
 

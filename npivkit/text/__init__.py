@@ -1,0 +1,1 @@
+"""Words and numbers for people to read. It knows no statistics."""
