@@ -10,7 +10,7 @@ from npivkit.data.conditioning import conditioned
 from npivkit.data.describe import Description
 from npivkit.data.formulas.encoder import Encoder, Role
 from npivkit.data.formulas.points import PointReader
-from npivkit.data.formulas.probes import Witnesses
+from npivkit.data.formulas.probes import ProbeRows
 from npivkit.data.formulas.slopes import slope_columns
 from npivkit.data.labels import doubts
 from npivkit.data.originals import Originals
@@ -53,7 +53,7 @@ def assemble(
     missing: Mapping[str, int],
     dropped: int,
     columns: Mapping[str, Column],
-    witnesses: Sequence[Witnesses] = (),
+    probes: Sequence[ProbeRows] = (),
 ) -> Dataset:
     """`order_statistics` has each smooth column's `Variable.ordered` and `ranks`."""
     layout, notes = encoder.layout, list(encoder.layout.notes)
@@ -120,7 +120,7 @@ def assemble(
     return Dataset(
         sample,
         encoder,
-        PointReader(encoder, witnesses),
+        PointReader(encoder, probes),
         dropped,
         tuple(notes),
         step=periods.step if periods else "",

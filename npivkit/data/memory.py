@@ -11,7 +11,7 @@ from npivkit.data.dataset import Dataset, assemble, require_rows
 from npivkit.data.describe import Description
 from npivkit.data.formulas.encoder import Encoder
 from npivkit.data.formulas.layout import Layout, uses
-from npivkit.data.formulas.probes import Witnesses
+from npivkit.data.formulas.probes import ProbeRows
 from npivkit.data.formulas.slopes import with_slopes
 from npivkit.data.labels import groupings, new_encoder
 from npivkit.data.originals import KeptOriginals
@@ -94,11 +94,11 @@ def load(
     encoder = new_encoder(layout, kinds, counts, columns)
     numbers = encoder.learn(data)
     block = with_slopes(encoder, data, encoder.block(data, columns=numbers))
-    rows, witnesses = MemoryRows.of(block, progress, jobs), Witnesses.of(encoder, data, numbers)
+    rows, probes = MemoryRows.of(block, progress, jobs), ProbeRows.of(encoder, data, numbers)
     smooth = encoder.smooth_columns
     in_turn = threaded(lambda j: (np.sort(block.column(j)), None), smooth, threads)
     ordered = dict(zip(smooth, in_turn, strict=True))
-    facts = (counts, data.missing, data.dropped, columns, witnesses)
+    facts = (counts, data.missing, data.dropped, columns, probes)
     dataset = assemble(encoder, rows, rows.describe(encoder), ordered, *facts)
     if not keep_originals or not layout.regressors.linear:
         return dataset

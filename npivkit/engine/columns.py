@@ -53,7 +53,7 @@ class Columns:
     In regression there is no B, and Psi takes that part.
 
     The plain columns are a constant, then, standardised: Y; the endogenous regressors, for their
-    first stages; and the `watched` variables. Workers receive this object, so it has no rows.
+    first stages; and the `must_vary` variables. Workers receive this object, so it has no rows.
     """
 
     regressors: Span
@@ -66,15 +66,16 @@ class Columns:
 
     @classmethod
     def of(cls, rungs: Sequence[Rung], sample: Sample, also: Sequence[Variable] = ()) -> Columns:
+        """The layout that serves these rungs. `also` adds variables to the plain columns."""
         regressors = instruments = Span.of([rung.sieve for rung in rungs], sample.regressors)
         plain = [sample.outcome]
         if sample.instruments is not None:
             instruments = Span.of([rung.instruments for rung in rungs], sample.instruments)
-        plain += [*map(fenced, sample.endogenous), *also, *watched(sample)]
+        plain += [*map(winsorized, sample.endogenous), *also, *must_vary(sample)]
         controls: tuple[Variable, ...] = ()
         if sample.generated:
             instruments, controls = instruments.shifted(sample.generated), sample.generated.controls
-        linear = Linear.of([*regressors.apart, *instruments.apart, *controls], sample)
+        linear = Linear.of([*regressors.linear_terms, *instruments.linear_terms, *controls], sample)
         regressors = regressors.beside(linear, is_left=True)
         return cls(
             regressors,
@@ -92,14 +93,17 @@ class Columns:
 
     @property
     def psi(self) -> slice:
+        """The columns of A that the regressors' sieves are made from, linear terms included."""
         return slice(0, self.regressors.size + self.linear.size)
 
     @property
     def constant(self) -> int:
+        """The position of the column of ones."""
         return int(self.b.stop)
 
     @property
     def outcome(self) -> int:
+        """The position of the standardised Y."""
         return self.constant + 1
 
     @property
@@ -109,6 +113,7 @@ class Columns:
 
     @property
     def b(self) -> slice:
+        """The columns of A that the instruments' sieves are made from, linear terms included."""
         own = slice(self.regressors.size, self.psi.stop + self.instruments.size)
         return self.psi if self.is_regression else own
 
@@ -121,7 +126,7 @@ class Columns:
     def size(self) -> int:
         return self.outcome + len(self.plain)
 
-    def plain_place(self, variable: Variable) -> int:
+    def plain_position(self, variable: Variable) -> int:
         """Where a variable first stands among the plain columns."""
         return self.outcome + [v.column for v in self.plain].index(variable.column, 1)
 
@@ -132,9 +137,11 @@ class Columns:
         return coef
 
     def unweighted(self, block: Block) -> Evaluated:
+        """As `evaluate`, with no weights."""
         return self._evaluate(attrs.evolve(block, weights=None))
 
     def evaluate(self, block: Block) -> Evaluated:
+        """A and D at a block's rows, each row times the root of its relative weight."""
         columns, matrices = _latest.get(block, (None, None))
         if columns is not self or matrices is None:
             matrices = self._evaluate(block)
@@ -177,13 +184,13 @@ class Columns:
         return self._evaluate(Block(tuple(row), effects=effects, categories=categories))
 
 
-def watched(sample: Sample) -> list[Variable]:
-    """The variables that fixed effects must not absorb."""
+def must_vary(sample: Sample) -> list[Variable]:
+    """The variables that must still vary once the fixed effects are taken out."""
     return [*sample.smooth, *sample.excluded] if sample.effect_levels else []
 
 
-def fenced(variable: Variable) -> Variable:
-    """With its wild values pulled in, since one of them would hide a strong first stage."""
+def winsorized(variable: Variable) -> Variable:
+    """The variable with limits that clip its wild values. One could hide a strong first stage."""
     if variable.linear:
         return attrs.evolve(variable, minimum=-np.inf, maximum=np.inf)
     low, high = variable.region

@@ -24,10 +24,15 @@ LEVERAGE_LEVELS = 2_000
 
 
 def regress_on_dummies(dummy_gram: Any, dummy_cross: Array, levels: Sequence[int]) -> Array:
-    """A solution of (D'D) effects = D'A. Redundant sets make D'D singular; any solution serves.
+    """A solution F, (L, columns), of (D'D) F = D'A: the fixed effects of each column of A.
 
-    D'D is (L, L), D'A and the answer are (L, columns), and `levels` splits L into the sets. The
-    largest set's own block is diagonal, so it is eliminated exactly.
+    Redundant sets make D'D singular, and any solution serves. The largest set's own block is
+    diagonal, so it is eliminated exactly. The other sets solve its Schur complement.
+
+    Args:
+        dummy_gram: D'D, (L, L) and sparse.
+        dummy_cross: D'A, (L, columns).
+        levels: The number of dummies in each set. They add up to L.
     """
     gram = sparse.csr_array(dummy_gram)
     counts = gram.diagonal()
@@ -50,6 +55,7 @@ def regress_on_dummies(dummy_gram: Any, dummy_cross: Array, levels: Sequence[int
 
 
 def _product(links: Any, shares: Any) -> Array:
+    """`links`' `shares`, by a dense product if that is faster."""
     is_dense = links.nnz > 0.05 * np.prod(links.shape)
     result: Array = (
         links.toarray().T @ shares.toarray() if is_dense else (links.T @ shares).toarray()
@@ -58,6 +64,15 @@ def _product(links: Any, shares: Any) -> Array:
 
 
 def _iterate(own: Any, links: Any, shares: Any, target: Array, scales: Array) -> Array:
+    """Solve (`own` - `links`' `shares`) F = `target` by conjugate gradients, a column at a time.
+
+    Args:
+        own: (m, m), the block of D'D for all sets but the largest.
+        links: (largest, m), the block between the largest set and those.
+        shares: `links`, with each row divided by its group's size.
+        target: (m, columns).
+        scales: (columns,), the sizes that the tolerances are relative to.
+    """
     operator = LinearOperator(own.shape, lambda v: own @ v - links.T @ (shares @ v), dtype=float)
     jacobi = sparse.diags_array(1 / own.diagonal())
     solution = np.empty_like(target)
@@ -83,11 +98,11 @@ class Dummies:
 
     @property
     def set_apart(self) -> list[bool]:
-        """The sets that `root` is net of.
+        """For each set of effects, whether its leverage is known without `root`.
 
-        With clusters, those nested in them: their dummies are orthogonal, within each cluster, to
-        all else, so they leave its correction as it is. With rows, the largest, whose leverage is
-        a row's share of its group.
+        With clusters, those are the sets nested in them. Within a cluster their dummies are
+        orthogonal to every other column, so they leave its correction as it is. Without clusters it
+        is the largest set, whose leverage is a row's share of its group.
         """
         largest = int(np.argmax(self.levels))
         return list(self.nested or (index == largest for index in range(len(self.levels))))
@@ -117,7 +132,7 @@ class Dummies:
 
     @cached_property
     def rank(self) -> int:
-        """Of D. Where there are too many levels to tell, sets share the constant and no more."""
+        """The rank of D. With too many levels to tell, sets count as sharing just a constant."""
         by_rows = attrs.evolve(self, nested=None)
         if by_rows.has_root:
             return max(self.levels) + int(by_rows.root.shape[1])

@@ -18,7 +18,10 @@ PLACES_AT_ONCE = 256
 
 @attrs.frozen(eq=False)
 class Places:
-    """The tree holds points in space, so that neither the date line nor a pole is an edge."""
+    """Places on the Earth, with Conley's kernel k between them.
+
+    They are kept as points in space, so that neither the date line nor a pole is an edge.
+    """
 
     points: Array  # (places, 3), on the unit sphere
     cutoff: float  # kilometres along a great circle
@@ -26,7 +29,7 @@ class Places:
 
     @classmethod
     def of(cls, latitudes: Array, longitudes: Array, cutoff: float, is_uniform: bool) -> Places:
-        """From degrees."""
+        """From (places,) latitudes and longitudes in degrees, and a cutoff in kilometres."""
         north, east = np.radians(latitudes), np.radians(longitudes)
         points = [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
         return cls(np.column_stack(points), cutoff, is_uniform)

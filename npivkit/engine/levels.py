@@ -54,16 +54,16 @@ class FactoredLevel(Level):
         result = free @ factor.lift(factor.whiten(free.T @ sums[self.kept]))
         return result
 
-    def linear_places(self, count: int) -> list[int | None]:
-        """For each of the `count` linear terms, its coefficient's place, or None if it has none."""
-        places = {column: place for place, column in enumerate(self.kept.tolist())}
+    def linear_positions(self, count: int) -> list[int | None]:
+        """The position of each of the `count` linear terms' coefficients. One left out has None."""
+        positions = {column: position for position, column in enumerate(self.kept.tolist())}
         size = self.sieve.size
-        return [places.get(column) for column in range(size - count, size)]
+        return [positions.get(column) for column in range(size - count, size)]
 
     def omitted_linear(self, sample: Sample) -> list[Variable]:
         """The linear terms that have no coefficient, being collinear with other columns."""
-        places = self.linear_places(len(sample.linear))
-        return [v for v, place in zip(sample.linear, places, strict=True) if place is None]
+        positions = self.linear_positions(len(sample.linear))
+        return [v for v, position in zip(sample.linear, positions, strict=True) if position is None]
 
     def regressor_combination(self, coef: Array, moments: Moments) -> Array:
         """From (kept,) coefficients to the (columns of A,) ones that give Psi_J `coef`."""
@@ -108,10 +108,21 @@ class FactoredLevel(Level):
 def identify(
     rung: Rung, index: int, moments: Moments, sample: Sample, vcov: Vcov, free: Array | None
 ) -> FactoredLevel:
-    """The level at a rung. If there is none, the error's text continues "J = ... ".
+    """The equations Q'Psi c = Q'Y of one rung, and s_J. It reads no row.
 
-    `index` is the rung's place among those that `moments` serve. With `free`, the sieve is
-    penalised, as `Problem.system` describes.
+    Q = B (B'B)^-1/2, up to a rotation. s_J is the least singular value of Q'Psi (Psi'Psi)^-1/2.
+
+    Args:
+        rung: The two sieves.
+        index: The rung's position among those that `moments` serve.
+        moments: A'A, of which Psi'Psi, B'B, B'Psi and B'Y are combinations.
+        sample, vcov: They give the counts of rows, linear terms and independent units.
+        free: For a penalised sieve, the (smooth size, m) coefficients of the functions that escape
+            the penalty, as `Problem.system` describes. Otherwise None.
+
+    Raises:
+        NotIdentifiedError: Its text has no subject, as in "would fit all 9 rows exactly". The
+            caller says which sieve it was.
     """
     columns = moments.columns
     psi = columns.regressors.embeddings[index]
@@ -163,7 +174,7 @@ def identify(
 
 
 def instrument_factor(index: int, moments: Moments) -> Factor:
-    """The independent instruments of one rung."""
+    """The factor of B'B for rung number `index`. It picks the independent instruments, so Q."""
     part, b = moments.columns.b, moments.columns.instruments.embeddings[index]
     return Factor.of(
         b @ (b @ moments.gram[part, part]).T,
@@ -184,7 +195,15 @@ def _norms(span: Span, index: int, part: slice, moments: Moments) -> Array:
 def _identified_span(
     gram: Array, norms: Array, tolerance: float, rung: Rung, sample: Sample
 ) -> Factor:
-    """Drop the sieve's built-in redundancy, and linear terms that repeat earlier columns."""
+    """The factor of Psi'Psi, without the columns that other columns repeat.
+
+    A sieve's built-in redundancy goes, as does a linear term that earlier columns span. Any other
+    loss of rank means that the data do not identify the sieve.
+
+    Args:
+        gram: Psi'Psi, (size, size), with the linear terms last.
+        norms: (size,), the scale against which each column is judged.
+    """
     factor = Factor.of(gram, norms, tolerance)
     if factor.rank == len(gram):
         return factor
@@ -208,9 +227,14 @@ def _identified_span(
 def _penalised_span(
     gram: Array, norms: Array, free: Array, linear: int
 ) -> tuple[Factor, Array, int]:
-    """A factor, the columns kept, and how many functions escape the penalty.
+    """A factor of Psi'Psi, the columns kept, and how many functions escape the penalty.
 
     Every smooth column stays. A linear term goes if free functions or earlier terms repeat it.
+
+    Args:
+        gram, norms: As in `_identified_span`.
+        free: (size, m), the coefficients of the unpenalised functions.
+        linear: How many of the last columns are linear terms.
     """
     split = len(gram) - linear
     unpenalised = np.hstack([free, np.eye(len(gram))[:, split:]])

@@ -20,15 +20,18 @@ class Factor:
     Q = A[:, kept] L^-T is then orthonormal, with the span of A.
     """
 
-    kept: Array  # (rank,) places among the columns, in the order of the pivots
+    kept: Array  # (rank,) positions among the columns, in the order of the pivots
     lower: Array  # L, (rank, rank)
     size: int  # of all the columns
 
     @classmethod
     def of(cls, gram: Array, norms: Array, tolerance: float = TOLERANCE) -> Factor:
-        """From the (size, size) matrix A'A.
+        """The pivoted Cholesky factor of a matrix's columns.
 
-        `norms`, (size,), holds the scale against which each column is judged; zero drops it.
+        Args:
+            gram: A'A, (size, size).
+            norms: (size,), the scale against which each column is judged. Zero drops the column.
+            tolerance: A column goes if the others leave less than this share of its squared norm.
         """
         # The slight tilt breaks ties between pivots, which rounding would otherwise decide.
         tilted = norms * (1 + np.arange(len(norms)) * (0.001 / max(len(norms) - 1, 1)))
@@ -70,7 +73,7 @@ class Factor:
 
 
 def independent_in_order(gram: Array, norms: Array) -> list[int]:
-    """The columns that are not combinations of earlier ones."""
+    """The columns that are not combinations of earlier ones. The arguments are `Factor.of`'s."""
     remainder, kept = gram.copy(), []
     for j, norm in enumerate(norms):
         if norm > 0 and remainder[j, j] > TOLERANCE * norm**2:
@@ -80,7 +83,7 @@ def independent_in_order(gram: Array, norms: Array) -> list[int]:
 
 
 def symmetric_power(matrix: Array, power: float) -> Array:
-    """Of a symmetric matrix, on the eigenvalues that are clearly positive."""
+    """A symmetric matrix to a power. Eigenvalues that are not clearly positive count as zero."""
     values, vectors = np.linalg.eigh(matrix)
     kept = values > 1e-12 * max(values[-1], 0.0)
     result: Array = vectors[:, kept] * values[kept] ** power @ vectors[:, kept].T

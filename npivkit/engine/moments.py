@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 from scipy import sparse
 
-from npivkit.engine.columns import Columns, Evaluated, block_size, watched
+from npivkit.engine.columns import Columns, Evaluated, block_size, must_vary
 from npivkit.engine.effects import Dummies, regress_on_dummies
 from npivkit.engine.linalg import TOLERANCE, Factor
 from npivkit.engine.products import cross, gram
@@ -76,7 +76,12 @@ class Moments:
 
 
 def collect(rungs: Sequence[Rung], sample: Sample, also: Sequence[Variable] = ()) -> Moments:
-    """Make one pass over the rows, which serves all these rungs. `also` adds plain columns."""
+    """The first pass: A'A, net of any fixed effects and generated controls.
+
+    Args:
+        rungs: Nested pairs of sieves, smallest first. The one matrix serves them all.
+        also: More variables for the plain columns of A, such as the target of a first stage.
+    """
     columns = Columns.of(rungs, sample, also)
     prototype = columns.prototype()
     effect_entries = sum(sample.effect_levels) * columns.size
@@ -102,7 +107,7 @@ def narrow(moments: Moments, rungs: Sequence[Rung], sample: Sample) -> Moments:
     old, new = moments.columns, Columns.of(rungs, sample)
 
     def embedding(before: Span, after: Span) -> Any:
-        last = before.own[len(rungs) - len(after.generators) : len(rungs)]
+        last = before.refinements[len(rungs) - len(after.generators) : len(rungs)]
         return sparse.vstack([sparse.csr_array(matrix) for matrix in last])
 
     blocks = [embedding(old.regressors, new.regressors)]
@@ -128,16 +133,23 @@ def user_controls(moments: Moments, sample: Sample) -> Array:
 
 
 def _orthonormal(functions: Array, terms: Array, moments: Moments) -> Array:
-    """Of the same span. Each of `functions` is judged against the size of its entry of `terms`."""
+    """Orthonormal combinations of A with the span of `functions`: (columns, rank).
+
+    Args:
+        functions: (columns, m) combinations, from which something has been partialled out.
+        terms: The same before that. A function that is only rounding beside its term is dropped.
+    """
     norms = np.sqrt(moments.raw.diagonal() @ terms**2)
     return Factor.of(functions.T @ moments.whole_gram @ functions, norms).whiten(functions.T).T
 
 
 def _partial_out(moments: Moments, sample: Sample) -> Moments:
-    """Generated controls stand on both sides, so a fit net of them is the same fit.
+    """The moments net of a control function's generated controls L, if there are any.
 
-    They are first made net of Z. Each column then keeps its mean, and the coefficients of the
-    user's controls answer to all of U. No rule or report needs to know of them.
+    L stands among both the regressors and the instruments, so partialling it out changes no other
+    coefficient. L is first made net of Z, the constant and the user's controls. Every column then
+    keeps its mean, and the user's controls keep their coefficients in the structural equation. So
+    no rule or report needs to know of L.
     """
     if not sample.generated or not sample.generated.controls:
         return moments
@@ -179,7 +191,7 @@ def _absorb(
     columns, raw = moments.columns, moments.raw
     effects = regress_on_dummies(dummy_gram, dummy_cross, columns.effect_levels)
     within = raw - dummy_cross.T @ effects
-    variables = watched(sample)
+    variables = must_vary(sample)
     first = columns.outcome + len(columns.plain) - len(variables)
     for index, variable in enumerate(variables, first):
         if within[index, index] <= TOLERANCE * raw[index, index]:
@@ -201,9 +213,13 @@ def _absorb(
 
 
 def subtract_reduced_form_effects(joint: Moments, reduced_form: Array) -> Moments:
-    """Section 3.2: take the effects of Y's regression on B and the dummies out of Y alone.
+    """Section 3.2 of the paper: take the fixed effects out of Y, and out of no other column.
 
-    `reduced_form` holds that regression's coefficients on B, one for each of `Columns.b`.
+    The effects are those of the regression of Y on B and the dummies.
+
+    Args:
+        joint: The moments with the effects out of every column.
+        reduced_form: (columns of B,), that regression's coefficients on B.
     """
     assert joint.effects is not None
     y = joint.columns.outcome

@@ -38,7 +38,7 @@ def group_matrix(values: Array, codes: Array, count: int) -> BasisMatrix:
 
 
 def renumbered(codes: Array) -> tuple[Array, Array]:
-    """The codes that occur, rising, and each row's place among them."""
+    """The codes that occur, rising, and each row's position among them."""
     shifted = codes - codes.min()
     occurs = np.bincount(shifted) > 0
     return codes.min() + np.flatnonzero(occurs), (np.cumsum(occurs) - 1)[shifted]
@@ -76,7 +76,7 @@ def _row_forms(a: Panel, middle: Array, b: Panel) -> Array:
 
 
 def cell_order(panel: Panel) -> tuple[Array, list[tuple[int, slice]]]:
-    """An order of the rows that groups them by cell, and each occupied cell's place in it."""
+    """An order of the rows that groups them by cell, and each occupied cell's position in it."""
     # NumPy sorts 16-bit keys in linear time.
     keys = panel.first.astype(np.min_scalar_type(panel.size))
     counts = np.bincount(panel.first)

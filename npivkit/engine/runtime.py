@@ -74,7 +74,10 @@ _keeper = _Keeper()
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Calls may nest and overlap. Each also limits its own thread, for the sake of MKL."""
+    """A context, or decorator, in which BLAS uses one thread.
+
+    Calls may nest and overlap. Each also limits its own thread, since MKL's limit is per thread.
+    """
     _controller()  # here, so that any failure reaches the caller
     with _keeper, _limit():
         yield

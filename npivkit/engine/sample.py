@@ -67,8 +67,8 @@ class Block:
         """Each row's number in the sample."""
         return self.first_row + np.arange(len(self)) if self.order is None else self.order
 
-    def column(self, place: int) -> Array:
-        values = self.columns[place]
+    def column(self, position: int) -> Array:
+        values = self.columns[position]
         if isinstance(values, Dummy):
             return np.asarray(self.categories[values.category] == values.level, float)
         return values
@@ -140,9 +140,9 @@ class SomeRows(Rows):
         mask = self.mask
 
         def of_some(block: Block) -> Any:
-            places = np.flatnonzero(mask(block))
-            some = block.mapped(lambda arrays: (a.take(places) for a in arrays))
-            return reduce(add, map(function, some.split(block_size))) if len(places) else None
+            positions = np.flatnonzero(mask(block))
+            some = block.mapped(lambda arrays: (a.take(positions) for a in arrays))
+            return reduce(add, map(function, some.split(block_size))) if len(positions) else None
 
         total: T = self.rows.sum(of_some, max(block_size, SIFTED_AT_ONCE), label)
         return total
@@ -187,7 +187,7 @@ class Generated:
     source: Sample  # with the instruments as typed
     shift: Variable  # it multiplies each smooth function of the instruments
     constant: Variable  # which those products do not span
-    instruments: tuple[Variable, ...]  # more, beside those
+    instruments: tuple[Variable, ...]  # further instruments, which enter as they are
     controls: tuple[Variable, ...]  # L, in step 4; they are partialled out, as effects are
     parameters: int  # the length of theta
     control_slopes: Callable[[Block], Array]  # dL/dV, (rows, controls)
@@ -207,7 +207,7 @@ class Sample:
     instruments: tuple[Variable, ...] | None  # None in regression
     index: Index | None = None
     generated: Generated | None = None
-    first_free: int = 0  # a column of the blocks past all that `with_columns` added
+    first_free: int = 0  # where in a block `with_columns` may put its next column
     mean_weight: float = 1.0
     # None; one; or two and their intersection. Each gives the number of rows in every cluster.
     clusterings: tuple[Array, ...] = ()
@@ -259,7 +259,10 @@ class Sample:
 
     @property
     def free_rows(self) -> int:
-        """So many functions, the constant among them, would fit every row beside the effects."""
+        """The number of functions, the constant among them, that would fit every row exactly.
+
+        It is the number of rows, less those that effects and generated controls use up.
+        """
         controls = len(self.generated.controls) if self.generated else 0
         return self.nobs + 1 - max(self.effect_levels, default=1) - controls
 
@@ -282,7 +285,7 @@ class Sample:
 
     @property
     def effective_units(self) -> float:
-        """The number of equal clusters that these are worth."""
+        """The number of equal clusters that these are worth: 1 / (sum of squared weight shares)."""
         if self.cluster_weights is None:
             return self.nobs
         shares = self.cluster_weights / self.cluster_weights.sum()
@@ -291,7 +294,7 @@ class Sample:
     def with_columns(
         self, values: NewColumns, count: int, *, keep: bool = False
     ) -> tuple[Sample, range]:
-        """With `count` more columns, and their places. `values` works them out for each block.
+        """With `count` more columns, and their positions. `values` works them out for each block.
 
         With `keep`, rows that are in memory have them worked out once, in one pass.
         """

@@ -62,6 +62,7 @@ class Linear:
         return rows
 
     def evaluate(self, block: Block) -> BasisMatrix:
+        """The linear terms at a block's rows: (rows, `size`)."""
         if not self.size:
             return BasisMatrix(())
         dense = np.empty((self.dense_size, len(block)))
@@ -79,43 +80,48 @@ class Span:
     With refinement matrices, the finest sieve serves alone. Otherwise they all stand side by side.
     """
 
-    generators: tuple[Sieve, ...]
-    variables: tuple[Variable, ...]  # the side's
-    apart: tuple[Variable, ...]  # the last of them, which `Linear` holds in place of the generators
-    own: tuple[Any, ...]  # for each rung, the matrix from the generators to its functions
+    generators: tuple[Sieve, ...]  # the sieves that are evaluated at the rows
+    variables: tuple[Variable, ...]  # the regressors, or the instruments
+    linear_terms: tuple[Variable, ...]  # the last of those, which `Linear` evaluates for it
+    refinements: tuple[Any, ...]  # for each rung, the matrix from the generators to its functions
     # For each rung, the (sieve size, span size) matrix that gives all its sieve's columns.
     embeddings: tuple[Any, ...] = ()
-    factor: Variable | None = None  # it multiplies the generators
+    factor: Variable | None = None  # under a control function, D: it multiplies the generators
 
     @classmethod
     def of(cls, sieves: Sequence[Sieve], variables: Sequence[Variable]) -> Span:
+        """The span of these nested sieves, smallest first. `beside` adds its `embeddings`."""
         parts = [part for sieve in sieves if (part := sieve.smooth_part())]
-        apart = tuple(v for v in variables if v.linear) if len(parts) == len(sieves) else ()
-        sieves = parts if apart else sieves
+        linear_terms = tuple(v for v in variables if v.linear) if len(parts) == len(sieves) else ()
+        sieves = parts if linear_terms else sieves
         finest = sieves[-1]
         maps = [finest.refinement(sieve) for sieve in sieves[:-1]]
         if all(matrix is not None for matrix in maps):
             own = [_compact(matrix).T for matrix in maps] + [_identity(finest.size)]
-            return cls((finest,), without_values(variables), apart, tuple(own))
+            return cls((finest,), without_values(variables), linear_terms, tuple(own))
         identity = _identity(sum(sieve.size for sieve in sieves))
         own = [identity[rows] for rows in consecutive(sieve.size for sieve in sieves)]
-        return cls(tuple(sieves), without_values(variables), apart, tuple(own))
+        return cls(tuple(sieves), without_values(variables), linear_terms, tuple(own))
 
     def shifted(self, generated: Generated) -> Span:
-        """The instruments of a control function, from those of its baseline."""
+        """A control function's instruments: this span times D, and the other generated columns."""
         more = (generated.constant, *generated.instruments)
         return attrs.evolve(
             self,
             variables=(*self.variables, *more),
-            apart=(*self.apart, *more),
+            linear_terms=(*self.linear_terms, *more),
             factor=generated.shift,
         )
 
     def beside(self, linear: Linear, is_left: bool) -> Span:
-        """With its embeddings, once it stands to the left or right of the linear terms."""
+        """This span with its `embeddings`, now that its position in the wide matrix is known.
+
+        Each embedding is [[R, 0], [0, T]], where R is the rung's refinement and T gives its
+        linear terms. The two block columns change sides unless `is_left`.
+        """
         if not linear.size:
-            return attrs.evolve(self, embeddings=self.own)
-        rows = linear.rows_for(self.apart)
+            return attrs.evolve(self, embeddings=self.refinements)
+        rows = linear.rows_for(self.linear_terms)
         smooth, terms = consecutive([self.size, linear.size])
         if not is_left:
             terms, smooth = consecutive([linear.size, self.size])
@@ -126,15 +132,16 @@ class Span:
             whole[own.shape[0] :, terms] = rows
             return whole if whole.shape[1] <= DENSE_UP_TO else sparse.csr_array(whole)
 
-        return attrs.evolve(self, embeddings=tuple(map(joined, self.own)))
+        return attrs.evolve(self, embeddings=tuple(map(joined, self.refinements)))
 
     @property
     def size(self) -> int:
-        """Of the generators."""
-        return int(self.own[0].shape[1])
+        """The number of columns that the generators have together."""
+        return int(self.refinements[0].shape[1])
 
     def evaluate(self, block: Block) -> BasisMatrix:
-        x = block.take(self.variables[: len(self.variables) - len(self.apart)])
+        """The generators at a block's rows: (rows, `size`)."""
+        x = block.take(self.variables[: len(self.variables) - len(self.linear_terms)])
         values = BasisMatrix.hstack(values_at(sieve, x) for sieve in self.generators)
         return values.scale_rows(block.column(self.factor.column)) if self.factor else values
 

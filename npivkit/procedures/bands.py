@@ -28,7 +28,14 @@ class Bounds:
 
 
 def band(fit: Estimate, at: Array | None, target: Target, alpha: float, kind: str) -> Bounds:
-    """The band at `at`, or on the grid. It holds simultaneously over both."""
+    """The band h_J(x) +/- (z* + A theta*) sigma_J(x), for the curve or a derivative.
+
+    Args:
+        at: (m, axes) points to report, or None for the grid. A uniform band holds over the grid and
+            these points together.
+        target: The derivative or component.
+        kind: "uniform", "pointwise", or "conservative" for the paper's second critical value.
+    """
     grid = grid_for(fit, target)
     if at is None:
         x = grid
@@ -108,7 +115,13 @@ def _tightened(
 def sup_quantile(
     gradient: Array, covariance: Array, draws: Array, alpha: float
 ) -> tuple[Array, float]:
-    """The standard errors of `gradient` times some coefficients, and their sup-t quantile."""
+    """The (m,) standard errors of G c, and the 1 - alpha quantile of their largest |t|.
+
+    Args:
+        gradient: G, (m, k), the derivative of m quantities in k coefficients c.
+        covariance: (k, k), the variance of c.
+        draws: (k, draws), bootstrap draws of the error in c.
+    """
     variance, sup = np.empty(len(gradient)), np.zeros(draws.shape[1])
     sds = np.sqrt(np.abs(covariance.diagonal()))
     for start in range(0, len(gradient), ENTRIES_AT_ONCE):
@@ -128,7 +141,14 @@ def delta_band(
     alpha: float,
     kind: str,
 ) -> Bounds:
-    """A band over the entries of any function of the coefficients, with the curve's allowance."""
+    """A band over m functions of the coefficients, widened as the curve's band is.
+
+    Args:
+        x: (m, ...), the points that label the entries.
+        estimate: (m,), the values to report.
+        centre: (m,), the same without any constraint of the solver. The band is around these.
+        gradient: (m, coefficients), their derivatives.
+    """
     se, z = sup_quantile(gradient, fit.covariance, fit.errors, alpha)
     critical_value = z + fit.choice.multiplier * fit.choice.theta
     if kind == "pointwise":
@@ -138,13 +158,13 @@ def delta_band(
 
 
 def pointwise_quantile(fit: Estimate, alpha: float) -> float:
-    """Normal, or Student's under HC2 and HC3."""
+    """The two-sided critical value: normal, or Student's under HC2 and HC3."""
     freedom = fit.freedom
     return float(ndtri(1 - alpha / 2) if math.isinf(freedom) else stdtrit(freedom, 1 - alpha / 2))
 
 
 def pvalue(fit: Estimate, ratio: float) -> float:
-    """Two-sided, from the same law."""
+    """The two-sided p-value of a t-ratio, from the law that `pointwise_quantile` uses."""
     freedom = fit.freedom
     return 2 * float(ndtr(-abs(ratio)) if math.isinf(freedom) else stdtr(freedom, -abs(ratio)))
 

@@ -56,7 +56,7 @@ class Curve:
     sieve: Sieve
     kept: Array  # the sieve's columns that have a coefficient
     coef: Array
-    slot: slice  # its place in the joint covariance and the draws
+    slot: slice  # its position in the joint covariance and the draws
     column_means: Array
     linear_means: Array
     change: LinearChange | None = None
@@ -99,7 +99,7 @@ class Curve:
 
     @property
     def stated_means(self) -> Array:
-        """Of the linear terms as the user stated them."""
+        """The means of the linear terms as the user stated them, before any `change`."""
         return self.linear_means if self.change is None else self.change.means
 
     def changed(self, centred: Array) -> Array:
@@ -116,7 +116,7 @@ class AtPoints:
     """A linear map of one candidate's coefficients, by the columns that it involves."""
 
     matrix: Array  # (points, columns)
-    columns: Array  # places in the joint covariance
+    columns: Array  # positions in the joint covariance
     estimate: Array  # h_J(x)
     variance: Array  # sigma_J(x)^2
     rounding: Array  # the variance that cannot be told from zero
@@ -134,7 +134,10 @@ class Curves:
 
     @classmethod
     def of(cls, levels: Sequence[Level], draws: Draws, regressors: Sequence[Variable]) -> Curves:
-        """The same draws give the same object, so bands reuse what a rule evaluated."""
+        """The candidates of these levels and draws.
+
+        The same draws give the same object, so that bands reuse what a rule has evaluated.
+        """
         if (known := _made.get(draws)) is None:
             means = np.array([variable.mean for variable in regressors if variable.linear])
             slots = consecutive(map(len, draws.coefs))
@@ -146,6 +149,7 @@ class Curves:
         return known
 
     def at(self, index: int, x: Array, target: Target) -> AtPoints:
+        """Candidate number `index` at the (points, axes) array `x`, with its variance there."""
         key = (index, target, x.tobytes())
         if (known := self._recent.get(key)) is None:
             if len(self._recent) >= REMEMBERED:
@@ -163,12 +167,12 @@ class Curves:
         return AtPoints(matrix, columns, matrix @ curve.coef[used], variance, rounding)
 
     def bootstrap(self, at: AtPoints) -> Array:
-        """D*_J(x): (points, draws)."""
+        """The paper's D*_J(x), the bootstrap's error in the curve: (points, draws)."""
         result: Array = at.matrix @ self.draws[at.columns]
         return result
 
     def contrast_variance(self, a: AtPoints, b: AtPoints) -> Array:
-        """sigma_{J,J2}(x)^2."""
+        """The paper's sigma_{J,J2}(x)^2, the variance of h_J(x) - h_J2(x): (points,)."""
         between = a.matrix @ self.covariance[a.columns[:, None], b.columns]
         result: Array = a.variance + b.variance - 2 * np.einsum("ij,ij->i", between, b.matrix)
         return result

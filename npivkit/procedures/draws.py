@@ -10,7 +10,7 @@ from npivkit.procedures.first_stage.strength import Strength
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class Drawn:
+class DrawPass:
     draws: Draws
     levels: Sequence[Level]  # those of the system that drew them
     # For each level:
@@ -21,7 +21,7 @@ class Drawn:
     strengths: Sequence[Strength]
 
 
-def source_of(answer: Draws, levels: Sequence[Level], drawn: Sequence[Drawn]) -> Drawn | None:
+def source_of(answer: Draws, levels: Sequence[Level], drawn: Sequence[DrawPass]) -> DrawPass | None:
     """Which of the passes that a rule made for these levels lies behind its answer, if any does.
 
     A rule may answer with the draws that it got, with an altered copy, or with draws of its own
@@ -35,7 +35,7 @@ def source_of(answer: Draws, levels: Sequence[Level], drawn: Sequence[Drawn]) ->
     return candidates[-1] if candidates else None
 
 
-def warnings_about(level: Level, drawn: Sequence[Drawn]) -> Sequence[str]:
+def warnings_about(level: Level, drawn: Sequence[DrawPass]) -> Sequence[str]:
     """Those of the level's last solution. The rule may have drawn it beside other levels."""
     for one in reversed(drawn):
         for other, warnings in zip(one.levels, one.warnings, strict=True):

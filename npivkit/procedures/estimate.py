@@ -17,7 +17,7 @@ from npivkit.kernel.errors import NpivError
 from npivkit.kernel.rule import Choice
 from npivkit.methods.control_function.generated import ControlFunction, ControlStage
 from npivkit.procedures.curves import Curve, Curves, Target
-from npivkit.procedures.draws import Drawn, source_of, warnings_about
+from npivkit.procedures.draws import DrawPass, source_of, warnings_about
 from npivkit.procedures.first_stage.strength import (
     FirstStages,
     Strength,
@@ -37,7 +37,7 @@ class Estimate:
     choice: Choice
     curves: Curves
     coef: Array  # of the chosen curve, under any constraint of the solver
-    source: Drawn | None  # the pass behind the rule's draws, if it made one
+    source: DrawPass | None  # the pass behind the rule's draws, if it made one
     solver_warnings: Sequence[str]  # about the chosen level
 
     @property

@@ -21,7 +21,7 @@ LEVERAGE_MULTIPLE = 25
 
 
 def default_grid(sample: Sample, finest: FactoredLevel) -> Array:
-    """The central region of the regressors, finely enough to resolve the finest candidate."""
+    """(points, smooth regressors): their central region, in enough detail for the finest level."""
     variables, breaks = sample.smooth, finest.sieve.breaks
     if sample.generated and variables[0].distinct <= FEW_VALUES:
         values, (low, high) = np.unique(variables[0].ordered), variables[0].region
@@ -92,7 +92,10 @@ def _unit_points(count: int, breaks: Sequence[Array]) -> Array:
 
 
 def remoteness(points: Array, sample: Sample, level: FactoredLevel) -> Array:
-    """The leverage psi(x)' (Psi'Psi)^-1 psi(x), scaled to exceed one where the data are absent."""
+    """For each of (m, smooth regressors) points, how far it is from the data: over one is outside.
+
+    It is the leverage psi(x)' (Psi'Psi)^-1 psi(x), over a multiple of the rows' average.
+    """
     means = np.tile([variable.mean for variable in sample.linear], (len(points), 1))
     values = values_at(level.sieve, np.hstack([points, means])).toarray().T
     leverage: Array = (level.regressors.whiten(values) ** 2).sum(axis=0)

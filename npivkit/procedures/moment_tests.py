@@ -24,9 +24,10 @@ class ZeroMeanTest:
 
 
 def sum_of_squares_pvalue(squares: float, variance: Array) -> float:
-    """Refer a normal vector's squared norm to its weighted chi-square law, matched in two moments.
+    """The p-value of `squares` = |t|^2, for a normal t with mean zero and (m, m) variance V.
 
-    The variance is never inverted, so there may be fewer clusters than directions.
+    Its law is taken to be a multiple of a chi-square with the right mean and variance: that has
+    tr(V)^2 / tr(V^2) degrees of freedom. V is never inverted, so m may exceed the clusters.
     """
     mean, half_variance = np.trace(variance), np.sum(variance**2)
     if not half_variance > 0:

@@ -23,7 +23,7 @@ from npivkit.kernel.bootstrap import Scores
 from npivkit.kernel.errors import NotIdentifiedError, NpivError
 from npivkit.kernel.problem import Draws, Problem, System
 from npivkit.kernel.solver import Solution
-from npivkit.procedures.draws import Drawn
+from npivkit.procedures.draws import DrawPass
 from npivkit.procedures.first_stage.strength import FirstStages
 from npivkit.procedures.grid import default_grid, require_inside
 from npivkit.procedures.ladder import fixed_rung, rungs
@@ -38,7 +38,7 @@ class SampleProblem(Problem):
     sample: Sample
     settings: Settings
     # A rule hands back only `Draws`, so what else each pass found waits here for `estimate`.
-    drawn: list[Drawn] = attrs.field(factory=list, init=False)
+    drawn: list[DrawPass] = attrs.field(factory=list, init=False)
 
     @classmethod
     def of(cls, sample: Sample, settings: Settings, rng: np.random.Generator) -> SampleProblem:
@@ -149,7 +149,7 @@ class SampleSystem(System):
             # By quantiles, so that a change of rounding in `freedom` cannot change the draws.
             errors = errors * np.sqrt(freedom / chdtri(freedom, problem.rng.random(problem.draws)))
         draws = Draws([solution.coef for solution in solutions], joint, errors, freedom)
-        drawn = Drawn(
+        drawn = DrawPass(
             draws=draws,
             levels=self.levels,
             scores=scores,

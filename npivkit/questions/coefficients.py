@@ -30,17 +30,17 @@ def coefficients(fit: Estimate) -> tuple[Array, Array]:
 def linear_coefficients(fit: Estimate) -> Array:
     """One for each linear term, in the units of Y. A term that was left out has zero."""
     coef = _to_stated_terms(fit) @ fit.coef * fit.sample.unit
-    places = fit.level.linear_places(len(fit.sample.linear))
-    return np.array([0.0 if place is None else coef[place] for place in places])
+    positions = fit.level.linear_positions(len(fit.sample.linear))
+    return np.array([0.0 if position is None else coef[position] for position in positions])
 
 
 def linear_effects(fit: Estimate, alpha: float = 0.05) -> dict[str, Effect]:
     """The linear terms that have a coefficient, by name."""
     terms, rows = fit.sample.linear, _to_stated_terms(fit)
     return {
-        term.name: effect(fit, rows[place], alpha)
-        for term, place in zip(terms, fit.level.linear_places(len(terms)), strict=True)
-        if place is not None
+        term.name: effect(fit, rows[position], alpha)
+        for term, position in zip(terms, fit.level.linear_positions(len(terms)), strict=True)
+        if position is not None
     }
 
 

@@ -91,7 +91,7 @@ def _variance(model: Model) -> str:
 
 def control_function(stage: ControlStage, fit: Estimate) -> Section:
     name, checked = fit.sample.smooth[0].name, stage.checked
-    low, high = factors(checked.stretch.b, np.array([-1, 1]) * checked.stretch.scale)
+    low, high = factors(checked.scale.b, np.array([-1, 1]) * checked.scale.sd_of_d)
     facts = [
         ("First stage of", f"the normal scores of {name}" if stage.scores else name),
         ("Form", f"{checked.shift.form}; chosen by BIC"),

@@ -51,7 +51,7 @@ def fit(data, cutoff=120, kernel="bartlett", **options):
 @allow_warnings
 @pytest.mark.parametrize("kernel", ["bartlett", "uniform"])
 @pytest.mark.parametrize("where", MAPS)
-@pytest.mark.parametrize("waiting", [300, 2**23], ids=["in stretches", "at once"])
+@pytest.mark.parametrize("waiting", [300, 2**23], ids=["in batches", "at once"])
 def test_errors_equal_a_dense_calculation(where, kernel, waiting, monkeypatch):
     monkeypatch.setattr(batches, "MOST_WAITING", waiting)
     data = located(where)

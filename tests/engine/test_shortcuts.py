@@ -26,8 +26,8 @@ def test_effects_by_tables(formula, vcov, monkeypatch):
     results = []
     monkeypatch.setattr(passes, "block_size", lambda *_: 700)
     for answer in (True, False):
-        monkeypatch.setattr(cells, "pay", lambda *_, answer=answer: answer)
-        monkeypatch.setattr(demeaning, "pays", lambda *_, answer=answer: answer)
+        monkeypatch.setattr(cells, "is_cheaper", lambda *_, answer=answer: answer)
+        monkeypatch.setattr(demeaning, "is_cheaper", lambda *_, answer=answer: answer)
         results.append(nk.fit(formula, DATA, absorb=["region", "firm"], vcov=vcov, **OPTIONS))
     assert_same_bands(*results, 1e-5)
 

@@ -79,10 +79,10 @@ def test_the_influence_on_the_stretch_is_its_derivative_in_the_weights(monkeypat
         for weights in (np.ones(len(x)), 1 + step * x)
     )
     (before,), (after,) = plain.sample.smooth, moved.sample.smooth
-    derivative = (moved.stretch.b * before.scale / after.scale - plain.stretch.b) / step
+    derivative = (moved.scale.b * before.scale / after.scale - plain.scale.b) / step
 
     def predicted(block):
-        return block.column(before.column) @ plain.stretch.influence(block)[:, -1]
+        return block.column(before.column) @ plain.scale.influence(block)[:, -1]
 
     assert abs(plain.sample.rows.sum(predicted, len(x), "") - derivative) < 4 / np.sqrt(len(x))
 
@@ -96,8 +96,8 @@ def choose(monkeypatch, scores):
         return
 
     def of_x(sample, vcov):
-        candidates = generated.Candidates.of(sample, sample.smooth)
-        shifted = generated.Shift.of(candidates, sample.smooth[0], vcov)
+        pool = generated.FeaturePool.of(sample, sample.smooth)
+        shifted = generated.Shift.of(pool, sample.smooth[0], vcov)
         return generated.ControlStage(generated.Checked.of(shifted, vcov), None)
 
     monkeypatch.setattr(generated, "first_stage", of_x)
@@ -117,13 +117,13 @@ def test_lines_with_no_stretch_are_two_stage_least_squares(
         total, signs, _, tilt = sums(functions, block)
         return total, signs, 0.0, tilt
 
-    influence = scale.Stretch.influence
+    influence = scale.Scale.influence
 
     def with_known_b(self, block):
         return influence(self, block) * (np.arange(self.parameters) < self.parameters - 1)
 
     monkeypatch.setattr(scale, "_sums", without_stretch)
-    monkeypatch.setattr(scale.Stretch, "influence", with_known_b)
+    monkeypatch.setattr(scale.Scale, "influence", with_known_b)
     monkeypatch.setattr(generated, "BENDS", ())
     monkeypatch.setattr(independence, "DEGREE", 1)
     monkeypatch.setattr(independence, "SEGMENTS", 1)

@@ -153,7 +153,7 @@ def test_results_pickle(data):
 def test_tabulating_by_cells_equals_forming_each_rows_scores(formula, monkeypatch):
     data, results = sample(20_000), []
     for by_cells in (True, False):
-        monkeypatch.setattr(cells, "pay", lambda *_, answer=by_cells: answer)
+        monkeypatch.setattr(cells, "is_cheaper", lambda *_, answer=by_cells: answer)
         rule = nk.Lepski(max_dim=25)
         results.append(nk.fit(formula, data, weights="weight", selection=rule, rng=0, draws=100))
     assert_same_bands(*results)

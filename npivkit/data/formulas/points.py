@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from npivkit.data.formulas.encoder import Encoder
-from npivkit.data.formulas.probes import Witnesses
+from npivkit.data.formulas.probes import ProbeRows
 from npivkit.data.formulas.slopes import moving_column, slopes
 from npivkit.data.tables.cleaning import Cleaned, Use, clean
 from npivkit.data.tables.column import Column, as_array
@@ -33,7 +33,7 @@ class PointReader:
     """Turns points into the model's numbers, as the fitted rows were."""
 
     encoder: Encoder
-    witnesses: Sequence[Witnesses]
+    probes: Sequence[ProbeRows]
 
     def has_moving_terms(self, axes: Iterable[int]) -> bool:
         """Whether some linear term holds one of these regressors."""
@@ -120,7 +120,7 @@ class PointReader:
         lacking = {
             name for name in layout.columns_in(side.linear) if not has_column(name, list(table))
         }
-        examples = {a: v[0] for w in self.witnesses for a, v in w.data.values.items()}
+        examples = {a: v[0] for one in self.probes for a, v in one.data.values.items()}
         examples |= {alias: levels[0] for alias, levels in encoder.levels.items()}
         names = {alias: layout.label(alias) for alias in layout.aliases(list(side.linear))}
         filler = {name: examples.get(a, 1.0) for a, name in names.items() if name in lacking}
@@ -142,13 +142,13 @@ class PointReader:
 
     def not_row_by_row(self, code: tuple[str, ...]) -> list[str]:
         """Those of a step's outputs that have no value at new points, as `z - z.mean()` has not."""
-        witnesses = (w for w in self.witnesses if w.step.code == code)
-        return [name for w in witnesses for name in w.dependent(self.encoder)]
+        probes = (one for one in self.probes if one.step.code == code)
+        return [name for one in probes for name in one.dependent(self.encoder)]
 
     def require_row_by_row(self, codes: Collection[tuple[str, ...]], consequence: str) -> None:
-        for witnesses in self.witnesses:
-            if witnesses.step.code in codes:
-                witnesses.require_row_by_row(self.encoder, consequence)
+        for probes in self.probes:
+            if probes.step.code in codes:
+                probes.require_row_by_row(self.encoder, consequence)
 
     def _from_table(
         self, at: Any, axes: Sequence[int], with_linear: bool, moved: list[int]

@@ -20,14 +20,16 @@ SPREAD = 24
 
 
 @attrs.frozen(eq=False)
-class Witnesses:
+class ProbeRows:
+    """Some fitted rows, with the values that one step of the formula gave them."""
+
     step: Step
     data: Cleaned  # first some evenly spaced rows, then those where a column is extreme
     values: Mapping[str, Array]  # of the outputs that code works out
     _found: list[list[str]] = attrs.field(factory=list, init=False)
 
     @classmethod
-    def of(cls, encoder: Encoder, data: Cleaned, columns: Mapping[str, Array]) -> list[Witnesses]:
+    def of(cls, encoder: Encoder, data: Cleaned, columns: Mapping[str, Array]) -> list[ProbeRows]:
         """For each step that runs code."""
         found = []
         for step in encoder.steps.values():

@@ -15,7 +15,7 @@ from dask.dataframe.dispatch import meta_nonempty
 from npivkit.data.dataset import Dataset, assemble, require_rows
 from npivkit.data.formulas.encoder import Encoder
 from npivkit.data.formulas.layout import Layout, uses
-from npivkit.data.formulas.probes import Witnesses
+from npivkit.data.formulas.probes import ProbeRows
 from npivkit.data.formulas.slopes import with_slopes
 from npivkit.data.formulas.transforms import require_row_by_row
 from npivkit.data.labels import groupings, new_encoder
@@ -145,8 +145,8 @@ def _survey(
     if len(data):
         numbers = encoder.numbers(data)
         block = encoder.block(data, columns=numbers)
-        for witnesses in Witnesses.of(encoder, data, numbers) if _runs_code(encoder.layout) else ():
-            witnesses.require_row_by_row(encoder, NOT_ON_DASK)
+        for probes in ProbeRows.of(encoder, data, numbers) if _runs_code(encoder.layout) else ():
+            probes.require_row_by_row(encoder, NOT_ON_DASK)
         description = MemoryRows(block).describe(encoder)
         found = (description, *(Sketch.of(block.column(j)) for j in smooth))
     return [len(data)], Counter(data.missing), data.dropped, found

@@ -1,7 +1,7 @@
-"""Variances whose clusters' sums would not fit in memory together: a pass for each stretch.
+"""Variances whose clusters' sums would not fit in memory together: a pass for each batch.
 
 Rows are sorted by one clustering, whose sums are used up as they are finished. Those of a second
-clustering, and those of periods or places, must wait for other rows, and are taken a stretch at a
+clustering, and those of periods or places, must wait for other rows, and are taken a batch at a
 time.
 """
 
@@ -20,12 +20,12 @@ from npivkit.engine.sandwich.stack import Stack
 from npivkit.engine.sandwich.variances import bartlett
 from npivkit.kernel.arrays import Array
 
-MOST_WAITING = 2**23  # numbers in the sums of one stretch
+MOST_WAITING = 2**23  # numbers in the sums of one batch
 
 
 def by_clustering(stacks: Sequence[Stack], moments: Moments, sample: Sample) -> list[list[Array]]:
-    """As `scores.outer_products`, for every clustering."""
-    ways, size = range(len(sample.clusterings) or 1), _stretch_size(stacks)
+    """For each stack and each clustering, the (D, D) sum of s s' over the clusters."""
+    ways, size = range(len(sample.clusterings) or 1), _batch_size(stacks)
     if len(ways) == 1 or len(sample.clusterings[1]) <= size:
         return passes.outer_products(stacks, moments, sample, ways)
     codes, second = np.arange(len(sample.clusterings[1])), None
@@ -42,25 +42,25 @@ def long_run(stacks: Sequence[Stack], moments: Moments, sample: Sample, lags: in
     periods = sample.periods
     assert periods is not None
 
-    def of_stretch(bounds: tuple[float, float]) -> tuple[Array, ...]:
+    def of_batch(bounds: tuple[float, float]) -> tuple[Array, ...]:
         first, stop = bounds
         own = np.flatnonzero((periods >= first) & (periods < stop + lags))
         part = sample if len(own) == len(periods) else _only(sample, 0, own)
         by_period = passes.cluster_sums(stacks, moments, part, len(own))
         return tuple(bartlett(sums, periods[own], lags, first, stop) for (sums,) in by_period)
 
-    # A stretch also needs the next one's first lags, so it is at least that long.
-    starts = np.sort(periods)[:: max(_stretch_size(stacks), lags)].tolist()
+    # A batch also needs the next one's first lags, so it is at least that long.
+    starts = np.sort(periods)[:: max(_batch_size(stacks), lags)].tolist()
     edges = [-math.inf, *sorted(set(starts))[1:], math.inf]
-    return list(reduce(add, map(of_stretch, pairwise(edges))))
+    return list(reduce(add, map(of_batch, pairwise(edges))))
 
 
 def spatial(stacks: Sequence[Stack], moments: Moments, sample: Sample) -> list[tuple[Array, Array]]:
-    """For each stack, its (D, D) Conley variance, and the D variances of lone places."""
+    """For each stack, its (D, D) Conley variance, and the (D,) variances with no neighbours."""
     places = sample.places
     assert places is not None
 
-    def of_stretch(own: Array) -> tuple[tuple[Array, Array], ...]:
+    def of_batch(own: Array) -> tuple[tuple[Array, Array], ...]:
         needed = places.around(own)
         part = sample if len(needed) == len(places.points) else _only(sample, 0, needed)
         near, among = places.take(needed), np.searchsorted(needed, own)
@@ -69,11 +69,11 @@ def spatial(stacks: Sequence[Stack], moments: Moments, sample: Sample) -> list[t
             for (sums,) in passes.cluster_sums(stacks, moments, part, len(needed))
         )
 
-    totals = reduce(add, map(of_stretch, places.patches(_stretch_size(stacks))))
+    totals = reduce(add, map(of_batch, places.patches(_batch_size(stacks))))
     return [((matrix + matrix.T) / 2, alone) for matrix, alone in totals]
 
 
-def _stretch_size(stacks: Sequence[Stack]) -> int:
+def _batch_size(stacks: Sequence[Stack]) -> int:
     return max(MOST_WAITING // max(sum(stack.length for stack in stacks), 1), 1)
 
 

@@ -21,8 +21,14 @@ SPARSE_COST, ENTRY_COST, SORT_COST = 20, 150, 2_000
 Placed = tuple[slice, Panel]
 
 
-def pay(layout: BasisMatrix, count: int, length: int, rows: int) -> bool:
-    """Whether this beats forming, for each row, `count` scores of `length` numbers in all."""
+def is_cheaper(layout: BasisMatrix, count: int, length: int, rows: int) -> bool:
+    """Whether tables cost less than forming each row's scores in full.
+
+    Args:
+        layout: Any rows of B, to show its panels.
+        count, length: The number of scores, and D, their total length.
+        rows: The number of rows in the sample.
+    """
     groups, entries = _groups(layout), table_entries(layout, count)
     if not groups or entries > MOST_TABLE_ENTRIES:
         return False
@@ -34,6 +40,7 @@ def pay(layout: BasisMatrix, count: int, length: int, rows: int) -> bool:
 
 
 def table_entries(layout: BasisMatrix, count: int) -> int:
+    """How many numbers the tables of `count` scores hold."""
     groups = _groups(layout)
     within = sum(_cell_count(group) * (count * _width(group)) ** 2 for group in groups)
     return within + sum(a.size * b.size for (_, a), (_, b) in _pairs(groups)) * _triangle(count)
@@ -52,7 +59,7 @@ def tabulate(instruments: BasisMatrix, residuals: Array) -> tuple[Array, ...]:
         ordered = residuals.take(order, axis=0)
         within.append(_within(group, ordered, order, occupied))
         if later := [panel.take(order) for other in groups[index + 1 :] for _, panel in other]:
-            # In this order, consecutive rows add to the same stretch of each table.
+            # In this order, consecutive rows add to the same part of each table.
             j, k = np.triu_indices(residuals.shape[1])
             products = ordered.take(j, axis=1) * ordered.take(k, axis=1)
             between += [_between(a.take(order), b, products) for _, a in group for b in later]
@@ -69,15 +76,15 @@ def covariance(layout: BasisMatrix, loadings: Sequence[Array], tables: Sequence[
     """
     groups, slots = _groups(layout), consecutive(loading.shape[1] for loading in loadings)
     columns = [_cell_columns(group) for group in groups]
-    scatters = [_scatter(places, layout.shape[1]) for places in columns]
+    scatters = [_scatter(positions, layout.shape[1]) for positions in columns]
     result = np.empty((slots[-1].stop,) * 2)
     for pair, (j, k) in enumerate(combinations_with_replacement(range(len(loadings)), 2)):
         right = loadings[j]
         middle = np.zeros(right.shape)  # (sum of u_j u_k b b') T_j
-        for table, places, scatter in zip(tables, columns, scatters, strict=False):
-            parts = consecutive([places.shape[1]] * len(loadings))
-            by_cell = table[:, parts[k], parts[j]] @ right[places]
-            middle += scatter @ by_cell.reshape(places.size, -1)
+        for table, positions, scatter in zip(tables, columns, scatters, strict=False):
+            parts = consecutive([positions.shape[1]] * len(loadings))
+            by_cell = table[:, parts[k], parts[j]] @ right[positions]
+            middle += scatter @ by_cell.reshape(positions.size, -1)
         for table, ((a, _), (b, _)) in zip(tables[len(groups) :], _pairs(groups), strict=True):
             block = table[:, :, pair].copy()
             middle[a] += block @ right[b]
@@ -136,10 +143,10 @@ def _cell_columns(group: Sequence[Placed]) -> Array:
     return np.hstack([at.start + p.offsets + f for (at, p), f in zip(group, first, strict=True)])
 
 
-def _scatter(places: Array, size: int) -> sparse.csc_array:
+def _scatter(positions: Array, size: int) -> sparse.csc_array:
     """The matrix that adds each cell's rows into the columns that they stand for."""
-    entries = (np.ones(places.size), places.ravel(), np.arange(places.size + 1))
-    return sparse.csc_array(entries, shape=(size, places.size))
+    entries = (np.ones(positions.size), positions.ravel(), np.arange(positions.size + 1))
+    return sparse.csc_array(entries, shape=(size, positions.size))
 
 
 def _cell_count(group: Sequence[Placed]) -> int:

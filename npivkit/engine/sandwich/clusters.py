@@ -36,7 +36,15 @@ class ClusterSums:
         sizes: Array,
         sums: Array,
     ) -> ClusterSums:
-        """From one block's sums, over `seen` rows of each of the clusters `codes`."""
+        """The partial result of one block, which meets m clusters.
+
+        Args:
+            function: Takes the codes and the summed scores of clusters that are complete.
+            codes: (m,), the clusters that the block meets.
+            seen: (m,), how many rows of each it holds.
+            sizes: How many rows each cluster of the whole sample has.
+            sums: (m, D), the block's scores, summed within those clusters.
+        """
         return cls(function, None, codes, np.column_stack([seen, sizes[codes]]), sums)._settled()
 
     def __add__(self, other: ClusterSums) -> ClusterSums:
@@ -49,6 +57,7 @@ class ClusterSums:
         )._merged()
 
     def _merged(self) -> ClusterSums:
+        """With the entries of each cluster added into one."""
         codes, first, group = np.unique(self.codes, return_index=True, return_inverse=True)
         entries = len(group)
         membership = sparse.csc_array(
@@ -60,6 +69,7 @@ class ClusterSums:
         )._settled()
 
     def _settled(self) -> ClusterSums:
+        """With the complete clusters handed to `function`, and dropped."""
         done = self.counts[:, 0] == self.counts[:, 1]
         if not done.any():
             return self

@@ -16,7 +16,12 @@ from npivkit.kernel.arrays import Array, consecutive
 
 
 def nearest_definite(matrix: Array, variances: Array, scores: Sequence[Score]) -> Array:
-    """From the (D, D) matrix of these scores, side by side, and D rough, positive variances."""
+    """The positive semi-definite matrix that stands in for `matrix`.
+
+    Args:
+        matrix: (D, D), the variance of these scores, side by side.
+        variances: (D,), rough and positive variances of the entries, which set their scales.
+    """
     # Scaling first keeps the units of the coefficients out of it.
     scale = np.sqrt(np.where(variances > 0, variances, 1.0))
     matrix = matrix / scale / scale[:, None]

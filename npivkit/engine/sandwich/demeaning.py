@@ -29,8 +29,8 @@ TABLE_COST = 300  # of a row's entries in one pair's tables, in dense multiply-a
 SCANNED = 8  # positions for each entry; with more, sorting finds those in use sooner than counting
 
 
-def pays(stack: Stack, sample: Sample) -> bool:
-    """Whether this beats forming each row's scores."""
+def is_cheaper(stack: Stack, sample: Sample) -> bool:
+    """Whether these tables cost less than forming each row's scores in full."""
     levels, count = sum(sample.effect_levels), len(stack.slots)
     size, sets = len(stack.loadings[0].coef), len(sample.effect_levels)
     smaller = sum((count - j) * (slot.stop - slot.start) for j, slot in enumerate(stack.slots))
@@ -41,9 +41,13 @@ def pays(stack: Stack, sample: Sample) -> bool:
 
 
 def part(stack: Stack, matrices: Evaluated, residuals: Array) -> tuple[Array | None, ...]:
-    """A block's Z'F_j and F_k'(Z T_j + N F_j), for each pair in turn.
+    """A block's Z'F_j and F_k'(Z T_j + N F_j), for each pair j <= k in turn.
 
     Where j = k the whole is symmetric, and F'(Z T + N F / 2) plus its transpose gives it.
+
+    Args:
+        matrices: The block's B and dummies.
+        residuals: (rows, scores), each score's u.
     """
     assert stack.effects is not None
     met, panels = [], []

@@ -31,7 +31,10 @@ OfRows = Callable[[Block], Array]
 def with_first_stage(
     scores: Sequence[Score], moments: Moments, sample: Sample, vcov: Vcov
 ) -> list[Score]:
-    """The whole scores. With a control function, one pass finds every G."""
+    """The scores, each with the three terms above in place of each of its products.
+
+    One pass finds every G. Without a control function, the scores come back as they are.
+    """
     generated = sample.generated
     if generated is None or moments.partialled is None:
         return list(scores)
@@ -79,6 +82,7 @@ def _net(functions: Combination, moments: Moments) -> Array:
 
 
 def _hat_with_controls(residual: Residual, moments: Moments) -> Hat:
+    """The residual's hat matrix, with the generated controls among the fitted columns."""
     assert moments.partialled is not None
     hat, own = residual.hat, residual.hat.root.columns
     root = np.hstack([_net(hat.root, moments), moments.partialled.controls])

@@ -44,6 +44,7 @@ class Leverage:
 
     @classmethod
     def of(cls, hats: Sequence[Combination], vcov: Vcov, moments: Moments) -> Leverage:
+        """From the root Z of each residual's hat matrix, without the fixed effects."""
         dummies = moments.dummies
         if dummies is None or moments.effects is None:
             return cls(hats, vcov.power)
@@ -70,7 +71,7 @@ class Leverage:
         return shared + max(int(root.coef.shape[1]) for root in self.roots)
 
     def of_rows(self, matrices: Evaluated) -> Array:
-        """The (rows, residuals) factors that multiply the residuals."""
+        """(1 - h_ii)^-p for each row and residual: (rows, residuals). h_ii is the leverage."""
         if self.effect_root is None or self.group_shares is None:
             own = [squared_norms(matrices.part(r.columns, False), r.coef) for r in self.roots]
             return _inflation(np.column_stack(own), self.power)
@@ -94,10 +95,16 @@ def corrected_sums(
     codes: Array,
     sizes: Array,
 ) -> ClusterSums:
-    """`function` of each cluster's corrected terms, side by side. The rows are sorted by `codes`.
+    """`function` of each cluster's T_g' (I - Z_g Z_g')^-p u_g, for all the terms side by side.
 
-    A cluster that is whole in this block, by its entry of `sizes`, is corrected at once. Any
-    other leaves its cross-products, which are all that the correction needs.
+    A cluster that lies whole in this block is corrected at once. Any other leaves its
+    cross-products, which are all that the correction needs.
+
+    Args:
+        terms: Z, T and u at the block's rows, for each term.
+        power: p, which is 1/2 under HC2 and 1 under HC3.
+        codes: (rows,), each row's cluster. The rows are sorted by it.
+        sizes: How many rows each cluster of the whole sample has.
     """
     present, first, counts = np.unique(codes, return_index=True, return_counts=True)
     is_whole = counts == sizes[present]

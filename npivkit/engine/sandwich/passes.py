@@ -87,10 +87,10 @@ def _cheapest(stack: Stack, moments: Moments, sample: Sample, way: int) -> _Sum:
     layout = moments.prototype.instruments
     is_clustered = bool(sample.clusterings) and len(sample.clusterings[way]) < sample.nobs
     may_tabulate = stack.is_plain and not is_clustered
-    if may_tabulate and cells.pay(layout, len(stack.slots), stack.length, sample.nobs):
+    if may_tabulate and cells.is_cheaper(layout, len(stack.slots), stack.length, sample.nobs):
         if stack.effects is None:
             return _by_cells(stack, moments)
-        if demeaning.pays(stack, sample):
+        if demeaning.is_cheaper(stack, sample):
             return _by_cells_and_effects(stack, moments)
     width = sum(moments.prototype.part(loading.columns, False).width for loading in stack.loadings)
     width += sum(len(term.loading) for term in stack.row_terms)

@@ -32,13 +32,14 @@ class Stack:
     residuals: Array  # (columns of A + L, products), times HC1's factor
     loadings: Sequence[Combination]  # one for each product
     row_terms: Sequence[RowValues]
-    slots: Sequence[slice]  # for each term, its score's place among the D entries
+    slots: Sequence[slice]  # for each term, its score's position among the D entries
     effects: Array | None  # (L, columns of A), if they are out of every column
     leverage: Leverage | None  # under HC2 and HC3
     is_plain: bool  # each score is one residual times instruments, so the shortcuts apply
 
     @classmethod
     def of(cls, scores: Sequence[Score], moments: Moments, sample: Sample, vcov: Vcov) -> Stack:
+        """These scores side by side, with each residual scaled as `vcov` asks."""
         products: list[Product] = []
         row_terms: list[RowValues] = []
         product_slots, row_slots = [], []
@@ -72,7 +73,7 @@ class Stack:
 
     @property
     def length(self) -> int:
-        """D."""
+        """D: the number of entries in one row's scores, side by side."""
         return max(int(slot.stop) for slot in self.slots)
 
     def net_loadings(self) -> list[Array]:
@@ -88,12 +89,12 @@ class Stack:
         ]
 
     def row_residuals(self, matrices: Evaluated) -> Array:
-        """(rows, products), each corrected for its own row's leverage."""
+        """The (rows, products) residuals, each corrected for its row's leverage."""
         residuals = matrices.combine(self.residuals)
         return residuals * self.leverage.of_rows(matrices) if self.leverage else residuals
 
     def row_scores(self, block: Block, matrices: Evaluated, net: Sequence[Array]) -> Array:
-        """(rows, D)."""
+        """Each row's scores, side by side: (rows, D). `net` is from `net_loadings`."""
         terms = self._terms(block, matrices, net, self.row_residuals(matrices))
         if len(self.slots) == 1:
             functions, residuals = next(terms)
@@ -106,7 +107,10 @@ class Stack:
         return scores
 
     def unloaded(self, block: Block, matrices: Evaluated) -> BasisMatrix:
-        """The terms side by side, before their loadings. There must be no effects."""
+        """Each residual times the columns of A that its loading uses, and then the row terms.
+
+        It is `row_scores` before `whole_loading` multiplies it. There must be no effects.
+        """
         pairs = zip(self.loadings, self.row_residuals(matrices).T, strict=True)
         products = [matrices.part(loading.columns, False).scale_rows(u) for loading, u in pairs]
         return BasisMatrix.hstack([*products, *(term.values(block) for term in self.row_terms)])
@@ -164,5 +168,8 @@ class Stack:
 
 
 def parameters(residual: Residual, moments: Moments) -> float:
-    """Of the fit that left a residual. The effects and its hat matrix share the constant."""
+    """How many parameters the fit that left this residual has, its fixed effects included.
+
+    The effects and its hat matrix both span the constant, which counts once.
+    """
     return residual.hat.parameters + (moments.dummies.rank - 1 if moments.dummies else 0)

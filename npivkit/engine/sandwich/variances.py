@@ -19,6 +19,8 @@ WINDOWS_AT_ONCE = 4096
 
 @attrs.frozen
 class Vcov:
+    """Which variance to use. `kind` is one of `POWERS`; clusters come with the sample."""
+
     kind: str = "HC0"
     lags: int = 0  # of "HAC"
     nearby: float = 0.0  # of "Conley": the other places' total weight in a typical place's variance
@@ -36,7 +38,10 @@ class Vcov:
         return self.kind in ("HC1", "HC2", "HC3")
 
     def factor(self, sample: Sample, parameters: float) -> float:
-        """What multiplies the scores of a fit with this many parameters."""
+        """What multiplies the scores of a fit with k `parameters`.
+
+        Under HC1, with G units, it is the root of G / (G - 1) (n - 1) / (n - k).
+        """
         squared = self.inflation
         if self.kind == "HC1":
             n, units = sample.nobs, sample.units
@@ -49,7 +54,7 @@ class Vcov:
         return max(sample.effective_units - spent, LEAST_FREEDOM)
 
     def may_be_indefinite(self, sample: Sample) -> bool:
-        """Whether the variance is other than a sum of squares."""
+        """Whether the variance can have negative eigenvalues, not being a sum of squares."""
         return len(sample.clusterings) > 1 or self.nearby > 0
 
     def units(self, sample: Sample) -> float:
@@ -81,11 +86,15 @@ def over_ways(parts: Sequence[Array]) -> Array:
 def bartlett(
     sums: Array, periods: Array, lags: int, first: float = -math.inf, stop: float = math.inf
 ) -> Array:
-    """The (D, D) long-run variance of (periods, D) sums. A number not in `periods` is a gap.
+    """Newey and West's (D, D) variance: the sum of (1 - |t - s| / (lags + 1))+ v_t v_s'.
 
     Two periods j apart share lags + 1 - j of the windows of lags + 1 periods, which is Bartlett's
-    weight. So this adds up the outer product of each window's sum, whatever the lags, for the
-    windows that start from `first` and before `stop`.
+    weight. So this adds up the outer product of each window's sum, whatever the lags.
+
+    Args:
+        sums: (periods, D), the scores v_t summed within each period.
+        periods: (periods,), their numbers. A number that is absent is a gap.
+        first, stop: Only windows that start in this range count, so that batches add up.
     """
     order = np.argsort(periods)
     periods, running = periods[order], np.zeros((len(sums) + 1, sums.shape[1]))

@@ -35,14 +35,14 @@ def snapped(values: Array) -> Array:
 
 
 def linear_variable(name: str, column: int) -> Variable:
-    """For a generated column, which enters as it is."""
+    """The `Variable` of a generated column that enters as it is, with no standardising."""
     return Variable(
         name=name, mean=0.0, scale=1.0, minimum=-np.inf, maximum=np.inf, linear=True, column=column
     )
 
 
 def smooth_variable(name: str, column: int, sample: Sample) -> Variable:
-    """For a generated column that gets splines: one pass.
+    """The `Variable` of a generated column that gets splines. Its quantiles cost one pass.
 
     Its mean and scale only standardise it, so those of its quantiles serve.
     """

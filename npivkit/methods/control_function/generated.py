@@ -19,10 +19,10 @@ from npivkit.kernel.variable import Variable
 from npivkit.methods.control_function.columns import linear_variable, smooth_variable
 from npivkit.methods.control_function.independence import Checked, Controls
 from npivkit.methods.control_function.instruments import with_powers
-from npivkit.methods.control_function.scale import Places
+from npivkit.methods.control_function.scale import Positions
 from npivkit.methods.control_function.shift import Shift
 from npivkit.procedures.first_stage.features import NormalScores
-from npivkit.procedures.first_stage.form import Candidates
+from npivkit.procedures.first_stage.form import FeaturePool
 
 # Scores that were flat in the far tails would fail the check in a large sample.
 ALL_THE_WAY = np.inf
@@ -34,13 +34,15 @@ HEAP = 0.05  # the share of the rows at one end of X that suggests censoring
 
 @attrs.frozen(eq=False, kw_only=True)
 class ControlFunction(Generated):
-    """With the first stage behind it, for reports."""
+    """The generated columns, with the first stage that made them, which reports need."""
 
     stage: ControlStage
 
 
 @attrs.frozen(eq=False)
 class ControlStage:
+    """Steps 1 to 3, for the T that was chosen."""
+
     checked: Checked
     scores: NormalScores | None  # of X, if T is those
 
@@ -53,18 +55,18 @@ def first_stage(sample: Sample, vcov: Vcov) -> ControlStage:
     scores = NormalScores.of(x, sample.nobs, ALL_THE_WAY)
     sample, (column,) = sample.with_columns(partial(_scores, scores, x.column), 1, keep=True)
     t = linear_variable(f"the normal scores of {x.name}", column)
-    candidates = Candidates.of(sample, [t, x], ALL_THE_WAY)
-    of_scores = Checked.of(Shift.of(candidates, t, vcov), vcov)
+    pool = FeaturePool.of(sample, [t, x], ALL_THE_WAY)
+    of_scores = Checked.of(Shift.of(pool, t, vcov), vcov)
     # At a heap the check cannot choose between the two, and X itself can fail far worse.
     if of_scores.is_doubtful and heap(x)[0] <= HEAP:
-        of_x = Checked.of(Shift.of(candidates, x, vcov), vcov)
+        of_x = Checked.of(Shift.of(pool, x, vcov), vcov)
         if of_x.is_better_than(of_scores):
             return ControlStage(of_x, None)
     return ControlStage(of_scores, scores)
 
 
 def heap(x: Variable) -> tuple[float, float]:
-    """The larger share of the rows at one end, and that end."""
+    """The share of the rows at the end of X's range that has more of them, and that end."""
     quantiles = x.quantile(np.linspace(0, 1, 1001))
     return max((float(np.mean(quantiles == end)), end) for end in (x.minimum, x.maximum))
 
@@ -72,32 +74,32 @@ def heap(x: Variable) -> tuple[float, float]:
 def with_control_function(typed: Sample, vcov: Vcov) -> Sample:
     """The sample with the baseline as its one smooth instrument, and the generated columns."""
     stage = first_stage(typed, vcov)
-    sample, stretch, controls = stage.checked.sample, stage.checked.stretch, stage.checked.controls
+    sample, scale, controls = stage.checked.sample, stage.checked.scale, stage.checked.controls
 
     # Step 4. Effects alone get no bends, since they can already take any value at each level.
     bends = BENDS if typed.linear else ()
     count = controls.coef.shape[1] + len(bends)
-    columns = partial(_constant_and_controls, controls, stretch.places, bends)
+    columns = partial(_constant_and_controls, controls, scale.positions, bends)
     sample, (constant, *of_controls) = sample.with_columns(columns, 1 + count)
     generated_controls = tuple(linear_variable("L", column) for column in of_controls)
 
     # Step 5.
     name = f"the baseline of {typed.smooth[0].name}"
-    baseline = smooth_variable(name, stretch.places.baseline, stage.checked.sample)
+    baseline = smooth_variable(name, scale.positions.baseline, stage.checked.sample)
     of_m = generated_controls[count - len(bends) :]
-    sample, of_powers = with_powers(sample, stretch, baseline, of_m)
+    sample, of_powers = with_powers(sample, scale, baseline, of_m)
 
     # Step 6 is the sandwich's, which needs these.
     generated = ControlFunction(
         source=typed,
-        shift=linear_variable("D", stretch.places.d),
+        shift=linear_variable("D", scale.positions.d),
         constant=linear_variable("the constant", constant),
         instruments=tuple(linear_variable("a power of D", column) for column in of_powers),
         controls=generated_controls,
-        parameters=stretch.parameters,
+        parameters=scale.parameters,
         control_slopes=partial(_slopes, controls, len(bends)),
-        sensitivity=stretch.sensitivity,
-        influence=stretch.influence,
+        sensitivity=scale.sensitivity,
+        influence=scale.influence,
         shortfall=stage.checked.shortfall,
         stage=stage,
     )
@@ -109,12 +111,12 @@ def _scores(scores: NormalScores, column: int, block: Block) -> list[Array]:
 
 
 def _constant_and_controls(
-    controls: Controls, places: Places, bends: Sequence[int], block: Block
+    controls: Controls, positions: Positions, bends: Sequence[int], block: Block
 ) -> list[Array]:
-    m = block.column(places.baseline) - block.column(places.v)
+    m = block.column(positions.baseline) - block.column(positions.v)
     return [np.ones(len(block)), *controls.values(block).T, *(m**power for power in bends)]
 
 
 def _slopes(controls: Controls, bends: int, block: Block) -> Array:
-    """In V, of which the powers of M are free."""
+    """dL/dV, (rows, controls). The last `bends` controls are powers of M, whose slopes are zero."""
     return np.pad(controls.slopes(block), ((0, 0), (0, bends))) if bends else controls.slopes(block)

@@ -23,7 +23,7 @@ from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import Sieve, values_at
 from npivkit.kernel.variable import Variable
 from npivkit.methods.control_function.columns import Functions, linear_variable, smooth_variable
-from npivkit.methods.control_function.scale import Stretch, with_stretch
+from npivkit.methods.control_function.scale import Scale, with_scale
 from npivkit.methods.control_function.shift import Shift
 from npivkit.procedures.first_stage.regression import net_of, orthonormal, sizes
 from npivkit.procedures.moment_tests import sum_of_squares_pvalue
@@ -53,7 +53,7 @@ class Checked:
     """Steps 1 to 3, for one choice of T."""
 
     shift: Shift
-    stretch: Stretch
+    scale: Scale
     sample: Sample  # with the stretch's columns
     controls: Controls
     shortfall: float  # the share of a variance that HC0 misses, for the controls and effects
@@ -63,15 +63,18 @@ class Checked:
 
     @classmethod
     def of(cls, shift: Shift, vcov: Vcov) -> Checked:
-        """Past step 2, passes find V's quantiles, the moments, the response and a variance."""
-        sample, stretch = with_stretch(shift)
-        v = smooth_variable("V", stretch.places.v, sample)
+        """Fit the scale, make L(V), and test that the sum of D L(V) has mean zero.
+
+        After step 2 it takes four passes: V's quantiles, the moments, `_response` and a variance.
+        """
+        sample, scale = with_scale(shift)
+        v = smooth_variable("V", scale.positions.v, sample)
         spline = registry.basis("bspline", degree=DEGREE)
         sieve = registry.basis("partially_linear", basis=spline).sieve(
             [v, *sample.linear], SEGMENTS
         )
-        sample, (column,) = sample.with_columns(partial(_square, stretch.places.d), 1)
-        d, square = linear_variable("D", stretch.places.d), linear_variable("D^2", column)
+        sample, (column,) = sample.with_columns(partial(_square, scale.positions.d), 1)
+        d, square = linear_variable("D", scale.positions.d), linear_variable("D^2", column)
         on_v = attrs.evolve(sample, regressors=(v, *sample.linear), instruments=None)
         moments = collect([Rung(sieve, sieve)], on_v, [d, square])
         splines = sieve.smooth_part() or sieve
@@ -79,32 +82,39 @@ class Checked:
 
         # D is net of the user's controls and effects, so L's part in those adds nothing.
         net = _net_controls(controls, moments, sample)
-        total = moments.gram[moments.columns.plain_place(d)] @ net
-        missed, variance = _variance(controls, net, stretch, moments, sample, vcov)
+        total = moments.gram[moments.columns.plain_position(d)] @ net
+        missed, variance = _variance(controls, net, scale, moments, sample, vcov)
         squares, mean = float(total @ total), float(np.trace(variance))
         pvalue = sum_of_squares_pvalue(squares, variance)
         statistic, dependence = squares / (mean or np.inf), _dependence(net, [d, square], moments)
-        return cls(shift, stretch, sample, controls, missed, statistic, pvalue, dependence)
+        return cls(shift, scale, sample, controls, missed, statistic, pvalue, dependence)
 
     @property
     def is_doubtful(self) -> bool:
-        """D^2 shows a wrong T where the first stage bends, which the test alone can miss."""
+        """Whether another T is worth trying.
+
+        The test alone can miss a wrong T where the first stage bends, so L's correlation with D^2
+        counts too.
+        """
         rough_pvalue = chdtrc(2 * self.controls.coef.shape[1], self.dependence)
         return bool(min(self.pvalue, rough_pvalue) < DOUBTFUL)
 
     def is_better_than(self, other: Checked) -> bool:
-        """The test decides, unless both pass it."""
+        """Whether this T is the better: by the test, or by `dependence` if both pass the test."""
         if min(self.pvalue, other.pvalue) < DOUBTFUL:
             return self.pvalue > other.pvalue
         return self.dependence < other.dependence
 
 
 def _variance(
-    controls: Controls, net: Array, stretch: Stretch, moments: Moments, sample: Sample, vcov: Vcov
+    controls: Controls, net: Array, scale: Scale, moments: Moments, sample: Sample, vcov: Vcov
 ) -> tuple[float, Array]:
-    """The share that HC0 misses, and the variance of the sum of D L(V). `net` gives L net of Z."""
-    size = block_size(moments.prototype.columns.width + stretch.parameters)
-    responses = partial(_response, controls, stretch, sample.mean_weight)
+    """The share of a variance that HC0 misses here, and the (k, k) variance of the sum of D L(V).
+
+    `net` holds the (columns of A, k) coefficients of L, net of the user's controls.
+    """
+    size = block_size(moments.prototype.columns.width + scale.parameters)
+    responses = partial(_response, controls, scale, sample.mean_weight)
     response = sample.rows.sum(responses, size, "first stage")
 
     # No residual here has a hat matrix, so every `vcov` gets the average correction.
@@ -112,7 +122,7 @@ def _variance(
     missed = shortfall(sample, vcov, moments.dummies, sample.linear, 0.0)
     sandwich = Sandwich(moments, sample, attrs.evolve(vcov, inflation=1 / (1 - missed)))
     net_controls = Functions(moments.columns, moments.net_of_effects(net))
-    scores: Callable[[Block], Array] = partial(_scores, net_controls, stretch, response)
+    scores: Callable[[Block], Array] = partial(_scores, net_controls, scale, response)
     (variance,) = sandwich.covariances([[Score((RowValues(scores, np.eye(net.shape[1])),))]])
     return missed, variance
 
@@ -122,15 +132,24 @@ def _square(column: int, block: Block) -> list[Array]:
 
 
 def _dependence(controls: Array, variables: Sequence[Variable], moments: Moments) -> float:
-    """Given L's coefficients. It serves to compare choices of T, and allows for no first stage."""
-    places = [moments.columns.constant, *map(moments.columns.plain_place, variables)]
-    factor = Factor.of(moments.gram[np.ix_(places, places)], np.sqrt(moments.raw[places, places]))
-    correlations = factor.whiten(moments.gram[places] @ controls)
+    """n times the sum of L's squared correlations with `variables`.
+
+    `controls` holds L's (columns of A, k) coefficients. The figure only ranks choices of T, and
+    makes no allowance for the first stage.
+    """
+    positions = [moments.columns.constant, *map(moments.columns.plain_position, variables)]
+    factor = Factor.of(
+        moments.gram[np.ix_(positions, positions)], np.sqrt(moments.raw[positions, positions])
+    )
+    correlations = factor.whiten(moments.gram[positions] @ controls)
     return moments.columns.nobs * float(np.sum(correlations**2))
 
 
 def _centred_splines(splines: Sieve, moments: Moments) -> Array:
-    """Their coefficients. B-splines add up to one, so a constant is a column of ones."""
+    """The (splines, k) coefficients of orthonormal splines with mean zero.
+
+    B-splines add up to one, so the constant's coefficients are all ones.
+    """
     with_effects = moments.without_effects()
     functions = np.eye(moments.columns.b.stop, splines.size)
     constant = functions.sum(axis=1, keepdims=True) / np.sqrt(moments.columns.nobs)
@@ -148,15 +167,15 @@ def _net_controls(controls: Controls, moments: Moments, sample: Sample) -> Array
     return wide
 
 
-def _response(controls: Controls, stretch: Stretch, mean_weight: float, block: Block) -> Array:
+def _response(controls: Controls, scale: Scale, mean_weight: float, block: Block) -> Array:
     """The (parameters, controls) derivative of the sum of D L(V) in theta."""
-    weighted = block.relative_weights(mean_weight) * block.column(stretch.places.d)
-    response: Array = stretch.sensitivity(block).T * weighted @ controls.slopes(block)
+    weighted = block.relative_weights(mean_weight) * block.column(scale.positions.d)
+    response: Array = scale.sensitivity(block).T * weighted @ controls.slopes(block)
     return response
 
 
-def _scores(net_controls: Functions, stretch: Stretch, response: Array, block: Block) -> Array:
-    own = net_controls(block) * block.column(stretch.places.d)[:, None]
+def _scores(net_controls: Functions, scale: Scale, response: Array, block: Block) -> Array:
+    own = net_controls(block) * block.column(scale.positions.d)[:, None]
     weights = block.relative_weights(net_controls.columns.mean_weight)
-    scores: Array = (own + stretch.influence(block) @ response) * weights[:, None]
+    scores: Array = (own + scale.influence(block) @ response) * weights[:, None]
     return scores

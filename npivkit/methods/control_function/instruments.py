@@ -18,7 +18,7 @@ from npivkit.engine.sample import Block, Sample
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.variable import Variable
 from npivkit.methods.control_function.columns import Functions, linear_variable
-from npivkit.methods.control_function.scale import Stretch
+from npivkit.methods.control_function.scale import Scale
 from npivkit.procedures.first_stage.features import Features, NormalScores, feature_moments
 from npivkit.procedures.first_stage.regression import orthonormal, sizes
 
@@ -26,24 +26,28 @@ CUBICS = 4
 
 
 def with_powers(
-    sample: Sample, stretch: Stretch, baseline: Variable, bends: Sequence[Variable]
+    sample: Sample, scale: Scale, baseline: Variable, bends: Sequence[Variable]
 ) -> tuple[Sample, range]:
-    """With those products, and their columns: one pass. `bends` are the powers of M.
+    """The sample with the products of D^2 and D^3 as new columns, and their positions: one pass.
 
-    The powers of a binary instrument's D hold nothing new but functions of the controls, which
+    A binary instrument gets none. The powers of its D add only functions of the controls, which
     are no instruments. The same goes for its products with controls.
+
+    Args:
+        baseline: M + V, whose normal scores the cubics are in.
+        bends: The powers of M that are among the generated controls.
     """
     if (len(sample.excluded) == 1 or sample.linear) and _are_binary_or_products(sample):
         return sample, range(0)
-    sample, columns = sample.with_columns(partial(_powers, stretch.places.d, stretch.scale), 3)
+    sample, columns = sample.with_columns(partial(_powers, scale.positions.d, scale.sd_of_d), 3)
     d, *powers = (linear_variable("a power of D", column) for column in columns)
     netted = [*sample.linear, *bends, d]
     moments, functions = feature_moments(sample, powers, netted, Features.of([]))
     b, held = moments.columns.b, orthonormal(functions, sizes(functions, moments), moments)
-    places = [moments.columns.plain_place(power) for power in powers]
-    net = np.eye(moments.columns.size)[:, places]
-    net[b] -= held @ (held.T @ moments.gram[b, places])
-    norms = np.sqrt(moments.raw.diagonal()[places])
+    positions = [moments.columns.plain_position(power) for power in powers]
+    net = np.eye(moments.columns.size)[:, positions]
+    net[b] -= held @ (held.T @ moments.gram[b, positions])
+    norms = np.sqrt(moments.raw.diagonal()[positions])
     net = net[:, independent_in_order(net.T @ moments.gram @ net, norms)]
     if not net.size:
         return sample, range(0)

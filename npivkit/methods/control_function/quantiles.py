@@ -12,7 +12,7 @@ from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.methods.control_function.generated import ControlStage, first_stage
 from npivkit.methods.control_function.method import obstacle
-from npivkit.methods.control_function.scale import Places, factors
+from npivkit.methods.control_function.scale import Positions, factors
 from npivkit.procedures.estimate import Estimate
 from npivkit.questions.residuals import thinned
 
@@ -46,8 +46,8 @@ def shifts_of(fit: Estimate) -> Shifts:
     if cause := obstacle(typed, attrs.evolve(fit.settings, two_step=False)):
         raise NpivError(f"The picture is of a control function's first stage, which {cause}")
     stage = fit.control or first_stage(typed, fit.settings.vcov)
-    checked, stretch = stage.checked, stage.checked.stretch
-    some = partial(_some_rows, stretch.places, MOST_ROWS / typed.nobs)
+    checked, scale = stage.checked, stage.checked.scale
+    some = partial(_some_rows, scale.positions, MOST_ROWS / typed.nobs)
     size = block_size(checked.shift.regression.moments.prototype.columns.width)
     d, v, baseline, weights = np.hstack(checked.sample.rows.sum(some, size, "first stage"))
 
@@ -57,16 +57,16 @@ def shifts_of(fit: Estimate) -> Shifts:
         if not rows.any():
             raise NpivError("The instruments move too few rows for a picture. Draw those rows.")
         shifts = _quantiles(d[rows], weights[rows], EVEN)[:, None]
-        seen = _quantiles((d + factors(stretch.b, d) * v)[rows], weights[rows], RANKS)
-        assumed = np.quantile(shifts + factors(stretch.b, shifts) * residuals, RANKS)
+        seen = _quantiles((d + factors(scale.b, d) * v)[rows], weights[rows], RANKS)
+        assumed = np.quantile(shifts + factors(scale.b, shifts) * residuals, RANKS)
         halves.append(Half(_in_x(stage, level + seen), _in_x(stage, level + assumed)))
     is_net = bool(typed.linear or typed.effect_levels)
     return Shifts(typed.smooth[0].name, is_net, RANKS, halves[0], halves[1], checked.pvalue)
 
 
-def _some_rows(places: Places, share: float, block: Block) -> list[Array]:
+def _some_rows(positions: Positions, share: float, block: Block) -> list[Array]:
     block = thinned(block, share)
-    return [np.array([*map(block.column, places), block.relative_weights(1.0)])]
+    return [np.array([*map(block.column, positions), block.relative_weights(1.0)])]
 
 
 def _quantiles(values: Array, weights: Array, shares: Array) -> Array:

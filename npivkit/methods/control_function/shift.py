@@ -20,7 +20,7 @@ from npivkit.kernel.errors import NpivError
 from npivkit.kernel.variable import Variable
 from npivkit.methods.control_function.columns import Functions, linear_variable
 from npivkit.procedures.first_stage.features import feature_moments
-from npivkit.procedures.first_stage.form import Candidates, Form, best_form, least_bic
+from npivkit.procedures.first_stage.form import FeaturePool, Form, best_form, least_bic
 from npivkit.procedures.first_stage.regression import Regression, require_usable_instruments
 
 PRODUCT = "their fitted part times that of the controls"
@@ -28,16 +28,18 @@ PRODUCT = "their fitted part times that of the controls"
 
 @attrs.frozen(eq=False)
 class Shift:
+    """The fitted first stage, for one choice of T."""
+
     sample: Sample  # with the columns that the regression needs
     target: Variable  # T
     regression: Regression
     form: str  # in words
 
     @classmethod
-    def of(cls, candidates: Candidates, target: Variable, vcov: Vcov) -> Shift:
-        """One pass; with controls or effects, another tries the product."""
-        sample, form = candidates.sample, best_form(candidates, target, vcov)
-        regression = _regressions(candidates, sample, target, form)[0]
+    def of(cls, pool: FeaturePool, target: Variable, vcov: Vcov) -> Shift:
+        """Fit the form that BIC picks: one pass. With controls or effects, another tries M D."""
+        sample, form = pool.sample, best_form(pool, target, vcov)
+        regression = _regressions(pool, sample, target, form)[0]
         require_usable_instruments(regression.count, regression.controls.shape[1], sample)
         plain = cls(sample, target, regression, str(form))
         _require_parts(plain)
@@ -45,7 +47,7 @@ class Shift:
             return plain
         wider, (column,) = sample.with_columns(partial(_product, plain.parts), 1)
         product = linear_variable(PRODUCT, column)
-        fits = _regressions(candidates, wider, target, form, [product])
+        fits = _regressions(pool, wider, target, form, [product])
         if least_bic(fits, wider, vcov) == 0:
             return plain
         with_product = cls(wider, target, fits[1], f"{form}, and {PRODUCT}")
@@ -54,7 +56,7 @@ class Shift:
 
     @property
     def parts(self) -> Functions:
-        """M, D and R."""
+        """The function that gives M, D and R at a block's rows: (rows, 3)."""
         fit, moments = self.regression, self.regression.moments
         t, d = np.zeros((2, moments.columns.size))
         t[fit.target] = 1.0
@@ -75,7 +77,7 @@ class Shift:
 
 
 def _regressions(
-    candidates: Candidates,
+    pool: FeaturePool,
     sample: Sample,
     target: Variable,
     form: Form,
@@ -83,17 +85,17 @@ def _regressions(
 ) -> list[Regression]:
     """T on one form, without and with the `extra` columns: one pass.
 
-    The candidates' moments have the first, but every later pass would then evaluate them all.
+    The pool' moments have the first, but every later pass would then evaluate them all.
     """
-    features, variables = candidates.features_of(form), [*candidates.variables, *extra]
+    features, variables = pool.features_of(form), [*pool.variables, *extra]
     moments, functions = feature_moments(sample, [target], variables, features)
     is_control = np.zeros(functions.shape[1], bool)
     is_control[0] = True
     is_control[features.size :] = [sample.is_exogenous(v) for v in variables[len(features.means) :]]
     controls, instruments = functions[:, is_control], functions[:, ~is_control]
-    place, count = moments.columns.plain_place(target), instruments.shape[1]
+    position, count = moments.columns.plain_position(target), instruments.shape[1]
     return [
-        Regression.of(moments, place, controls, instruments[:, :used])
+        Regression.of(moments, position, controls, instruments[:, :used])
         for used in sorted({count - len(extra), count})
     ]
 

@@ -158,8 +158,12 @@ def feature_moments(
 ) -> tuple[Moments, Array]:
     """One pass, for the regressions of `targets` on features and linear terms.
 
-    `variables` holds those of the features, and then the linear terms. The array has the functions
-    as `regression` takes them: the constant, the features, and then the linear terms.
+    Args:
+        variables: Those that the features use, and then the linear terms.
+
+    Returns:
+        The moments, and the (columns of B, m) functions as `Regression.of` takes them: the
+        constant, the features, and then the linear terms.
     """
     on_instruments = attrs.evolve(sample, regressors=tuple(variables), instruments=None)
     moments = collect([Rung(features, features)], on_instruments, targets)

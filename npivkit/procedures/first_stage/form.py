@@ -61,8 +61,8 @@ FORMS = [
 
 
 @attrs.frozen(eq=False)
-class Candidates:
-    """Every function that some form uses, with their moments. A place is a position among them."""
+class FeaturePool:
+    """Every function that some form uses, with their moments. A position is an index among them."""
 
     sample: Sample
     variables: Sequence[Variable]  # those of the features, and then the linear terms
@@ -73,7 +73,7 @@ class Candidates:
     @classmethod
     def of(
         cls, sample: Sample, targets: Sequence[Variable], farthest: float = FARTHEST_SCORE
-    ) -> Candidates:
+    ) -> FeaturePool:
         """One pass, which serves the first stage of each of `targets`."""
         variables = _arranged(sample)
         own = [variable for variable in variables if not variable.linear]
@@ -93,14 +93,14 @@ class Candidates:
 
     @cached_property
     def is_control(self) -> Array:
-        """For each place, whether its function is of exogenous variables."""
+        """For each position, whether its function is of exogenous variables."""
         exogenous = [self.sample.is_exogenous(variable) for variable in self.variables]
         of_features = [exogenous[feature.axes[0]] for feature in self.features.features]
         return np.array([True, *of_features, *exogenous[len(self.features.means) :]])
 
     @cached_property
     def controls(self) -> Array:
-        """Orthonormal."""
+        """(columns of B, rank): orthonormal functions that span the controls."""
         controls = self.functions[:, self.is_control]
         return orthonormal(controls, sizes(controls, self.moments), self.moments)
 
@@ -111,24 +111,24 @@ class Candidates:
 
     @cached_property
     def gram(self) -> Array:
-        """Of `net`."""
+        """The (functions, functions) cross-products of `net`."""
         return inner(self.net, self.net, self.moments)
 
-    def places(self, form: Form) -> Array:
-        """Of the form's functions of the excluded instruments."""
+    def positions(self, form: Form) -> Array:
+        """The positions of the form's functions of the excluded instruments."""
         is_used = np.ones(len(self.is_control), bool)
         is_used[1 : self.features.size] = [self._uses(form, f) for f in self.features.features]
         return np.flatnonzero(is_used & ~self.is_control)
 
-    def factor(self, places: Array) -> Factor:
-        """Of those functions, net of the controls."""
-        norms = sizes(self.functions[:, places], self.moments)
-        return Factor.of(self.gram[np.ix_(places, places)], norms)
+    def factor(self, positions: Array) -> Factor:
+        """The factor of the functions at these positions, net of the controls."""
+        norms = sizes(self.functions[:, positions], self.moments)
+        return Factor.of(self.gram[np.ix_(positions, positions)], norms)
 
-    def regression(self, places: Array, target: Variable) -> Regression:
-        instruments = self.factor(places).whiten(self.net[:, places].T).T
-        place = self.moments.columns.plain_place(target)
-        return Regression(self.moments, place, self.controls, instruments)
+    def regression(self, positions: Array, target: Variable) -> Regression:
+        instruments = self.factor(positions).whiten(self.net[:, positions].T).T
+        position = self.moments.columns.plain_position(target)
+        return Regression(self.moments, position, self.controls, instruments)
 
     def features_of(self, form: Form) -> Features:
         used = [feature for feature in self.features.features if self._uses(form, feature)]
@@ -143,14 +143,18 @@ class Candidates:
         return is_base or feature.segments <= form.segments
 
 
-def best_form(candidates: Candidates, target: Variable, vcov: Vcov) -> Form:
-    """It costs a pass if that is not one of the smallest."""
-    fits = dict(_fits(candidates, target))
-    return list(fits)[least_bic(list(fits.values()), candidates.sample, vcov)]
+def best_form(pool: FeaturePool, target: Variable, vcov: Vcov) -> Form:
+    """The form whose regression of `target` has the least BIC. It may cost a pass."""
+    fits = dict(_fits(pool, target))
+    return list(fits)[least_bic(list(fits.values()), pool.sample, vcov)]
 
 
 def least_bic(fits: Sequence[Regression], sample: Sample, vcov: Vcov) -> int:
-    """A position among regressions on the same moments, of which the first is the simplest."""
+    """The position of the regression with the least BIC, among some whose first is the simplest.
+
+    BIC is m log(1 - R2) + k log m, for k instruments and m = n / d effective rows. The design
+    effect d costs a pass, so it is measured only if a richer form wins at d = 1.
+    """
     n, simplest = sample.nobs, fits[0]
 
     def best(design_effect: float) -> int:
@@ -172,16 +176,16 @@ def least_bic(fits: Sequence[Regression], sample: Sample, vcov: Vcov) -> int:
     return best(_design_effect(simplest, fits[position], sample, vcov))
 
 
-def _fits(candidates: Candidates, target: Variable) -> Iterator[tuple[Form, Regression]]:
+def _fits(pool: FeaturePool, target: Variable) -> Iterator[tuple[Form, Regression]]:
     """The forms that differ from the earlier ones, and that the rows can bear."""
     seen: list[Array] = []
     for form in FORMS:
-        places = candidates.places(form)
-        added = len(places) - len(seen[0]) if seen else 0
-        is_new = not any(np.array_equal(places, other) for other in seen)
-        if is_new and ROWS_PER_COLUMN * added <= candidates.sample.nobs:
-            seen.append(places)
-            yield form, candidates.regression(places, target)
+        positions = pool.positions(form)
+        added = len(positions) - len(seen[0]) if seen else 0
+        is_new = not any(np.array_equal(positions, other) for other in seen)
+        if is_new and ROWS_PER_COLUMN * added <= pool.sample.nobs:
+            seen.append(positions)
+            yield form, pool.regression(positions, target)
 
 
 def _design_effect(simplest: Regression, richer: Regression, sample: Sample, vcov: Vcov) -> float:

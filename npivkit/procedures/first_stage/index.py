@@ -13,7 +13,7 @@ from collections.abc import Mapping, Sequence
 import attrs
 import numpy as np
 
-from npivkit.engine.columns import fenced
+from npivkit.engine.columns import winsorized
 from npivkit.engine.linalg import Factor
 from npivkit.engine.moments import Moments
 from npivkit.engine.sample import Block, Index, Sample
@@ -22,7 +22,7 @@ from npivkit.engine.spans import without_values
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.variable import Variable
 from npivkit.procedures.first_stage.features import Features
-from npivkit.procedures.first_stage.form import Candidates, best_form
+from npivkit.procedures.first_stage.form import FeaturePool, best_form
 from npivkit.procedures.first_stage.regression import require_usable_instruments, sizes
 
 
@@ -37,15 +37,15 @@ def with_index(sample: Sample, vcov: Vcov) -> Sample:
 
     One pass sums the candidate functions, one may check the form, and one finds the quantiles.
     """
-    candidates = Candidates.of(sample, [fenced(*sample.endogenous)])
-    form = best_form(candidates, sample.endogenous[0], vcov)
-    coef, columns = _fitted_part(candidates, candidates.places(form))
-    require_usable_instruments(columns, candidates.controls.shape[1], sample)
-    values = _Values.of(candidates, coef)
+    pool = FeaturePool.of(sample, [winsorized(*sample.endogenous)])
+    form = best_form(pool, sample.endogenous[0], vcov)
+    coef, columns = _fitted_part(pool, pool.positions(form))
+    require_usable_instruments(columns, pool.controls.shape[1], sample)
+    values = _Values.of(pool, coef)
     ordered, ranks = sample.rows.order_statistics(values)
     indexed, (column,) = sample.with_columns(values.as_columns, 1)
-    function = candidates.functions @ coef
-    means, covariance = _means_and_covariance(candidates.moments)
+    function = pool.functions @ coef
+    means, covariance = _means_and_covariance(pool.moments)
     names = list(dict.fromkeys(variable.name for variable in sample.excluded))
     index = Variable(
         name=f"index({', '.join(names[:3])}{', ...' if names[3:] else ''})",
@@ -64,29 +64,29 @@ def with_index(sample: Sample, vcov: Vcov) -> Sample:
     )
 
 
-def _fitted_part(candidates: Candidates, places: Array) -> tuple[Array, int]:
-    """The index's coefficient at every place, and how many of its functions are independent.
+def _fitted_part(pool: FeaturePool, positions: Array) -> tuple[Array, int]:
+    """The index's coefficient at every position, and how many of its functions are independent.
 
     The functions are not netted of the controls, which would then pose as instruments.
     """
-    moments, coef = candidates.moments, np.zeros(candidates.functions.shape[1])
-    factor = candidates.factor(places)
-    coef[places] = factor.lift(candidates.regression(places, *candidates.sample.endogenous).coef)
+    moments, coef = pool.moments, np.zeros(pool.functions.shape[1])
+    factor = pool.factor(positions)
+    coef[positions] = factor.lift(pool.regression(positions, *pool.sample.endogenous).coef)
 
     # The controls may repeat some functions, as court effects do sums of judges' dummies. Each
-    # dropped function gives one such combination, a column of `repeated`, (places, dropped). Any
+    # dropped function gives one such combination, a column of `repeated`, (positions, dropped). Any
     # amount of them would fit as well, so the index is replaced by its residual on them. That
     # varies least, and does not depend on which functions were dropped.
-    dropped = np.delete(np.arange(len(places)), factor.kept)
+    dropped = np.delete(np.arange(len(positions)), factor.kept)
     if len(dropped):
-        products = candidates.gram[np.ix_(places, places[dropped])]
-        repeated = np.eye(len(places))[:, dropped] - factor.lift(factor.whiten(products))
-        scatter = _means_and_covariance(moments)[1] * candidates.sample.nobs
-        own = candidates.functions[:, places]
+        products = pool.gram[np.ix_(positions, positions[dropped])]
+        repeated = np.eye(len(positions))[:, dropped] - factor.lift(factor.whiten(products))
+        scatter = _means_and_covariance(moments)[1] * pool.sample.nobs
+        own = pool.functions[:, positions]
         products = (own @ repeated).T @ scatter @ own
         norms = np.sqrt(sizes(own, moments) ** 2 @ repeated**2)
         among = Factor.of(products @ repeated, norms)
-        coef[places] -= repeated @ among.lift(among.whiten(products @ coef[places]))
+        coef[positions] -= repeated @ among.lift(among.whiten(products @ coef[positions]))
     return coef, factor.rank
 
 
@@ -110,12 +110,12 @@ class _Values:
     offset: float  # which centres the linear terms
 
     @classmethod
-    def of(cls, candidates: Candidates, coef: Array) -> _Values:
-        sample, features = candidates.sample, candidates.features
+    def of(cls, pool: FeaturePool, coef: Array) -> _Values:
+        sample, features = pool.sample, pool.features
         of_features, of_terms = coef[1 : features.size], coef[features.size :]
         count, offset, numbers = len(features.means), 0.0, {}
         categories: dict[int, Array] = {}
-        for variable, value in zip(candidates.variables[count:], of_terms.tolist(), strict=True):
+        for variable, value in zip(pool.variables[count:], of_terms.tolist(), strict=True):
             offset -= value * variable.mean
             if value and (dummy := sample.dummies.get(variable.column)):
                 levels = np.zeros(sample.category_levels[dummy.category])
@@ -125,7 +125,7 @@ class _Values:
         used = list(itertools.compress(features.features, of_features))
         return cls(
             attrs.evolve(features, features=used),
-            without_values(candidates.variables[:count]),
+            without_values(pool.variables[:count]),
             of_features[of_features != 0],
             numbers,
             categories,

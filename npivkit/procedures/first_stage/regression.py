@@ -22,13 +22,16 @@ class Regression:
     """X on the controls, any fixed effects, and the instruments. X is standardised."""
 
     moments: Moments
-    target: int  # X's place in the wide matrix
+    target: int  # X's position in the wide matrix
     controls: Array  # orthonormal functions, which span the constant
     instruments: Array  # orthonormal, and net of the controls
 
     @classmethod
     def of(cls, moments: Moments, target: int, controls: Array, instruments: Array) -> Regression:
-        """From any functions that span the two sets."""
+        """The regression of column `target` of A, given two (columns of B, m) sets of functions.
+
+        Neither set need be orthonormal or independent.
+        """
         controls = orthonormal(controls, sizes(controls, moments), moments)
         net = net_of(controls, instruments, moments)
         return cls(
@@ -37,12 +40,12 @@ class Regression:
 
     @property
     def count(self) -> int:
-        """Of the independent instruments."""
+        """The number of independent instruments."""
         return int(self.instruments.shape[1])
 
     @property
     def coef(self) -> Array:
-        """On `instruments`."""
+        """The (count,) coefficients on `instruments`."""
         return self.products(self.instruments)
 
     @property
@@ -81,7 +84,7 @@ class Regression:
 
 
 def require_usable_instruments(instruments: int, controls: int, sample: Sample) -> None:
-    """Given how many independent functions of each a first stage has."""
+    """Refuse a first stage with no instrument, or too many. The counts are of independent ones."""
     if not instruments:
         raise NpivError(
             "The instruments do not vary once the controls and fixed effects are held. Use fewer "
@@ -95,7 +98,7 @@ def require_usable_instruments(instruments: int, controls: int, sample: Sample) 
 
 
 def inner(left: Array, right: Array, moments: Moments) -> Array:
-    """The cross-products of two sets of functions, net of any effects."""
+    """The (m, k) cross-products of sets of m and k functions, net of any effects."""
     b = moments.columns.b
     products: Array = left.T @ (moments.gram[b, b] @ right)
     return products

@@ -32,7 +32,7 @@ LEAST_INFLATION = 4  # of F, over the score test's, that is put down to that
 
 @attrs.frozen
 class Strength:
-    """Of one first stage. With no excluded instrument, `count` is zero and the rest NaN."""
+    """One first stage's figures. With no excluded instrument, `count` is 0 and the rest NaN."""
 
     count: int  # of the instruments' independent functions, net of the controls
     F: float
@@ -51,7 +51,7 @@ class FirstStages:
 
     @classmethod
     def as_typed(cls, sample: Sample) -> FirstStages:
-        """Those of linear IV, in which every variable is a linear term: one pass."""
+        """The first stages of linear IV, in which every variable is a linear term: one pass."""
         if not sample.endogenous:
             return cls([], sample, False)
         instruments = {v.column: attrs.evolve(v, linear=True) for v in sample.instruments or ()}
@@ -64,9 +64,9 @@ class FirstStages:
 
     @classmethod
     def on_level(cls, level: FactoredLevel, moments: Moments, sample: Sample) -> FirstStages:
-        """Those on all of a level's instruments. It reads no row.
+        """The first stages on all of a level's instruments. It reads no row.
 
-        Those of a control function were made from X, so their strength would mean nothing.
+        A control function has none: its instruments were made from X, so F would mean nothing.
         """
         if not sample.endogenous or sample.generated:
             return cls([], sample, True)
@@ -76,9 +76,10 @@ class FirstStages:
 
     @property
     def groups(self) -> list[list[Score]]:
-        """The scores whose variances `strengths` takes.
+        """The scores whose variances `strengths` takes, in that order.
 
-        A spline in a thin tail nearly fits a row. Under HC3, that row would swamp all the rest.
+        A sieve's own leverage is left out. A spline in a thin tail nearly fits a row, and under HC3
+        that row would swamp all the rest.
         """
         groups = []
         for one in (one for one in self.regressions if one.count):
@@ -88,6 +89,7 @@ class FirstStages:
         return groups
 
     def strengths(self, variances: Sequence[Array]) -> list[Strength]:
+        """Each regression's figures, given the variance of each of `groups`."""
         if not variances:
             return [Strength(0, math.nan, math.nan, math.nan)] * len(self.regressions)
         found, remaining = [], iter(variances)
@@ -122,6 +124,7 @@ class FirstStages:
 
 
 def may_fit_clusters(count: int, sample: Sample) -> bool:
+    """Whether `count` instrument functions are enough to fit most of the clusters' own means."""
     is_clustered = sample.units < sample.nobs
     return is_clustered and count > 1 and CLUSTERS_PER_FUNCTION * count > sample.effective_units
 
@@ -139,9 +142,9 @@ def _checked(wald: Strength, score: Strength) -> Strength:
 def _regressions(
     moments: Moments, sample: Sample, controls: Array, functions: Array
 ) -> list[Regression]:
-    places = [moments.columns.plain_place(variable) for variable in sample.endogenous]
-    first = Regression.of(moments, places[0], controls, functions)
-    return [attrs.evolve(first, target=place) for place in places]
+    positions = [moments.columns.plain_position(variable) for variable in sample.endogenous]
+    first = Regression.of(moments, positions[0], controls, functions)
+    return [attrs.evolve(first, target=position) for position in positions]
 
 
 def _exogenous_functions(level: FactoredLevel, moments: Moments, sample: Sample) -> Array:

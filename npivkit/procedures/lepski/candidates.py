@@ -14,7 +14,7 @@ BREAKS_BOUND = "breaks the bound on J sqrt(log J)"
 
 
 @attrs.frozen(eq=False)
-class Ladder:
+class Candidates:
     """The candidates, the paper's set J-hat."""
 
     system: System
@@ -23,7 +23,7 @@ class Ladder:
 
 
 @attrs.frozen(eq=False)
-class Climb:
+class Search:
     """The search for the candidates, with the constants of `Lepski` that bear on it."""
 
     problem: Problem
@@ -33,8 +33,8 @@ class Climb:
     max_dim: int | None
     safeguards: bool
 
-    def candidates(self) -> Ladder:
-        """A pass over the rows serves several rungs, and one is usually enough."""
+    def candidates(self) -> Candidates:
+        """The paper's set J-hat. One pass serves several rungs, and is usually enough."""
         reachable, stop = self._reachable()
         count = self._first_guess(reachable)
         while True:
@@ -46,7 +46,7 @@ class Climb:
 
         floor = self.floor_constant * math.log(levels[-1].dim) ** 2
         kept = [i for i, level in enumerate(levels) if level.dim >= floor or i >= len(levels) - 2]
-        return Ladder(system.keep(kept), failure or stop, not self._within_bound(levels[:2]))
+        return Candidates(system.keep(kept), failure or stop, not self._within_bound(levels[:2]))
 
     def _admissible(self, dim: int, strength: float) -> bool:
         """The inequality that defines J_max. Regression has upsilon_n in place of 1 / s_J."""
@@ -82,7 +82,10 @@ class Climb:
         return found, "the basis has no larger sieve on these data"
 
     def _within_reach(self, system: System) -> tuple[Sequence[Level], str]:
-        """The levels below the first that fails, and its failure. Two escape the bound."""
+        """The levels below the first that breaks the bound, and why the list ends there.
+
+        The first two levels are always kept, since the rule needs a pair.
+        """
         levels = system.levels
         if len(levels) > 1 and not self._within_bound(levels[:2]):
             return levels[:2], f"J = {levels[1].dim} or the level below it {BREAKS_BOUND}"
@@ -110,6 +113,6 @@ class Climb:
         return len(ladder)
 
     def _next_guess(self, ladder: Sequence[Rung], levels: Sequence[Level]) -> int:
-        """Up to the rung that breaks the bound if s_J falls no further, and at most two more."""
+        """How many rungs the next pass serves: one more, or two if the next may be kept."""
         goes_on = self._admissible(ladder[len(levels)].sieve.dim, levels[-1].strength)
         return min(len(levels) + (2 if goes_on else 1), len(ladder))

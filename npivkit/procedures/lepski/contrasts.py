@@ -14,7 +14,15 @@ EXACT_FIT = 1e-18
 
 
 def compare_candidates(curves: Curves, grid: Array, jobs: int | None = 1) -> tuple[Array, Array]:
-    """Suprema of |h_J - h_J2| / sigma_{J,J2}: for each pair, and for each bootstrap draw."""
+    """The suprema over the grid of |h_J(x) - h_J2(x)| / sigma_{J,J2}(x).
+
+    Args:
+        grid: (points, smooth regressors).
+
+    Returns:
+        The (candidates, candidates) distances, with each pair J < J2 above the diagonal. And for
+        each bootstrap draw, its largest distance over all the pairs: (draws,).
+    """
     parts = threaded(partial(_suprema, curves), list(curves.chunks(grid)), jobs)
     statistics, bootstrap_statistics = zip(*parts, strict=True)
     return np.max(statistics, axis=0), np.max(bootstrap_statistics, axis=0)
@@ -38,9 +46,13 @@ def _suprema(curves: Curves, x: Array) -> tuple[Array, Array]:
 
 
 def guarded_distance(curves: Curves, grid: Array, pair: tuple[int, int], null: Array) -> float:
-    """A pair's supremum, over the larger of the usual standard error and that under the null.
+    """One pair's distance, with the larger of two standard errors at each point.
 
-    `null` is the covariance of the smaller candidate and all above it, at its own residuals.
+    One is the usual. The other is that under the null that the smaller candidate is adequate.
+
+    Args:
+        pair: The two candidates' positions, the smaller first.
+        null: The joint covariance of the smaller and all above it, at the smaller's residuals.
     """
     start, distance = curves.candidates[pair[0]].slot.start, 0.0
     for x in curves.chunks(grid):

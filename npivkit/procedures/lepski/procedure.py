@@ -9,7 +9,7 @@ import numpy as np
 from npivkit.kernel.problem import Draws
 from npivkit.procedures.curves import Curves
 from npivkit.procedures.lepski import safeguards
-from npivkit.procedures.lepski.candidates import Climb, Ladder
+from npivkit.procedures.lepski.candidates import Candidates, Search
 from npivkit.procedures.lepski.contrasts import compare_candidates
 from npivkit.procedures.problem import jobs_of
 
@@ -18,7 +18,7 @@ from npivkit.procedures.problem import jobs_of
 class Selected:
     """What Procedure 1 found. With a single candidate, only the first two fields are set."""
 
-    ladder: Ladder
+    candidates: Candidates
     draws: Draws
     chosen: int = 0  # the position of J-tilde
     capped: bool = False
@@ -28,15 +28,15 @@ class Selected:
     statistics: Sequence[float] = ()  # for each candidate, its largest t-distance from a larger one
 
 
-def procedure_1(climb: Climb, threshold: float) -> Selected:
+def procedure_1(search: Search, threshold: float) -> Selected:
     """The smallest J whose curve is within `threshold` theta* standard errors of all larger."""
     # Step 1: the candidates, each with its curve and its bootstrap draws.
-    ladder = climb.candidates()
-    problem, system = climb.problem, ladder.system
+    candidates = search.candidates()
+    problem, system = search.problem, candidates.system
     solutions = problem.solver.solve(system.equations, system.variances)
     draws = system.draw(solutions)
     if len(system.levels) == 1:
-        return Selected(ladder, draws)
+        return Selected(candidates, draws)
     curves = Curves.of(system.levels, draws, problem.regressors)
     distances, bootstrap_statistics = compare_candidates(curves, system.grid, jobs_of(problem))
 
@@ -48,9 +48,9 @@ def procedure_1(climb: Climb, threshold: float) -> Selected:
     # Step 3: J-hat is the first to pass, as the largest always does. IV caps it, for J-tilde.
     limit, cap = threshold * theta, len(distances) - (2 if problem.instruments else 1)
     unguarded = min(int(np.argmax(distances.max(axis=1) <= limit)), cap)
-    if climb.safeguards:
+    if search.safeguards:
         distances = safeguards.guard(distances, limit, problem, system, solutions, curves)
     statistics = distances.max(axis=1)
     first = int(np.argmax(statistics <= limit))
     chosen, capped = min(first, cap), first > cap
-    return Selected(ladder, draws, chosen, capped, unguarded, theta, alpha, statistics.tolist())
+    return Selected(candidates, draws, chosen, capped, unguarded, theta, alpha, statistics.tolist())

@@ -18,7 +18,7 @@ from npivkit.kernel.rule import Choice, Evidence, Rule
 from npivkit.kernel.solver import Solver
 from npivkit.kernel.variable import Variable
 from npivkit.procedures.lepski import safeguards
-from npivkit.procedures.lepski.candidates import Climb, Ladder
+from npivkit.procedures.lepski.candidates import Candidates, Search
 from npivkit.procedures.lepski.procedure import Selected, procedure_1
 
 PAPER = "Chen, Christensen and Kankanala, 2024"
@@ -78,7 +78,7 @@ class Lepski(Rule):
         return "HC3" if is_chosen and safeguards.is_small(problem) else "HC0"
 
     def choose(self, problem: Problem) -> Choice:
-        climb = Climb(
+        search = Search(
             problem,
             self.q,
             self.ladder_constant,
@@ -86,9 +86,9 @@ class Lepski(Rule):
             self.max_dim,
             self.safeguards,
         )
-        found = procedure_1(climb, self.threshold)
-        if len(found.ladder.system.levels) == 1:
-            choice = _only_candidate(problem, found.ladder, found.draws)
+        found = procedure_1(search, self.threshold)
+        if len(found.candidates.system.levels) == 1:
+            choice = _only_candidate(problem, found.candidates, found.draws)
         else:
             choice = _choice(self, problem, found)
         if choice.system.levels[0].sieve.is_reduced:
@@ -115,17 +115,19 @@ class _LepskiChoice(Choice):
         return float(self.bias_scale * sieve.dim ** ((order - smoothness) / sieve.arity))
 
 
-def _only_candidate(problem: Problem, ladder: Ladder, draws: Draws) -> Choice:
-    dim = ladder.system.levels[0].dim
+def _only_candidate(problem: Problem, candidates: Candidates, draws: Draws) -> Choice:
+    dim = candidates.system.levels[0].dim
     reason, warnings = f"J = {dim} was fixed by the user.", []
     if problem.dim is None:
-        reason = f"J = {dim} is the only candidate. No larger one was tried, because {ladder.stop}."
+        reason = (
+            f"J = {dim} is the only candidate. No larger one was tried, because {candidates.stop}."
+        )
         warnings.append(
-            f"Only one sieve, J = {dim}, is available: {ladder.stop}. J could not be "
+            f"Only one sieve, J = {dim}, is available: {candidates.stop}. J could not be "
             "chosen from the data, so these are fixed-dimension bands, with no allowance for bias."
         )
     return Choice(
-        system=ladder.system,
+        system=candidates.system,
         draws=draws,
         source=PAPER,
         reasons=[reason],
@@ -136,7 +138,7 @@ def _only_candidate(problem: Problem, ladder: Ladder, draws: Draws) -> Choice:
 
 def _choice(rule: Lepski, problem: Problem, found: Selected) -> Choice:
     """What Procedure 2 needs to allow for the choice, and what the summary says of it."""
-    ladder, levels = found.ladder, found.ladder.system.levels
+    candidates, levels = found.candidates, found.candidates.system.levels
     dim, count = levels[found.chosen].dim, len(levels)
     multiplier = math.log(max(1.0, math.log(dim))) if rule.A is None else rule.A
     note = "The bands are widened to allow for that choice"
@@ -146,20 +148,20 @@ def _choice(rule: Lepski, problem: Problem, found: Selected) -> Choice:
     formula = (
         f"Each band is the estimate +/- (z* + A theta*) standard errors; A = {multiplier:.3f}."
     )
-    reasons, warnings = [_reason(ladder, found)], []
+    reasons, warnings = [_reason(candidates, found)], []
     if found.unguarded != found.chosen:
         reasons.append(
             f"A safeguard lowered J from {levels[found.unguarded].dim} to {dim}: the larger "
             "candidates rest on few rows or clusters, so their distances were also judged at the "
             "smaller one's residuals. `nk.Lepski(safeguards=False)` is the paper's rule as printed."
         )
-    if ladder.is_short:
+    if candidates.is_short:
         warnings.append(
             "The bound on J leaves fewer than two candidates, so the two smallest were kept. "
             "The instruments are weak for a curve this flexible, or the sample is small."
         )
     return _LepskiChoice(
-        system=ladder.system,
+        system=candidates.system,
         draws=found.draws,
         chosen=found.chosen,
         # The paper's set J-hat-minus, extended where needed so that it holds the chosen J.
@@ -171,7 +173,7 @@ def _choice(rule: Lepski, problem: Problem, found: Selected) -> Choice:
         bias_scale=problem.outcome.scale if rule.bias_scale is None else rule.bias_scale,
         source=PAPER,
         reasons=reasons,
-        details=[_in_the_papers_terms(rule, ladder, found), formula],
+        details=[_in_the_papers_terms(rule, candidates, found), formula],
         band_note=note,
         evidence=Evidence(
             "Lepski statistic",
@@ -196,8 +198,8 @@ def has_bayes_components(basis: Basis, solver: Solver, regressors: Sequence[Vari
     return is_cubic and not sieve.is_reduced and solver == registry.solver("tsls")
 
 
-def _reason(ladder: Ladder, found: Selected) -> str:
-    dims = [level.dim for level in ladder.system.levels]
+def _reason(candidates: Candidates, found: Selected) -> str:
+    dims = [level.dim for level in candidates.system.levels]
     tried = f"Curves with {dims[0]} to {dims[-1]} parameters were tried."
     if found.capped:
         return (
@@ -207,8 +209,8 @@ def _reason(ladder: Ladder, found: Selected) -> str:
     return f"{tried} The simplest that no larger one contradicts has J = {dims[found.chosen]}."
 
 
-def _in_the_papers_terms(rule: Lepski, ladder: Ladder, found: Selected) -> str:
-    dim, largest = ladder.system.levels[found.chosen].dim, ladder.system.levels[-1].dim
+def _in_the_papers_terms(rule: Lepski, candidates: Candidates, found: Selected) -> str:
+    dim, largest = candidates.system.levels[found.chosen].dim, candidates.system.levels[-1].dim
     limit = f"{rule.threshold:g} x theta* = {rule.threshold * found.theta:.3f}"
     if found.capped:
         why = (
@@ -222,7 +224,7 @@ def _in_the_papers_terms(rule: Lepski, ladder: Ladder, found: Selected) -> str:
         )
     return (
         f"{why} theta* = {found.theta:.3f} is the bootstrap's {1 - found.alpha:.3f} quantile. "
-        f"J_max = {largest}. The ladder ends there because {ladder.stop}."
+        f"J_max = {largest}. The ladder ends there because {candidates.stop}."
     )
 
 

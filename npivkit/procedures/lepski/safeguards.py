@@ -28,10 +28,15 @@ def guard(
     solutions: Sequence[Solution],
     curves: Curves,
 ) -> Array:
-    """Safeguard 1: where the larger candidate is thin, also judge at the smaller one's residuals.
+    """Safeguard 1: the distances, lowered where the larger candidate rests on few units.
 
-    Those are right if the smaller is adequate, and cannot collapse in a thin cell. The guard only
-    lowers a distance, so it is computed, in one pass, only where it could change the choice.
+    Such a pair is also judged at the smaller candidate's residuals. Those are right if it is
+    adequate, and cannot collapse in a cell with few rows. The guard only lowers a distance, so it
+    is computed, in one pass, only where it could change the choice.
+
+    Args:
+        distances: (candidates, candidates), from `compare_candidates`.
+        limit: The threshold times theta*. A pair fails above it.
     """
     linear = sum(variable.linear for variable in problem.regressors)
     functions = np.array([level.sieve.size - linear for level in system.levels])
@@ -49,7 +54,10 @@ def guard(
 
 
 def has_too_many_instruments(instruments: Sieve, problem: Problem) -> bool:
-    """Safeguard 2. With more, IV drifts to regression, whose bias looks like curvature."""
+    """Safeguard 2: whether there are under `ROWS_PER_INSTRUMENT` rows for each instrument.
+
+    IV then drifts to regression, whose bias looks like curvature.
+    """
     if problem.instruments is None:
         return False
     regressors = {variable.column for variable in problem.regressors}
@@ -58,7 +66,7 @@ def has_too_many_instruments(instruments: Sieve, problem: Problem) -> bool:
 
 
 def is_small(problem: Problem) -> bool:
-    """Safeguard 3: whether the default variance is HC3."""
+    """Safeguard 3: whether there are so few rows or clusters that the default variance is HC3."""
     is_clustered = problem.units < problem.nobs
     return problem.nobs < FEW_ROWS or (
         is_clustered and problem.effective_units < FEW_CLUSTERS - 1e-6
