@@ -6,8 +6,9 @@ from npivkit.data.time import HAC
 from npivkit.files.reader import read
 from npivkit.kernel.basis import Basis, ScalarBasis, Sieve, UnitBasis
 from npivkit.kernel.bootstrap import Bootstrap, Scores
-from npivkit.kernel.errors import NpivError, NpivWarning, warn
+from npivkit.kernel.errors import NpivError
 from npivkit.kernel.matrix import BasisMatrix
+from npivkit.kernel.notes import Note, NpivWarning, warn
 from npivkit.kernel.problem import Draws, Level, Problem, System
 from npivkit.kernel.registry import basis, bootstrap, hookimpl, rule, solver
 from npivkit.kernel.rule import Choice, Evidence, Rule
@@ -43,6 +44,7 @@ __all__ = [
     "Groups",
     "Lepski",
     "Level",
+    "Note",
     "NpivError",
     "NpivWarning",
     "Problem",

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache, partial
+from itertools import chain, count
 from typing import Any
 
 import attrs
@@ -12,23 +13,22 @@ from npivkit.data.sources import Grouping, from_arrays, from_formula
 from npivkit.data.space import Conley
 from npivkit.data.split import split
 from npivkit.data.time import HAC
-from npivkit.diagnostics.remedies import listed
 from npivkit.engine.runtime import one_blas_thread
 from npivkit.fitting.options import Options
 from npivkit.fitting.run import run, seeded
+from npivkit.kernel import registry
 from npivkit.kernel.basis import Basis
 from npivkit.kernel.bootstrap import Bootstrap
-from npivkit.kernel.errors import (
-    NpivError,
-    require_known_options,
-    warn,
-)
+from npivkit.kernel.errors import NpivError, require_known_options
+from npivkit.kernel.notes import listening, warn
 from npivkit.kernel.rule import Rule
 from npivkit.kernel.solver import Solver
-from npivkit.report.comparison import Comparison, by_text
-from npivkit.report.groups import Groups
+from npivkit.methods import CONTROL_FUNCTION, LINE
+from npivkit.procedures import defaults
+from npivkit.report.comparison import Comparison
+from npivkit.report.groups import Groups, NotFitted
 from npivkit.report.result import Result
-from npivkit.text.document import opening
+from npivkit.text.lists import listed
 
 Source = Callable[[Grouping, bool, int | None], Dataset]
 
@@ -116,7 +116,8 @@ def fit(
         progress=progress,
         jobs=jobs,
     )
-    return _fit(partial(from_formula, formula, controls, options.is_linear, data, None), options)
+    is_linear = not options.method.fits_curve
+    return _fit(partial(from_formula, formula, controls, is_linear, data, None), options)
 
 
 def fit_arrays(
@@ -193,15 +194,16 @@ def fit_groups(formula: str, data: Any, by: Any, **options: Any) -> Groups:
     name, groups = split(data, by)
     results, failures = {}, {}
     for label, table, rows in groups:
-        load = partial(from_formula, formula, controls, shared.is_linear, table, rows)
+        load = partial(from_formula, formula, controls, not shared.method.fits_curve, table, rows)
         try:
-            results[label] = _fit(load, shared, f"Group {name} = {label}: ")
+            with listening(f"Group {name} = {label}: "):
+                results[label] = _fit(load, shared)
         except NpivError as error:
             failures[label] = str(error)
     if not results:
         raise NpivError(f"No group of `{name}` could be fitted. {next(iter(failures.values()))}")
     for label, cause in failures.items():
-        warn(f"The group {name} = {label} was not fitted. {cause}")
+        warn(NotFitted(f"The group {name} = {label} was not fitted.", cause))
     return Groups(name, results, failures)
 
 
@@ -212,10 +214,11 @@ def compare(formula: str, data: Any, **options: Any) -> Comparison:
     the same seed. One that is refused is named in `failures`, and the others still run.
 
     Args:
-        options: The keywords of `fit`, but for `method`, `selection`, `dim` and `instrument_dim`.
-            Bases and the solver are for the curves alone.
+        options: The keywords of `fit`, but for `method`, `dim` and `instrument_dim`. Bases and the
+            solver are for the curves alone. `selection` is a rule, or a list of them: each adds a
+            fit of the paper's model, under its registered name or else its class's, in lower case.
     """
-    varied = ("method", "selection", "dim", "instrument_dim")
+    varied = ("method", "dim", "instrument_dim")
     for keyword in varied:
         if keyword in options:
             raise NpivError(
@@ -225,14 +228,8 @@ def compare(formula: str, data: Any, **options: Any) -> Comparison:
     require_known_options(
         "compare", options, [k for k in fit.__kwdefaults__ or {} if k not in varied]
     )
+    more_rules = options.pop("selection", None)
     controls, shared = _shared(options)
-    plain: dict[str, Any] = {"basis": "bspline", "instrument_basis": None, "solver": "tsls"}
-    variants = {
-        "linear": attrs.evolve(shared, method="linear", **plain),
-        "lepski": shared,
-        "bayes": attrs.evolve(shared, selection="bayes"),
-        "control_function": attrs.evolve(shared, method="control_function"),
-    }
 
     @cache  # the curves share their rows
     def load(is_linear: bool) -> Dataset:
@@ -240,22 +237,47 @@ def compare(formula: str, data: Any, **options: Any) -> Comparison:
         _require_one_curve(dataset)
         return dataset
 
-    results, failures = {}, {}
-    for name, own in variants.items():
+    results, failures, causes = {}, {}, {}
+    for name, own in _variants(shared, more_rules).items():
+        dataset = None
         try:
-            with one_blas_thread():  # the fits' warnings are given together, below
-                results[name] = Result(run(load(own.is_linear), own, tell=lambda _: None))
+            with one_blas_thread(), listening(quietly=True):  # one warning, below, has them all
+                dataset = load(not own.method.fits_curve)
+                results[name] = Result(run(dataset, own))
         except NotOneCurveError:
             raise
         except NpivError as error:
             failures[name] = str(error)
+            of_method = dataset and own.method.why_no_curve(dataset.sample)
+            causes[name] = of_method or error.cause or str(error)
     if not results:
-        raise NpivError(failures["linear"])
-    notes = [(name, "It was refused.") for name in failures]
-    notes += [(name, opening(note)) for name, one in results.items() for note in one.notes]
-    if notes:
-        warn("\n".join([*by_text(notes, results), "The comparison's `summary()` says more."]))
-    return Comparison(results, failures)
+        raise NpivError(next(iter(failures.values())))
+    comparison = Comparison(results, failures, causes)
+    if note := comparison._overview():
+        warn(note)
+    return comparison
+
+
+def _variants(shared: Options, more_rules: Any) -> dict[str, Options]:
+    """The options of each fit of a comparison, by its key."""
+    plain: dict[str, Any] = {"basis": defaults.BASIS, "solver": defaults.SOLVER}
+    variants = {LINE.name: attrs.evolve(shared, method=LINE, instrument_basis=None, **plain)}
+    for name in (defaults.RULE, defaults.SECOND_RULE):
+        variants[name] = attrs.evolve(shared, selection=name)
+    variants[CONTROL_FUNCTION.name] = attrs.evolve(shared, method=CONTROL_FUNCTION)
+
+    names = {component.factory: component.name for component in registry.registry().components}
+    rules = more_rules if isinstance(more_rules, list | tuple) else [more_rules]
+    for rule in (registry.rule(one) for one in rules if one is not None):
+        name = names.get(type(rule), type(rule).__name__.lower())
+        if name in variants and variants[name].selection == rule:
+            raise NpivError(
+                f"`compare` already has the fit `{name}`, so it takes no `selection` that repeats "
+                "it. Leave that out, or use `nk.fit` for one fit."
+            )
+        keys = chain([name], (f"{name}_{number}" for number in count(2)))
+        variants[next(k for k in keys if k not in variants)] = attrs.evolve(shared, selection=rule)
+    return variants
 
 
 def _require_one_curve(dataset: Dataset) -> None:
@@ -285,10 +307,12 @@ def _require_known(function: Callable[..., Result], keywords: Iterable[str]) -> 
 
 
 @one_blas_thread()
-def _fit(source: Source, options: Options, prefix: str = "") -> Result:
-    return Result(run(_load(source, options), options, lambda note: warn(prefix + note)))
+def _fit(source: Source, options: Options) -> Result:
+    return Result(run(_load(source, options), options))
 
 
 def _load(source: Source, options: Options) -> Dataset:
     grouping = Grouping(options.weights, options.cluster, options.absorb, options.vcov)
-    return source(grouping, wanted(options.progress), options.jobs)
+    with listening(quietly=True) as notes:  # each fit of the dataset warns of them
+        dataset = source(grouping, wanted(options.progress), options.jobs)
+    return attrs.evolve(dataset, notes=tuple(notes))

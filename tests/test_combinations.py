@@ -63,7 +63,7 @@ def answers(groups, seeded=True):
     nulls = ["linear", "concave"]
     if result._fit.sample.instruments:
         nulls += ["exogeneity", "overidentification"]
-    if result._fit.control:
+    if result._fit.sample.generated:
         nulls += ["independence"]
     return found | {null: result.test(null).statistic for null in nulls}
 

@@ -6,7 +6,8 @@ import warnings
 from collections.abc import Sequence
 
 from npivkit.cli.arguments import parse
-from npivkit.kernel.errors import NpivError, NpivWarning
+from npivkit.kernel.errors import NpivError
+from npivkit.kernel.notes import NpivWarning
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -11,16 +11,17 @@ from typing import Any, NoReturn
 from npivkit import __version__
 from npivkit.cli import commands
 from npivkit.cli.output import FORMATS, OVERLAYS
-from npivkit.fitting.options import METHODS
 from npivkit.kernel.errors import NpivError
+from npivkit.methods import METHODS
+from npivkit.procedures import defaults
 from npivkit.questions.band import KINDS
 from npivkit.questions.hypotheses import NULLS
 from npivkit.simulation.designs import BATTERY_ROWS, DESIGNS
 
-METHOD_HELP = (
-    "npiv, the default, is the paper's model; linear is two-stage least squares; control_function "
-    "assumes more, and finds a curve from binary or modest instruments"
+METHOD_HELP = " ".join(
+    f"{name}: {(one.__doc__ or one.label or name).splitlines()[0]}" for name, one in METHODS.items()
 )
+RULE_HELP = "lepski or bayes; options alone, as in q=1, are lepski's"
 COMPONENT_HELP = {
     "--basis": "the curve's functions; default bspline",
     "--instrument-basis": "by default the same, one order smoother",
@@ -75,7 +76,7 @@ def parser(clusters: int | str = "+") -> argparse.ArgumentParser:
 
 def _compare_flags(compare: argparse.ArgumentParser, clusters: int | str) -> None:
     _data_flags(compare, clusters)
-    _grid_flag(_model_flags(compare, with_rule=False))
+    _grid_flag(_model_flags(compare, rule_help="a rule of your own, as one more fit"))
     _output_flags(compare)
 
 
@@ -159,15 +160,13 @@ def _study_flags(command: argparse.ArgumentParser) -> None:
     _model_flags(command)
 
 
-def _model_flags(command: argparse.ArgumentParser, with_rule: bool = True) -> Any:
+def _model_flags(command: argparse.ArgumentParser, rule_help: str = RULE_HELP) -> Any:
     group = command.add_argument_group(
         "model", "A component is NAME or NAME:OPTIONS, such as bspline:degree=2,knots=uniform."
     )
     for flag, about in COMPONENT_HELP.items():
         group.add_argument(flag, type=_component, metavar="COMPONENT", help=about)
-    if with_rule:
-        rules = "lepski or bayes; options alone, as in q=1, are lepski's"
-        group.add_argument("--selection", type=_rule, metavar="COMPONENT", help=rules)
+    group.add_argument("--selection", type=_rule, metavar="COMPONENT", help=rule_help)
     group.add_argument(
         "--vcov",
         type=_component,
@@ -212,7 +211,7 @@ def _point(text: str) -> list[float] | dict[str, Any]:
 
 def _rule(text: str) -> tuple[str, dict[str, Any]]:
     has_name = text and "=" not in text.partition(":")[0]
-    return _component(text) if has_name else ("lepski", _options(text))
+    return _component(text) if has_name else (defaults.RULE, _options(text))
 
 
 def _options(text: str) -> dict[str, Any]:

@@ -15,7 +15,9 @@ import attrs
 import numpy as np
 
 from npivkit.cli.output import picture
-from npivkit.kernel.errors import NpivError, require_known_options, warn
+from npivkit.kernel.errors import NpivError, require_known_options
+from npivkit.kernel.notes import warn
+from npivkit.methods import method_of
 from npivkit.questions.answers import answers
 from npivkit.questions.band import Band
 from npivkit.questions.first_stage import first_stages
@@ -24,7 +26,7 @@ from npivkit.questions.shared.reference import shared_reference
 from npivkit.questions.shared.targets import title
 from npivkit.questions.welfare import Welfare
 from npivkit.report.comparison import Comparison
-from npivkit.report.groups import Groups
+from npivkit.report.groups import Groups, NotFitted
 from npivkit.report.result import Result
 from npivkit.report.rows import Rows, band_rows
 from npivkit.report.table import tabulated
@@ -100,6 +102,10 @@ class Findings:
         facts = ("nobs", "n_dropped", "dim", "instrument_dim")
         record = {name: getattr(self.result, name) for name in facts}
         record["bands"] = list(map(_record, self.result.bands(**self.style)))
+        record["notes"] = [
+            {"code": note.code, "severity": note.severity, "headline": note.headline, "text": note}
+            for note in self.result.notes
+        ]
         if self.result.edf != self.result.dim:
             record["edf"] = self.result.edf
         if self.tests:
@@ -116,7 +122,7 @@ class Findings:
             "bands": partial(result.plot, **self.style, **overlays)
         }
         plots |= {"selection": selection.plot} if selection else {}
-        if self.arguments.method == "control_function":
+        if method_of(result._fit).draws_first_stage:
             plots["first-stage"] = result.plot_first_stage
         plots |= {"welfare": self.welfare.plot} if self.welfare else {}
         return _files(
@@ -143,7 +149,8 @@ class GroupFindings:
             try:
                 differences[label] = groups.difference(first, label, alpha=arguments.alpha)
             except NpivError as error:
-                warn(str(error))
+                headline = f"The group {groups.by} = {label} has no difference from {first}."
+                warn(NotFitted(headline, str(error)))
         each = {label: Findings.of(result, arguments) for label, result in groups.items()}
         return cls(groups, arguments, each, differences)
 
@@ -171,9 +178,9 @@ class GroupFindings:
     def files(self, _: Mapping[str, Any]) -> dict[str, bytes]:
         style = next(iter(self.each.values())).style
         plots: dict[str, Callable[[], Any]] = {"bands": partial(self.groups.plot, **style)}
-        if self.arguments.method == "control_function":
-            numbered = enumerate(self.groups.values(), 1)
-            plots |= {f"first-stage-{number}": one.plot_first_stage for number, one in numbered}
+        for number, one in enumerate(self.groups.values(), 1):
+            if method_of(one._fit).draws_first_stage:
+                plots[f"first-stage-{number}"] = one.plot_first_stage
         drawable = [band for band in self.differences.values() if len(band.regressors) <= 2]
         plots |= {f"difference-{number}": band.plot for number, band in enumerate(drawable, 1)}
         return _files(self.text(), _labelled_rows(self.each, "group"), plots, self.arguments.format)

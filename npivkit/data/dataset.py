@@ -12,7 +12,8 @@ from npivkit.data.formulas.encoder import Encoder, Role
 from npivkit.data.formulas.points import PointReader
 from npivkit.data.formulas.probes import ProbeRows
 from npivkit.data.formulas.slopes import slope_columns
-from npivkit.data.labels import doubts
+from npivkit.data.labels import notes_about_labels
+from npivkit.data.notes import DroppedRows, DuplicateInstruments
 from npivkit.data.originals import Originals
 from npivkit.data.space import require_distant_pairs
 from npivkit.data.tables.column import Column
@@ -20,6 +21,7 @@ from npivkit.data.time import Periods
 from npivkit.engine.sample import Rows, Sample
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
+from npivkit.kernel.notes import Note, warn
 from npivkit.kernel.variable import Variable
 
 
@@ -31,7 +33,7 @@ class Dataset:
     encoder: Encoder
     points: PointReader
     dropped: int
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...] = ()  # what reading it warned of, which every fit of it repeats
     originals: Originals | None = None  # in memory, only a group of `fit_groups` keeps them
     step: str = ""  # from one period to the next, in words
 
@@ -56,14 +58,12 @@ def assemble(
     probes: Sequence[ProbeRows] = (),
 ) -> Dataset:
     """`order_statistics` has each smooth column's `Variable.ordered` and `ranks`."""
-    layout, notes = encoder.layout, list(encoder.layout.notes)
+    layout = encoder.layout
     if dropped:
-        notes.append(
-            f"Dropped {dropped:,} row{'s' if dropped > 1 else ''} with missing values "
-            f"({_listing(missing)})."
-        )
-
-    notes += doubts(encoder, columns)
+        headline = f"Dropped {dropped:,} row{'s' if dropped > 1 else ''} with missing values."
+        warn(DroppedRows(headline, f"Those are {_listing(missing)}."))
+    for note in notes_about_labels(encoder, columns):
+        warn(note)
 
     def variables(roles: Sequence[Role]) -> tuple[Variable, ...]:
         return tuple(
@@ -81,12 +81,14 @@ def assemble(
     if layout.instruments is not None:
         instruments = variables(encoder.roles(layout.instruments))
         instruments, repeats = _without_duplicates(instruments, description)
-        notes += [f"The instruments {pair} are duplicates; the first is used." for pair in repeats]
+        for pair in repeats:
+            warn(DuplicateInstruments(f"The instruments {pair} are duplicates; the first is used."))
 
     periods = None
     if layout.time:
         periods = Periods.of(label_counts[layout.time].index, layout.label(layout.time))
-        notes += filter(None, [periods.doubt])
+        if periods.note:
+            warn(periods.note)
     sample = Sample(
         rows=rows,
         nobs=description.rows,
@@ -117,14 +119,8 @@ def assemble(
     # The curve may repeat a term in its own regressors, and nothing else may then lean on that.
     fixed = {j for j, name in enumerate(outputs) if layout.columns_in([name]) <= curved}
     sample = conditioned(sample, description, computed, fixed)
-    return Dataset(
-        sample,
-        encoder,
-        PointReader(encoder, probes),
-        dropped,
-        tuple(notes),
-        step=periods.step if periods else "",
-    )
+    points = PointReader(encoder, probes)
+    return Dataset(sample, encoder, points, dropped, step=periods.step if periods else "")
 
 
 def _listing(missing: Mapping[str, int]) -> str:

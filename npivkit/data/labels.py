@@ -1,4 +1,4 @@
-"""The groups in a column of labels, and warnings about those that may not be what they seem."""
+"""The groups in a column of labels, and notes about those that may not be what they seem."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -7,10 +7,12 @@ import numpy as np
 
 from npivkit.data.formulas.encoder import Encoder
 from npivkit.data.formulas.layout import ORDERINGS, WITH_DATES, Layout
+from npivkit.data.notes import DatesAsDummies, MergedLabels, OneCategory, SimilarLabels
 from npivkit.data.tables.cleaning import DATES, Use
 from npivkit.data.tables.column import Column
 from npivkit.data.tables.names import folded
 from npivkit.data.tables.text import is_like_a_date
+from npivkit.kernel.notes import Note
 
 
 def groupings(layout: Layout, uses: Mapping[str, Use]) -> list[str]:
@@ -43,7 +45,7 @@ def new_encoder(
     return Encoder(layout, uses, levels, orders, date_facts=dated)
 
 
-def doubts(encoder: Encoder, columns: Mapping[str, Column]) -> Iterator[str]:
+def notes_about_labels(encoder: Encoder, columns: Mapping[str, Column]) -> Iterator[Note]:
     layout = encoder.layout
     terms = layout.aliases([term for side in layout.sides for term in side.linear])
     coordinates = (layout.space.lat, layout.space.lon) if layout.space else ()
@@ -51,14 +53,15 @@ def doubts(encoder: Encoder, columns: Mapping[str, Column]) -> Iterator[str]:
         labels, column = encoder.levels[alias], columns[alias]
         name = column.name
         if pair := _look_alikes(labels):
-            yield (
-                f"`{name}` has both {pair[0]!r} and {pair[1]!r}, which count as "
-                "different groups. If they are the same, spell them alike."
+            yield SimilarLabels(
+                f"`{name}` has both {pair[0]!r} and {pair[1]!r}, which count as different groups.",
+                remedy="If they are the same, spell them alike.",
             )
         if merged := column.facts.get("merged"):
-            yield (
-                f"The codes {merged[0]} and {merged[1]} of `{name}` were read as one number, and "
-                "count as one group. If they differ, put a letter before each code in the file."
+            yield MergedLabels(
+                f"The codes {merged[0]} and {merged[1]} of `{name}` were read as one number.",
+                "They count as one group.",
+                "If they differ, put a letter before each code in the file.",
             )
         dtype = column.values.dtype
         if (
@@ -66,17 +69,18 @@ def doubts(encoder: Encoder, columns: Mapping[str, Column]) -> Iterator[str]:
             and labels.dtype.kind != "M"
             and np.abs(labels).max() > 2 ** (np.finfo(dtype).nmant + 1)
         ):
-            yield (
-                f"`{name}` holds ids as {dtype} numbers, which are too long for that type, so "
-                "some may have been rounded together. Store them as integers or as text."
+            yield MergedLabels(
+                f"`{name}` holds ids as {dtype} numbers, which are too long for that type.",
+                "Some may have been rounded together.",
+                "Store them as integers or as text.",
             )
         if alias in terms and len(labels) == 1 and alias not in encoder.orders:
-            yield f"`{name}` has one category in the rows used, so it gives no dummy."
+            yield OneCategory(f"`{name}` has one category in the rows used, so it gives no dummy.")
         is_bare = alias in terms and not layout.references[alias].place
         if is_bare and column.categories is None and all(map(is_like_a_date, labels)):
-            yield (
-                f"`{name}` holds dates, and gives a dummy for each. Write `C({name})` if you mean "
-                f"that, or `days({name})` for a trend."
+            yield DatesAsDummies(
+                f"`{name}` holds dates, and gives a dummy for each.",
+                remedy=f"Write `C({name})` if you mean that, or `days({name})` for a trend.",
             )
 
 

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from npivkit.data.notes import DroppedRows
 from npivkit.data.sources import groupings_in
 from npivkit.data.tables.cleaning import count_labels, in_order
 from npivkit.data.tables.column import Column
 from npivkit.data.tables.table import Table, is_partitioned, require_aligned, without_rows
 from npivkit.kernel.arrays import Array
-from npivkit.kernel.errors import NpivError, warn
+from npivkit.kernel.errors import NpivError
+from npivkit.kernel.notes import warn
 
 MOST_GROUPS = 200
 
@@ -46,7 +48,8 @@ def split(data: Any, by: Any) -> tuple[str, Iterator[Group]]:
             "column with few values, or pass this one as `absorb`."
         )
     if missing := sum(missing for _, missing in tallies):
-        warn(f"Dropped {missing:,} {'rows' if missing > 1 else 'row'} with no value of `{name}`.")
+        rows = "rows" if missing > 1 else "row"
+        warn(DroppedRows(f"Dropped {missing:,} {rows} with no value of `{name}`."))
     if is_partitioned(data):
         masks = (frame.map_partitions(partial(_mask, names, k), meta=(None, bool)) for k in labels)
         return name, ((k, data[mask], None) for k, mask in zip(labels, masks, strict=True))

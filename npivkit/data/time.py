@@ -8,6 +8,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from npivkit.data.notes import TimeStep
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError, whole_number
 
@@ -57,7 +58,7 @@ class Periods:
 
     numbers: Array
     step: str  # in words
-    doubt: str = ""  # a warning
+    note: TimeStep | None = None  # if the step is in doubt
 
     @classmethod
     def of(cls, labels: Any, name: str) -> Periods:
@@ -81,11 +82,11 @@ class Periods:
             return _exact(numbers, "1", name)
         periods = _of_dates(dates, name)
         if numbers.max() < 10**6 and periods.step == "1 month" and (numbers % 100).max() <= 4:
-            doubt = (
-                f"HAC takes `{name}` to count years and months, though no month is past April. If "
-                "it counts quarters, number the periods 1, 2, 3, ..."
+            note = TimeStep(
+                f"HAC takes `{name}` to count years and months, though no month is past April.",
+                remedy="If it counts quarters, number the periods 1, 2, 3, ...",
             )
-            return attrs.evolve(periods, doubt=doubt)
+            return attrs.evolve(periods, note=note)
         return periods
 
 
@@ -116,12 +117,13 @@ def _exact(numbers: Array, step: str, name: str) -> Periods:
     is_halved = len(gaps) and 0 < np.mean(gaps == 1) < FEW_SINGLE_STEPS
     if not len(gaps) or ((usual := np.median(gaps)) < FAR_APART and not is_halved):
         return Periods(numbers, step)
-    doubt = (
-        f"HAC counts its lags in steps of {step}, but the values of `{name}` are usually "
-        f"{usual:,.0f} steps apart, so it may allow for too little serial correlation. Number the "
-        "periods 1, 2, 3, ..., or raise `lags`."
+    note = TimeStep(
+        "HAC may allow for too little serial correlation.",
+        f"It counts its lags in steps of {step}, but the values of `{name}` are usually "
+        f"{usual:,.0f} steps apart.",
+        "Number the periods 1, 2, 3, ..., or raise `lags`.",
     )
-    return Periods(numbers, step, doubt)
+    return Periods(numbers, step, note)
 
 
 def _of_dates(dates: Array, name: str) -> Periods:
@@ -140,16 +142,17 @@ def _of_dates(dates: Array, name: str) -> Periods:
     return exact
 
 
-def _merged(dates: Array, counts: Array, step: str, name: str) -> str:
-    """A warning, if some of these rising dates share a period."""
+def _merged(dates: Array, counts: Array, step: str, name: str) -> TimeStep | None:
+    """A note, if some of these rising dates share a period."""
     shared = np.flatnonzero(np.diff(counts) == 0)
     if not len(shared):
-        return ""
+        return None
     pair = " and ".join(np.datetime_as_string(dates[shared[0] : shared[0] + 2], "auto"))
-    return (
-        f"HAC takes `{name}` to step by {step}. Dates that lie close together count as one period, "
-        f"as {pair} do; such pairs number {len(shared):,}. If that is wrong, number the periods "
-        "1, 2, 3, ..."
+    return TimeStep(
+        f"HAC takes `{name}` to step by {step}.",
+        f"Dates that lie close together count as one period, as {pair} do; such pairs number "
+        f"{len(shared):,}.",
+        "If that is wrong, number the periods 1, 2, 3, ...",
     )
 
 

@@ -1,117 +1,93 @@
-"""Warnings about a fit. Each names what was seen, and the remedy."""
+"""Checks of the curve, its terms and its band."""
 
 from collections.abc import Iterator
 
-from npivkit.diagnostics.instruments import instrument_cautions
-from npivkit.diagnostics.remedies import listed, or_bayes
-from npivkit.diagnostics.residuals import heavy_errors, shared_errors
-from npivkit.diagnostics.variance import few_units, many_lags, rare_terms
-from npivkit.methods.control_function.notes import doubtful_assumption, empty_band
+import numpy as np
+
+from npivkit.diagnostics.instruments import LEVEL as RELEVANCE
+from npivkit.diagnostics.remedies import or_second_rule, smaller_sieve
+from npivkit.kernel.notes import Note
+from npivkit.methods import method_of
+from npivkit.procedures import bands
 from npivkit.procedures.estimate import Estimate
 
-LEVEL = 0.05  # of the rank test
-SERIOUS_SHORTFALL = 0.24  # of a variance, as with effects of four rows. A 5% test then rejects 9%
-TWO_STEP_SHARE = 0.12  # effects for each row
 FAR_OUTSIDE = 0.25  # of the range of Y
 # From the median to the 1st or 99th percentile, in interquartile ranges. The normal has 1.7,
 # t(3) has 3.0 and the exponential 3.6.
 LONG_TAIL = 2.75
 COARSE = 30  # values; with no more, ties decide the interquartile range
+LARGEST_CRITICAL_VALUE = 10  # in practice
 
 
-def cautions(fit: Estimate) -> list[str]:
-    checks = (
-        _omitted,
-        few_units,
-        many_lags,
-        rare_terms,
-        _few_residuals,
-        instrument_cautions,
-        doubtful_assumption,
-        _rank,
-        _not_told_apart,
-        _wild,
-        empty_band,
-        shared_errors,
-        heavy_errors,
-        _long_tails,
-    )
-    found = [note for check in checks for note in check(fit)]
-    return [*fit.choice.warnings, *fit.solver_warnings, *found]
+class CollinearTerms(Note):
+    """Some linear terms were left out, because the curve, earlier terms or the fixed effects
+    already span them.
+
+    Nothing, if you expected it. Otherwise look for a control that repeats others.
+    """
+
+    code, severity = "collinear-terms", "info"
 
 
-def _omitted(fit: Estimate) -> Iterator[str]:
-    if omitted := [f"`{v.name}`" for v in fit.level.omitted_linear(fit.sample)]:
-        yield (
-            f"Left out {', '.join(omitted)}: collinear with the curve, earlier linear terms or "
-            "the fixed effects."
-        )
+class WildCurve(Note):
+    """The estimate runs far outside the range of the outcome. The data seldom support such a curve.
+
+    Look at the plot and the first stage. Try a smaller sieve, a narrower `grid`, or a line.
+    """
+
+    code, severity = "wild-curve", "caution"
 
 
-def _few_residuals(fit: Estimate) -> Iterator[str]:
-    sample, vcov = fit.sample, fit.settings.vcov
-    if fit.settings.two_step and sample.effect_levels:
-        if sum(sample.effect_levels) > TWO_STEP_SHARE * sample.nobs:
-            yield (
-                f'`absorb_method="two_step"` takes the {sum(sample.effect_levels):,} fixed effects '
-                f"as known, though they rest on {sample.nobs:,} rows. Its standard errors are not "
-                'valid with such small groups. Use `absorb_method="joint"`.'
-            )
-    elif missed := fit.shortfall(SERIOUS_SHORTFALL):
-        remedy = 'Use `vcov="HC1"`, or cluster on the effects\' groups.'
-        if sample.periods is not None:
-            remedy = (
-                "If those groups span periods far apart, cluster two ways: on them, and on time."
-            )
-        elif sample.places:
-            remedy = "If those groups span places far apart, cluster on larger regions instead."
-        yield (
-            f"The fixed effects and controls leave few rows for each parameter, and {vcov.kind} "
-            f"does not allow for that. Variances may be {missed:.0%} too small, and bands then "
-            f"cover less often than stated. {remedy}"
-        )
+class UninformativeBand(Note):
+    """The band admits a constant, and is wider than the outcome's own spread. It may well be valid,
+    but it rules out almost nothing.
+
+    Do not read a line into it. Report the line's slope; or, if you believe what it assumes, use
+    `method="control_function"`.
+    """
+
+    code, severity = "uninformative-band", "caution"
 
 
-def _rank(fit: Estimate) -> Iterator[str]:
-    is_tested = fit.sample.instruments is not None and fit.chosen >= 2
-    if is_tested and (pvalue := fit.system.rank_pvalues[fit.chosen]) > LEVEL:
-        yield (
-            f"The chosen J = {fit.level.dim} fails its rank test (p = {pvalue:.2f}): the "
-            "instruments may not move that many functions, so the curve's detail may be noise. "
-            f"Compare with `{_smaller(fit)}`{or_bayes(fit)}"
-        )
+class SkewedRegressor(Note):
+    """A smooth regressor has a long tail. The first sieves are then nearly polynomials over a long
+    range, the rule stops early, and the band covers too seldom.
+
+    Fit in the regressor's log or arcsinh, or use `selection="bayes"`.
+    """
+
+    code, severity = "skewed-regressor", "caution"
 
 
-def _not_told_apart(fit: Estimate) -> Iterator[str]:
-    """Each regressor's F can be large, though the instruments move them all in step."""
-    is_tested = fit.settings.method == "linear" and len(fit.sample.endogenous) > 1
-    if is_tested and (pvalue := fit.system.rank_pvalues[0]) > LEVEL:
-        yield (
-            f"The instruments may not tell {listed(fit.sample.endogenous)} apart (rank test "
-            f"p = {pvalue:.2f}), whatever each one's F. The slopes may not be identified. Each "
-            "needs an instrument that moves it differently from the others."
-        )
+def omitted_terms(fit: Estimate) -> Iterator[Note]:
+    if omitted := fit.level.omitted_linear(fit.sample):
+        names = ", ".join(f"`{variable.name}`" for variable in omitted)
+        cause = "collinear with the curve, earlier linear terms or the fixed effects."
+        if len(omitted) <= 2:
+            yield CollinearTerms(f"Left out {names}: {cause}")
+        else:
+            yield CollinearTerms(f"Left out {len(omitted):,} terms: {cause}", f"They are {names}.")
 
 
-def _wild(fit: Estimate) -> Iterator[str]:
+def wild(fit: Estimate) -> Iterator[Note]:
     outcome, values = fit.sample.outcome, fit.predict(fit.grid, fit.whole_curve)
     margin = FAR_OUTSIDE * (outcome.maximum - outcome.minimum)
     if margin and max(outcome.minimum - values.min(), values.max() - outcome.maximum) > margin:
-        yield (
+        yield WildCurve(
             f"The curve runs from {values.min():.3g} to {values.max():.3g}, far outside the range "
-            f"of `{outcome.name}`, {outcome.minimum:.3g} to {outcome.maximum:.3g}. {_tamer(fit)}"
+            f"of `{outcome.name}`, {outcome.minimum:.3g} to {outcome.maximum:.3g}.",
+            remedy=_remedy_for_wild(fit),
         )
 
 
-def _tamer(fit: Estimate) -> str:
-    """The remedies for a wild curve that this fit has."""
-    if fit.settings.method == "linear":
+def _remedy_for_wild(fit: Estimate) -> str:
+    if not method_of(fit).fits_curve:
         return "Look for a weak first stage, or for wild values."
     remedies = []
     if fit.settings.dim is not None and fit.level.sieve.resolution > 1:
         remedies.append("a smaller `dim`")
     elif fit.chosen:
-        remedies.append(f"`{_smaller(fit)}`")
+        remedies.append(smaller_sieve(fit))
     remedies += ["a narrower `grid`", 'a line, with `method="linear"`']
     return (
         "The data may not support so flexible a curve. Look at the plot, and try "
@@ -119,27 +95,40 @@ def _tamer(fit: Estimate) -> str:
     )
 
 
-def _smaller(fit: Estimate) -> str:
-    """The option that keeps J below the chosen one. In IV, the largest candidate is never taken."""
-    largest = fit.chosen if fit.sample.instruments else fit.chosen - 1
-    return f"selection=nk.Lepski(max_dim={fit.system.levels[largest].dim})"
+def uninformative_band(fit: Estimate) -> Iterator[Note]:
+    """A band that is wider than Y's own spread, where another method could do better."""
+    remedy, outcome = method_of(fit).alternative(fit.sample, fit.settings), fit.sample.outcome
+    if not remedy or fit.settings.dim is not None or not outcome.scale:
+        return
+    errors = bands.band(fit, None, fit.whole_curve, 0.05, "pointwise").se
+    if LARGEST_CRITICAL_VALUE * np.median(errors) < outcome.scale:
+        return
+    band = bands.band(fit, None, fit.whole_curve, 0.05, "uniform")
+    ratio = float(np.median(band.upper - band.lower)) / 2 / outcome.scale
+    is_relevant = ratio > 1 and fit.typed_strengths[0].pvalue <= RELEVANCE
+    if is_relevant and band.lower.max() <= band.upper.min():
+        times = f"{ratio:.1f}" if ratio < 10 else f"{ratio:,.0f}"
+        yield UninformativeBand(
+            "The band says almost nothing.",
+            f"It admits a constant, and its median half-width is {times} times the standard "
+            f"deviation of `{outcome.name}`. Under the paper's assumption alone, these instruments "
+            "do not reveal a curve.",
+            remedy,
+        )
 
 
-def _long_tails(fit: Estimate) -> Iterator[str]:
-    """The first sieves are then nearly polynomials over a long range, and a ladder stops early."""
-    if (
-        fit.settings.dim is not None
-        or fit.level.free is not None
-        or fit.settings.method == "linear"
-    ):
+def long_tails(fit: Estimate) -> Iterator[Note]:
+    """Only a J that was chosen from a ladder suffers from them."""
+    if fit.settings.dim is not None or fit.level.free is not None or not method_of(fit).fits_curve:
         return
     for variable, along in zip(fit.sample.smooth, fit.grid.T, strict=True):
         low, first, median, third, high = variable.quantile([0.01, 0.25, 0.5, 0.75, 0.99])
         tail = max(min(high, along.max()) - median, median - max(low, along.min()))
         if tail > LONG_TAIL * (third - first) and variable.distinct > COARSE:
             transform = "log" if variable.minimum > 0 else "arcsinh"
-            yield (
-                f"`{variable.name}` is strongly skewed or heavy-tailed: its middle half spans "
-                f"{third - first:.3g}, and a tail {tail:.3g}. Bands then cover too seldom. Fit in "
-                f"`np.{transform}({variable.name})`{or_bayes(fit)}"
+            yield SkewedRegressor(
+                f"`{variable.name}` is strongly skewed or heavy-tailed.",
+                f"Its middle half spans {third - first:.3g}, and a tail {tail:.3g}. Bands then "
+                "cover too seldom.",
+                f"Fit in `np.{transform}({variable.name})`{or_second_rule(fit)}",
             )

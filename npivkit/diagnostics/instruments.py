@@ -1,4 +1,4 @@
-"""Warnings that the instruments are weak, or too many for their strength.
+"""Checks that the instruments are strong enough, and not too many for their strength.
 
 The limits were set on tests/benchmarks/instruments.py.
 """
@@ -8,15 +8,18 @@ from collections.abc import Iterator
 
 from scipy.special import chdtrc
 
-from npivkit.diagnostics.remedies import as_controls
+from npivkit.diagnostics.remedies import as_controls, or_second_rule, smaller_sieve
+from npivkit.kernel.notes import Note
 from npivkit.kernel.variable import Variable
-from npivkit.methods.npiv import to_an_index
+from npivkit.methods import method_of
+from npivkit.procedures import defaults
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.first_stage.strength import Strength, may_fit_clusters
-from npivkit.procedures.lepski.rule import Lepski
+from npivkit.text.lists import sentences
 
 LEAST_F = 10
-LEVEL = 0.01
+LEVEL = 0.01  # of the test that the instruments predict nothing
+RANK_LEVEL = 0.05
 NOISE_F = 2  # a robust F of many functions strays further from one than the chi-square says
 # Of K / (F - 1), whose root measures the pull towards least squares in standard errors. The curve
 # takes up some of the K functions, so a few pull less than many.
@@ -25,24 +28,94 @@ MARGIN = 3  # since more functions may also be noisier
 SMALLEST_K = 7  # on the paper's ladder, beyond the constant
 
 
-def instrument_cautions(fit: Estimate) -> Iterator[str]:
+class MissingInstrument(Note):
+    """A regressor is endogenous, but every instrument is also a regressor, or repeats the controls.
+    Only the form of the model then identifies its effect.
+
+    Add an instrument that is not a control. If the regressor is exogenous, put it on both sides.
+    """
+
+    code, severity = "missing-instrument", "unreliable"
+
+
+class IrrelevantInstruments(Note):
+    """The first-stage F is under 10, and a 1% test cannot show that the instruments predict the
+    regressor at all. The curve may not be identified, and no band or p-value is then valid.
+
+    Find a stronger instrument.
+    """
+
+    code, severity = "irrelevant-instruments", "unreliable"
+
+
+class WeakInstruments(Note):
+    """The instruments predict the regressor, but with an F under 10. Estimates lean towards least
+    squares, and intervals cover less often than stated.
+
+    Report the F. Only stronger instruments or more rows mend it.
+    """
+
+    code, severity = "weak-instruments", "caution"
+
+
+class ManyInstruments(Note):
+    """The fit uses more instrument functions than their strength can bear, and is pulled towards
+    least squares. The average slope suffers most.
+
+    Use fewer instruments, let npivkit combine them into an index, or report the line.
+    """
+
+    code, severity = "many-instruments", "caution"
+
+
+class InstrumentsFitClusters(Note):
+    """There are nearly as many instrument functions as clusters. They fit each cluster's mean,
+    whether or not they are relevant, and the fit is close to least squares on those means.
+
+    Use fewer instruments, or report the line if its own F is large.
+    """
+
+    code, severity = "instruments-fit-clusters", "unreliable"
+
+
+class FailedRankTest(Note):
+    """A 5% test cannot show that the instruments move every function of the chosen sieve. The
+    curve's finer detail may be noise.
+
+    Compare with a smaller sieve or another rule, and claim only the shape that they share.
+    """
+
+    code, severity = "failed-rank-test", "caution"
+
+
+def strength(fit: Estimate) -> Iterator[Note]:
     if _is_plainly_strong(fit):
         return
     omitted = fit.level.omitted_linear(fit.sample)
     for j, variable in enumerate(fit.sample.endogenous):
-        sieve = fit.sieve_strengths[j]
+        sieve = method_of(fit).strengths(fit)[j]
         if variable in omitted:
             continue
         if not sieve.count:
-            yield (
-                f"`{variable.name}` is endogenous, as it stands left of `|` only, but every "
-                "instrument is also a regressor. Add an instrument for it, or add "
-                f"`{variable.name}` on the right."
+            yield MissingInstrument(
+                f"`{variable.name}` is endogenous, but every instrument is also a regressor.",
+                "It counts as endogenous because it stands left of `|` only.",
+                f"Add an instrument for it, or add `{variable.name}` on the right.",
             )
         elif sieve.fits_clusters:
             yield _of_clusters(fit, variable, fit.typed_strengths[j], sieve)
         elif sieve.F < LEAST_F or _is_crowded(sieve.count, sieve.F):
-            yield from _doubts(fit, variable, fit.typed_strengths[j], sieve)
+            yield from _of_weakness(fit, variable, fit.typed_strengths[j], sieve)
+
+
+def rank(fit: Estimate) -> Iterator[Note]:
+    is_tested = fit.sample.instruments is not None and fit.chosen >= 2
+    if is_tested and (pvalue := fit.system.rank_pvalues[fit.chosen]) > RANK_LEVEL:
+        yield FailedRankTest(
+            f"The chosen J = {fit.level.dim} fails its rank test (p = {pvalue:.2f}).",
+            "The instruments may not move that many functions, so the curve's detail may be noise.",
+            f"Compare with {smaller_sieve(fit)}{or_second_rule(fit)}",
+        )
 
 
 def are_weak(typed: Strength, sieve: Strength) -> bool:
@@ -60,7 +133,9 @@ def _is_plainly_strong(fit: Estimate) -> bool:
     More functions explain at least as much, so their F is at least that shared among them all.
     """
     count = fit.level.instruments.rank + (fit.sample.index.columns if fit.sample.index else 0)
-    if fit.control or not fit.chosen or not fit.source or may_fit_clusters(count, fit.sample):
+    if fit.sample.generated or may_fit_clusters(count, fit.sample):
+        return False
+    if not fit.chosen or not fit.source:
         return False
     needed = MARGIN * max(LEAST_F, 1 + count / MOST_CROWDING)
     return all(first.F * first.count > needed * count for first in fit.source.strengths)
@@ -71,59 +146,62 @@ def _is_crowded(count: int, statistic: float) -> bool:
     return count > 2 and count > most * (statistic - 1)
 
 
-def _of_clusters(fit: Estimate, variable: Variable, typed: Strength, sieve: Strength) -> str:
+def _of_clusters(fit: Estimate, variable: Variable, typed: Strength, sieve: Strength) -> Note:
     remedy = f"The first-stage F of the instruments as typed is {typed.F:.3g}."
     if typed.fits_clusters:
         remedy = "Use fewer instruments; or, if the clusters share no error, leave `cluster` out."
     elif typed.F >= LEAST_F:
         remedy = f'`method="linear"` gives one slope, at F = {typed.F:.3g}.'
-    return (
+    return InstrumentsFitClusters(
         f"There are too many instruments for {fit.sample.units:,} clusters, and they may be "
-        f"irrelevant: {sieve.count:,} functions nearly fit each cluster's mean of "
-        f"`{variable.name}`, so their strength cannot be told from the clusters' own errors. The "
-        f"fit is then close to least squares on those means. {remedy}"
+        "irrelevant.",
+        f"{sieve.count:,} functions nearly fit each cluster's mean of `{variable.name}`, so their "
+        "strength cannot be told from the clusters' own errors. The fit is then close to least "
+        "squares on those means.",
+        remedy,
     )
 
 
-def _doubts(fit: Estimate, variable: Variable, typed: Strength, sieve: Strength) -> Iterator[str]:
+def _of_weakness(fit: Estimate, x: Variable, typed: Strength, sieve: Strength) -> Iterator[Note]:
     if not typed.count:
-        yield (
-            "The instruments repeat the controls, so only the controls' being linear identifies "
-            f"the curve in `{variable.name}`. Use an instrument that is not a control."
+        yield MissingInstrument(
+            "The instruments repeat the controls.",
+            f"So only the controls' being linear identifies the curve in `{x.name}`.",
+            "Use an instrument that is not a control.",
         )
         return
-    is_weak = are_weak(typed, sieve)
+    is_weak, method = are_weak(typed, sieve), method_of(fit)
     if is_weak:
         figures = f"F = {typed.F:.3g}"
-        if fit.control:
-            figures += f", and F = {sieve.F:.3g} in the form that was fitted"
-        elif fit.settings.method != "linear":
-            figures += f", and F = {sieve.F:.3g} on the sieve in use"
+        if method.fits_curve:
+            figures += f", and F = {sieve.F:.3g} {method.strengths_are}"
         if may_be_irrelevant(typed, sieve):
-            yield (
-                "The instruments are weak, and may be irrelevant: they hardly predict "
-                f"`{variable.name}` (first-stage p = {typed.pvalue:.2f}; {figures}). The curve may "
-                "not be identified, and then its bands and p-values are not valid. Find a stronger "
-                f"instrument; or, if `{variable.name}` is exogenous, put it on both sides."
+            yield IrrelevantInstruments(
+                "The instruments are weak, and may be irrelevant.",
+                f"They hardly predict `{x.name}` (first-stage p = {typed.pvalue:.2f}; {figures}). "
+                "The curve may not be identified, and then its bands and p-values are not valid.",
+                f"Find a stronger instrument. If `{x.name}` is exogenous, put it on both sides.",
             )
             return
-        yield (
-            f"The instruments are weak for `{variable.name}`: first-stage {figures}, where "
-            f"{LEAST_F} is the usual least. Estimates lean towards least squares, and intervals "
-            "cover less often than stated. Only stronger instruments or more rows mend that."
+        yield WeakInstruments(
+            f"The instruments are weak for `{x.name}`.",
+            f"The first-stage {figures}, where {LEAST_F} is the usual least. Estimates lean "
+            "towards least squares, and intervals cover less often than stated.",
+            "Only stronger instruments or more rows mend that.",
         )
     if _is_crowded(sieve.count, sieve.F):
         index = ", counting the first stage's columns," if fit.sample.index else ""
-        yield (
-            f"There are too many instruments for their strength: {sieve.count:,} functions{index} "
-            f"predict `{variable.name}` with F = {sieve.F:.3g}. The fit is pulled towards least "
-            "squares, so the average slope's interval covers too seldom, and bands may too. "
-            f"{_remedy(fit, typed, is_weak)}"
-        ).strip()
+        yield ManyInstruments(
+            "There are too many instruments for their strength.",
+            f"{sieve.count:,} functions{index} predict `{x.name}` with F = {sieve.F:.3g}. The fit "
+            "is pulled towards least squares, so the average slope's interval covers too seldom, "
+            "and bands may too.",
+            _remedy(fit, typed, is_weak),
+        )
 
 
 def _remedy(fit: Estimate, typed: Strength, is_weak: bool) -> str:
-    sample, settings = fit.sample, fit.settings
+    sample, settings, method = fit.sample, fit.settings, method_of(fit)
     if _is_crowded(typed.count, typed.F) and typed.count > SMALLEST_K:
         return (
             "Use fewer instruments. For the dummies of groups such as judges, use as the one "
@@ -131,11 +209,12 @@ def _remedy(fit: Estimate, typed: Strength, is_weak: bool) -> str:
         )
     if is_weak:
         return ""
-    remedies = [as_controls(sample, settings) or to_an_index(sample, settings)]
-    is_plain = len(sample.smooth) == 1 and len(sample.excluded) == 1 and not fit.control
-    is_smaller = fit.level.instrument_sieve.dim > 1 + SMALLEST_K
-    if is_plain and is_smaller and not isinstance(settings.rule, Lepski):
-        remedies.append('For the average slope, `selection="lepski"` uses fewer functions.')
-    if typed.F >= LEAST_F and settings.method != "linear":
+    remedies = [as_controls(sample, settings) or method.fewer_instruments(sample, settings)]
+    is_plain = len(sample.smooth) == 1 and len(sample.excluded) == 1 and not sample.generated
+    ladder_starts_lower = fit.level.instrument_sieve.dim > 1 + SMALLEST_K
+    if is_plain and ladder_starts_lower and settings.rule.ladder_q is None:
+        rule = f'`selection="{defaults.RULE}"`'
+        remedies.append(f"For the average slope, {rule} uses fewer functions.")
+    if typed.F >= LEAST_F and method.fits_curve:
         remedies.append(f'`method="linear"` gives one slope, at F = {typed.F:.3g}.')
-    return " ".join(filter(None, remedies)) or "Use fewer or stronger instruments."
+    return sentences(*remedies) or "Use fewer or stronger instruments."

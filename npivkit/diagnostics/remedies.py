@@ -1,84 +1,80 @@
-"""Remedies for a sieve that the data cannot support. Each must work on the input that drew it."""
+"""Remedies, above all for a sieve that the data cannot support.
 
-from collections.abc import Iterable, Sequence
+Each must work on the input that drew it.
+"""
+
+from collections.abc import Sequence
 
 import attrs
 import numpy as np
 
 from npivkit.engine.sample import Sample
-from npivkit.fitting.options import wrapped
 from npivkit.kernel import registry
-from npivkit.kernel.errors import NotIdentifiedError, TooLargeError
+from npivkit.kernel.errors import NpivError
 from npivkit.kernel.variable import Variable
-from npivkit.methods.control_function.method import offer, too_few_values
-from npivkit.methods.npiv import to_an_index
+from npivkit.methods import METHODS
+from npivkit.procedures import defaults
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.ladder import rungs
-from npivkit.procedures.lepski.rule import Lepski, suits_bayes
 from npivkit.procedures.problem import SampleProblem
 from npivkit.procedures.settings import Settings
+from npivkit.text.lists import listed, sentences
 
 FEW_VALUES = 200
-FEW_CLUSTERS = {False: 50, True: 20}  # without HC2 or HC3, and with
 CUBIC = 4  # functions, and so the values that the default basis needs
 LINE = '`method="linear"` (on the command line, `--method linear`)'
 
 
 def when_not_identified(sample: Sample, settings: Settings) -> str:
-    typed = sample.as_typed
+    typed, method = sample.as_typed, METHODS[settings.method]
     if len({v.column for v in typed.excluded}) < len(typed.endogenous):
         return (
             "Each regressor that is not also right of `|` needs an instrument. Here that is "
             f"{listed(typed.endogenous)}, and the instruments number {len(typed.excluded)}. Add "
             "instruments, or move what is exogenous to `controls`."
         )
-    if settings.method == "linear":
-        return (
-            "Check that no regressor repeats others, that no instrument repeats a control, and "
-            "that there are more rows than instruments."
-        )
-    if cause := too_few_values(sample):
-        return f"{cause} For a line, use {LINE}."
+    if remedy := method.when_not_identified(sample):
+        return remedy
     if remedy := as_controls(sample, settings):
-        return _sentences(remedy, _to_sparse(sample, settings))
-    return _sentences(
+        return sentences(remedy, _to_sparse(sample, settings))
+    return sentences(
         _facts(typed if sample.generated else sample),
         _other_sieve(sample, settings),
-        offer(sample, settings),
+        method.alternative(sample, settings),
         f"For a line, use {LINE}.",
     )
 
 
 def when_too_large(sample: Sample, settings: Settings) -> str:
-    if remedy := as_controls(sample, settings) or to_an_index(sample, settings):
-        return _sentences(remedy, _to_sparse(sample, settings))
+    if not METHODS[settings.method].fits_curve:
+        return "Use fewer terms, or move large categories to `absorb`."
+    if remedy := as_controls(sample, settings) or _fewer_instruments(sample, settings):
+        return sentences(remedy, _to_sparse(sample, settings))
     instruments = settings.instrument_basis.sieve(sample.instruments or sample.regressors, 1)
     if _is_a_product(sample, settings) or instruments.arity > 1:
         cause = "A tensor product grows exponentially with its variables."
         if _is_sparse(sample, settings):
             cause = "Even a sparse product grows quickly with its variables."
-        return _sentences(cause, _ADDITIVE, _to_sparse(sample, settings))
+        return sentences(cause, _ADDITIVE, _to_sparse(sample, settings))
     if settings.dim is not None:
         return "Use a smaller `dim` or `instrument_dim`, or leave them out."
     return "Leave out the rule's `q` or `segments`, or move large categories to `absorb`."
 
 
-def or_bayes(fit: Estimate) -> str:
-    """The end of a remedy's sentence, with that rule if it would take this fit."""
-    return ', or with `selection="bayes"`.' if suits_bayes(fit.system.problem) else "."
+def or_second_rule(fit: Estimate) -> str:
+    """The end of a remedy's sentence, which offers the second rule if that would take this fit."""
+    may_offer = defaults.may_offer_second_rule(fit.system.problem)
+    return f', or with `selection="{defaults.SECOND_RULE}"`.' if may_offer else "."
 
 
-def listed(variables: Sequence[Variable]) -> str:
-    names = [f"`{variable.name}`" for variable in variables]
-    if len(names) > 5:
-        names[4:] = [f"{len(names) - 4} more"]
-    return joined(names)
+def smaller_sieve(fit: Estimate) -> str:
+    """The option that keeps J below the chosen one. In IV, the largest candidate is never taken."""
+    largest = fit.chosen if fit.sample.instruments else fit.chosen - 1
+    return f"`selection=nk.Lepski(max_dim={fit.system.levels[largest].dim})`"
 
 
-def joined(words: Iterable[str]) -> str:
-    """As in "a, b and c"."""
-    *others, last = words
-    return f"{', '.join(others)} and {last}" if others else last
+def _fewer_instruments(sample: Sample, settings: Settings) -> str:
+    return METHODS[settings.method].fewer_instruments(sample, settings)
 
 
 _ADDITIVE = (
@@ -99,19 +95,20 @@ def _to_sparse(sample: Sample, settings: Settings) -> str | None:
     """The sparse product in place of a tensor product, if one pass shows that it would fit."""
     if settings.dim is not None or _is_sparse(sample, settings):
         return None
-    if not _is_a_product(sample, settings) or not isinstance(settings.rule, Lepski):
+    if not _is_a_product(sample, settings) or settings.rule.ladder_q is None:
         return None
-    basis = registry.basis("sparse")
+    basis, wrapped = registry.basis(defaults.SPARSE), defaults.wrapped
     trial = attrs.evolve(
         settings,
         basis=wrapped(basis, sample.regressors),
         instrument_basis=wrapped(basis.smoother(), sample.instruments or sample.regressors),
     )
     problem = SampleProblem.of(sample, trial, np.random.default_rng(0))
-    smallest = next(rungs(problem, settings.rule.q))
+    smallest = next(rungs(problem, settings.rule.ladder_q))
     try:
+        settings.rule.require_usable(problem)
         problem.system([smallest])
-    except (NotIdentifiedError, TooLargeError):
+    except NpivError:
         return None
     return (
         '`basis="sparse"` (on the command line, `--basis sparse`) keeps the simpler interactions, '
@@ -119,18 +116,14 @@ def _to_sparse(sample: Sample, settings: Settings) -> str | None:
     )
 
 
-def _sentences(*sentences: str | None) -> str:
-    return " ".join(filter(None, sentences))
-
-
-def as_controls(sample: Sample, settings: Settings) -> str | None:
+def as_controls(sample: Sample, settings: Settings) -> str:
     """The call that was probably meant, if controls were typed as part of the curve."""
     typed, exogenous = sample.as_typed, [v for v in sample.smooth if sample.is_exogenous(v)]
     controls = [v for v in exogenous if v.distinct < CUBIC]
     if len(exogenous) < len(sample.smooth) and _is_a_product(sample, settings):
         controls = exogenous
     if not controls or len(controls) == len(sample.smooth):
-        return None
+        return ""
 
     formula = f"{sample.outcome.name} ~ {_sum([v for v in sample.smooth if v not in controls])}"
     if typed.excluded and not any(v.linear for v in (*typed.endogenous, *typed.excluded)):
@@ -169,7 +162,7 @@ def _other_sieve(sample: Sample, settings: Settings) -> str | None:
     if any(
         v.distinct < CUBIC for v in (*sample.smooth, *(sample.instruments or ())) if not v.linear
     ):
-        return to_an_index(sample, settings)
+        return _fewer_instruments(sample, settings)
     if sample.excluded and all(variable.linear for variable in sample.excluded):
         name = next((v.name for v in sample.excluded if not v.is_binary), None)
         return name and f"`{name}` enters linearly, so it gives one instrument: write `s({name})`."
@@ -177,7 +170,7 @@ def _other_sieve(sample: Sample, settings: Settings) -> str | None:
         sizes = "`dim`" if settings.instrument_dim is None else "`dim` and `instrument_dim`"
         return f"Leave {sizes} out, and the data choose a size that they can support."
     if _is_a_product(sample, settings):
-        return _sentences(_ADDITIVE, _to_sparse(sample, settings))
+        return sentences(_ADDITIVE, _to_sparse(sample, settings))
     if settings.basis.sieve(sample.regressors, 1).dim > CUBIC:
         return f"Leave `basis` out: the default starts at {CUBIC} functions."
     return None

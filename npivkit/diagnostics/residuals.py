@@ -1,4 +1,4 @@
-"""Warnings that rest on the residuals. Each costs a pass, and only where it could apply."""
+"""Checks of the residuals. Each costs a pass, and only where it could apply."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -7,12 +7,14 @@ import attrs
 import numpy as np
 from scipy.special import chdtrc
 
-from npivkit.diagnostics.remedies import FEW_CLUSTERS, FEW_VALUES, or_bayes
+from npivkit.diagnostics.remedies import FEW_VALUES, or_second_rule
+from npivkit.diagnostics.variance import FEW_CLUSTERS
 from npivkit.engine.columns import block_size
 from npivkit.engine.sample import Block
-from npivkit.kernel import registry
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import values_at
+from npivkit.kernel.notes import Note
+from npivkit.procedures.defaults import splines
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.residuals import Residuals
 
@@ -24,7 +26,28 @@ HEAVY_KURTOSIS = 20
 FAR = 6  # residual standard deviations; normal errors stay within it
 
 
-def shared_errors(fit: Estimate) -> Iterator[str]:
+class SharedErrors(Note):
+    """A regressor takes few values, and the mean outcomes at them scatter too much about a smooth
+    curve. Rows with one value may share an error, as the pupils of a school do, and the band is
+    then too narrow.
+
+    Cluster on the groups that share the error, or on the regressor itself.
+    """
+
+    code, severity = "shared-errors", "caution"
+
+
+class HeavyErrors(Note):
+    """The residuals have very heavy tails, and the rule chose a flexible curve. Its wiggles may
+    come from a few huge errors.
+
+    Compare with a fit of the outcome's arcsinh, or with `selection="bayes"`.
+    """
+
+    code, severity = "heavy-errors", "caution"
+
+
+def shared_errors(fit: Estimate) -> Iterator[Note]:
     """Rows with the same X may share part of their error, as pupils of a school do."""
     sample = fit.sample
     for axis, variable in enumerate(sample.smooth if not sample.clusterings else ()):
@@ -39,11 +62,12 @@ def shared_errors(fit: Estimate) -> Iterator[str]:
                     "The values are too few to cluster on. If finer groups share those errors, "
                     "pass them as `cluster`; if not, read the curve as a smoothed summary."
                 )
-            yield (
+            yield SharedErrors(
+                f"Rows with the same `{variable.name}` may share errors.",
                 f"`{variable.name}` takes only {count} values, and their mean outcomes scatter "
                 f"about a smooth curve {statistic / freedom:.1f} times as much as independent "
-                "errors explain. The curve is rough, or rows with the same value share errors and "
-                f"the bands are too narrow. {remedy}"
+                "errors explain. Either the curve is rough, or the bands are too narrow.",
+                remedy,
             )
 
 
@@ -69,13 +93,13 @@ def _scatter_of_means(fit: Estimate, axis: int) -> tuple[float, int]:
     points[:, axis] = values
     means += fit.curve.basis(points, fit.whole_curve) @ fit.curve.coef
     each_once = attrs.evolve(variable, ordered=values, ranks=None)
-    spline = registry.basis("bspline").sieve([each_once], len(values) // 2 - 3)
+    spline = splines(3).sieve([each_once], len(values) // 2 - 3)
     design = values_at(spline, values[:, None]).toarray() / errors[:, None]
     left = means / errors - design @ np.linalg.lstsq(design, means / errors, rcond=None)[0]
     return float(left @ left), len(values) - spline.size
 
 
-def heavy_errors(fit: Estimate) -> Iterator[str]:
+def heavy_errors(fit: Estimate) -> Iterator[Note]:
     """A few huge errors can pass for wiggles, and carry a rule far up its ladder."""
     if fit.chosen < 2:
         return
@@ -88,10 +112,10 @@ def heavy_errors(fit: Estimate) -> Iterator[str]:
     powers = partial(_sums_of_powers, Residuals.of(fit, fit.curve.coef))
     weight, second, fourth = sample.rows.sum(powers, _block_size(fit), "residuals")
     if (kurtosis := weight * fourth / second**2) > HEAVY_KURTOSIS:
-        yield (
-            f"J = {fit.level.dim} may come from heavy-tailed errors, and not from the curve: the "
-            f"residuals have a kurtosis of {kurtosis:.0f}, where normal ones have 3. Compare with "
-            f"a fit of `np.arcsinh({sample.outcome.name})`{or_bayes(fit)}"
+        yield HeavyErrors(
+            f"J = {fit.level.dim} may come from heavy-tailed errors, and not from the curve.",
+            f"The residuals have a kurtosis of {kurtosis:.0f}, where normal ones have 3.",
+            f"Compare with a fit of `np.arcsinh({sample.outcome.name})`{or_second_rule(fit)}",
         )
 
 

@@ -1,69 +1,176 @@
-"""Warnings that a variance rests on too few clusters, periods or places."""
+"""Checks that a variance rests on enough clusters, periods, places and residuals."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
 
-from npivkit.diagnostics.remedies import FEW_CLUSTERS, listed
 from npivkit.engine.columns import block_size
 from npivkit.engine.sample import Block, Sample
 from npivkit.kernel.arrays import Array, consecutive
+from npivkit.kernel.notes import Note
 from npivkit.kernel.variable import Variable
 from npivkit.procedures.estimate import Estimate
+from npivkit.text.lists import listed
 
 # Lags, as a share of the time spanned. HAC misses about that share of a variance.
 MANY_LAGS = 0.2
 RARE = 4  # clusters or periods
+FEW_CLUSTERS = {False: 50, True: 20}  # without HC2 or HC3, and with
+SERIOUS_SHORTFALL = 0.24  # of a variance, as with effects of four rows. A 5% test then rejects 9%
+TWO_STEP_SHARE = 0.12  # effects for each row
 
 
-def few_units(fit: Estimate) -> Iterator[str]:
+class FewClusters(Note):
+    """The variance rests on under 50 clusters or independent places, or under 20 periods. Under HC2
+    and HC3 the limit is 20 clusters. Standard errors are then too small.
+
+    With clusters, use `vcov="HC3"`, or finer ones if the design allows. In a short panel, cluster
+    on the unit. Otherwise call the bands rough.
+    """
+
+    code, severity = "few-clusters", "caution"
+
+
+class NoNeighbours(Note):
+    """No two periods lie within HAC's lags, or no two places within Conley's cutoff. The errors are
+    then just clustered by period or by place.
+
+    Raise `lags` or `cutoff`. Check that periods are numbered in steps of one.
+    """
+
+    code, severity = "no-neighbours", "caution"
+
+
+class ManyLags(Note):
+    """HAC's lags are over a fifth of the time that the sample spans. It misses about that share of
+    the variance.
+
+    Use fewer lags. In a panel, cluster on the unit.
+    """
+
+    code, severity = "many-lags", "caution"
+
+
+class RareTerm(Note):
+    """A linear term, or one of several instruments, varies in only four clusters or periods, or
+    fewer. A standard error that rests on it is far too small.
+
+    Do not report that term's standard error or p-value.
+    """
+
+    code, severity = "rare-term", "caution"
+
+
+class RareTreatment(Note):
+    """The same is true of the curve's own regressor, or of all its instruments, as when one state
+    is treated. The band is far too narrow.
+
+    Use a variance in whose groups that variable varies often, if the design allows one.
+    """
+
+    code, severity = "rare-treatment", "unreliable"
+
+
+class FewResiduals(Note):
+    """Fixed effects and controls use up so many rows that HC0, HAC or Conley misses a quarter of
+    the variance or more.
+
+    Use `vcov="HC1"`, or clusters that hold the effects' groups.
+    """
+
+    code, severity = "few-residuals", "caution"
+
+
+class TwoStepEffects(Note):
+    """`absorb_method="two_step"` takes the fixed effects as known, and their groups are too small
+    for that. Its standard errors are not valid.
+
+    Use `absorb_method="joint"`, the default.
+    """
+
+    code, severity = "two-step-effects", "unreliable"
+
+
+def few_units(fit: Estimate) -> Iterator[Note]:
     sample, vcov = fit.sample, fit.settings.vcov
     if sample.periods is not None:
         if vcov.lags and np.diff(np.sort(sample.periods)).min() > vcov.lags:
-            yield (
+            yield NoNeighbours(
                 f"No two periods lie within {vcov.lags} lags, so HAC allows for no serial "
-                "correlation. Number the periods 1, 2, 3, ..., or raise `lags`."
+                "correlation.",
+                remedy="Number the periods 1, 2, 3, ..., or raise `lags`.",
             )
         if sample.units < FEW_CLUSTERS[True]:
-            yield (
-                f"There are only {sample.units} periods, and HAC needs many. Bands cover less "
-                "often than stated. In a short panel, cluster on the unit instead."
+            yield FewClusters(
+                f"There are only {sample.units} periods, and HAC needs many.",
+                "Bands cover less often than stated.",
+                "In a short panel, cluster on the unit instead.",
             )
     elif sample.places:
         if not sample.places.neighbours:
-            yield (
-                f"No two places lie within `cutoff={sample.places.cutoff:g}` kilometres, so these "
-                "errors are just clustered by place. Raise it to allow for spatial correlation."
+            yield NoNeighbours(
+                f"No two places lie within `cutoff={sample.places.cutoff:g}` kilometres.",
+                "These errors are just clustered by place.",
+                "Raise the cutoff to allow for spatial correlation.",
             )
         if (units := vcov.units(sample)) < FEW_CLUSTERS[False]:
-            yield (
+            yield FewClusters(
                 f"At `cutoff={sample.places.cutoff:g}`, the {sample.units:,} places are worth only "
-                f"about {units:.2g} independent ones. Standard errors are then too small, and "
-                "bands cover less often than stated. A longer cutoff makes that worse."
+                f"about {units:.2g} independent ones.",
+                "Standard errors are then too small, and bands cover less often than stated.",
+                "Treat them as rough. A longer cutoff makes that worse.",
             )
     elif sample.clusterings and sample.units < FEW_CLUSTERS[bool(vcov.power)]:
         remedy = "Use finer clusters if the design allows, or treat the bands as rough."
         if not vcov.power and len(sample.clusterings) == 1:
             share = "most" if sample.units >= FEW_CLUSTERS[True] else "part"
             remedy = f'`vcov="HC3"` corrects {share} of that.'
-        yield (
-            f"There are only {sample.units} clusters. With so few, standard errors "
-            f"are too small and bands cover less often than stated. {remedy}"
+        yield FewClusters(
+            f"There are only {sample.units} clusters.",
+            "With so few, standard errors are too small and bands cover less often than stated.",
+            remedy,
         )
 
 
-def many_lags(fit: Estimate) -> Iterator[str]:
+def many_lags(fit: Estimate) -> Iterator[Note]:
     periods, lags = fit.sample.periods, fit.settings.vcov.lags
     if periods is not None and lags > max(MANY_LAGS * (span := int(np.ptp(periods)) + 1), 2):
-        yield (
-            f"`lags={lags}` is large beside the {span:,} periods that the sample spans. Scores sum "
-            "to zero over the whole sample, so the variance falls towards zero as the lags grow. "
-            f"Use at most {int(MANY_LAGS * span):,} lags; or, in a panel, cluster on the unit."
+        yield ManyLags(
+            f"`lags={lags}` is large beside the {span:,} periods that the sample spans.",
+            "Scores sum to zero over the whole sample, so the variance falls towards zero as the "
+            "lags grow.",
+            f"Use at most {int(MANY_LAGS * span):,} lags; or, in a panel, cluster on the unit.",
         )
 
 
-def rare_terms(fit: Estimate) -> Iterator[str]:
+def few_residuals(fit: Estimate) -> Iterator[Note]:
+    sample, vcov = fit.sample, fit.settings.vcov
+    if fit.settings.two_step and sample.effect_levels:
+        if sum(sample.effect_levels) > TWO_STEP_SHARE * sample.nobs:
+            yield TwoStepEffects(
+                'The standard errors of `absorb_method="two_step"` are not valid in small groups.',
+                f"It takes the {sum(sample.effect_levels):,} fixed effects as known, though they "
+                f"rest on {sample.nobs:,} rows.",
+                'Use `absorb_method="joint"`.',
+            )
+    elif missed := fit.shortfall(SERIOUS_SHORTFALL):
+        remedy = 'Use `vcov="HC1"`, or cluster on the effects\' groups.'
+        if sample.periods is not None:
+            remedy = (
+                "If those groups span periods far apart, cluster two ways: on them, and on time."
+            )
+        elif sample.places:
+            remedy = "If those groups span places far apart, cluster on larger regions instead."
+        yield FewResiduals(
+            f"Variances may be {missed:.0%} too small, and bands then cover too seldom.",
+            f"The fixed effects and controls leave few rows for each parameter, and {vcov.kind} "
+            "does not allow for that.",
+            remedy,
+        )
+
+
+def rare_terms(fit: Estimate) -> Iterator[Note]:
     """A term that lives in a few clusters fits their residuals, and its scores there sum to zero.
 
     A category of many levels is passed over. Its dummies often do, and their errors are not read.
@@ -84,11 +191,14 @@ def rare_terms(fit: Estimate) -> Iterator[str]:
     if rare := [v for v, own in zip(suspects, units, strict=True) if 0 < own < RARE + 1]:
         what = f"{sample.unit_name}s"
         kind = "clustered" if what == "clusters" else fit.settings.vcov.kind
-        yield (
-            f"Nearly all the variation of {listed(rare)} lies in {RARE} {what} or fewer, too few "
-            f"for a {kind} variance. A standard error that rests on it is far too small, and its "
-            "p-value means nothing. Do not report them; or use a variance in whose groups the "
-            "term varies often."
+        columns, excluded = {v.column for v in rare}, {v.column for v in sample.excluded}
+        in_curve = any(v.column in columns for v in sample.smooth)
+        note = RareTreatment if in_curve or (excluded and excluded <= columns) else RareTerm
+        yield note(
+            f"Nearly all the variation of {listed(rare)} lies in {RARE} {what} or fewer.",
+            f"That is too few for a {kind} variance. A standard error that rests on it is far too "
+            "small, and its p-value means nothing.",
+            "Do not report them; or use a variance in whose groups the term varies often.",
         )
 
 

@@ -12,6 +12,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from contextvars import copy_context
 from typing import Any, TypeVar
 
 import numpy as np
@@ -104,7 +105,8 @@ def threaded(function: Callable[[S], T], items: Sequence[S], jobs: int | None) -
     with ThreadPoolExecutor(jobs) as pool:
         running: deque[Future[T]] = deque()
         for item in items:
-            running.append(pool.submit(one_blas_thread()(function), item))
+            # In the caller's context, so that a component's warnings reach the fit's notes.
+            running.append(pool.submit(copy_context().run, one_blas_thread()(function), item))
             if len(running) > jobs:
                 yield running.popleft().result()
         while running:

@@ -17,6 +17,7 @@ from npivkit.kernel.variable import Variable
 T = TypeVar("T")
 
 STORED_AT_ONCE = SIFTED_AT_ONCE = 2**15  # rows
+GOLDEN = (5**0.5 - 1) / 2
 
 
 class Dummy(NamedTuple):
@@ -83,6 +84,13 @@ class Block:
             return self.column(variables[0].column)[:, None]
         columns = [self.column(variable.column) for variable in variables]
         return np.array(columns).reshape(len(variables), len(self)).T
+
+    def thinned(self, share: float) -> Block:
+        """About this share of the rows, or perhaps none."""
+        # Every tenth row of a panel may be the same year. Multiples of an irrational number fall
+        # evenly on [0, 1) along any such cycle.
+        is_kept = (self.first_row + np.arange(len(self))) * GOLDEN % 1 < share
+        return self.mapped(lambda arrays: (a[is_kept] for a in arrays))
 
     def split(self, size: int) -> list[Block]:
         if len(self) <= size:
@@ -178,7 +186,7 @@ class Index:
 
 @attrs.frozen(eq=False, kw_only=True)
 class Generated:
-    """What a control function adds to every fit of a sample; see `procedures.control`.
+    """What a control function adds to every fit of a sample; see `methods.control_function`.
 
     Its functions take a block, may run on a worker, and apply no weights. theta stands for the
     first stage's parameters, and V for its residual.

@@ -7,8 +7,10 @@ from typing import Any
 
 from npivkit.data.tables.text import MISSING_TEXT
 from npivkit.files.facts import note
+from npivkit.files.notes import DroppedFooter
 from npivkit.files.numbers import parse_column, readings
-from npivkit.kernel.errors import NpivError, warn
+from npivkit.kernel.errors import NpivError
+from npivkit.kernel.notes import warn
 
 HEAD_ROWS = 200
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|mean|average)\W*", re.I)
@@ -56,7 +58,8 @@ def finish(frame: Any, names: Row, source: str, mark: str | None, is_declared: b
         ]
         if not (is_note(last) or any((frame[j] == last[j]).sum() == 1 for j in totals)):
             break
-        warn(f"Row {frame.index[-1]} of {source} is a note or a total, and was left out.")
+        row = f"Row {frame.index[-1]} of {source}"
+        warn(DroppedFooter(f"{row} is a note or a total, and was left out."))
         frame = frame.iloc[:-1]
     if not len(frame):
         raise NpivError(f"There are no rows of data in {source}. It needs a header, then rows.")

@@ -8,8 +8,10 @@ from urllib.parse import unquote
 
 from npivkit.data.tables.column import EXACT
 from npivkit.files.extras import require
+from npivkit.files.notes import IrregularParts
 from npivkit.files.parts import parts_of, table_root
-from npivkit.kernel.errors import NpivError, warn
+from npivkit.kernel.errors import NpivError
+from npivkit.kernel.notes import warn
 
 HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
@@ -104,9 +106,8 @@ def _check_parts(parts: list[Path]) -> tuple[set[str], bool]:
     every = set().union(*names.values())
     for part, own in names.items():
         if lacking := sorted(name for name in every - own if not name.startswith("__")):
-            warn(
-                f"The part {part} has no column `{lacking[0]}`, which other parts have. If the "
-                "model needs it, write that part again, or move it out of the folder."
-            )
+            headline = f"The part {part} has no column `{lacking[0]}`, which other parts have."
+            remedy = "If the model needs it, write that part again, or move it out of the folder."
+            warn(IrregularParts(headline, remedy=remedy))
             break
     return every, gapped

@@ -9,7 +9,9 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
-from npivkit.kernel.errors import NpivError, warn
+from npivkit.files.notes import IrregularParts
+from npivkit.kernel.errors import NpivError
+from npivkit.kernel.notes import warn
 
 ENDINGS = {".parquet", ".pq", ".parq"}
 EXPORT = "Read it with its own library, and write the table to a plain Parquet folder."
@@ -50,7 +52,8 @@ def _files_in(folder: Path) -> Iterator[Path]:
         elif not child.is_symlink():
             yield from _files_in(child)
         elif not child.resolve().is_relative_to(folder.resolve()):
-            warn(f"{child} is a link to another folder, and was not read. Copy in any parts of it.")
+            headline = f"{child} is a link to another folder, and was not read."
+            warn(IrregularParts(headline, remedy="Copy in any parts of it."))
 
 
 def _is_parquet(file: Path) -> bool:
@@ -84,10 +87,9 @@ def _check_logs(folder: Path, parts: list[Path], asked: Path) -> None:
             folder, "Spark", listed if folder.is_relative_to(asked) else listed & found, found
         )
     if (folder / "_metadata").is_file() and wanted(_in_summary(folder / "_metadata")) != names:
-        warn(
-            f"`_metadata` in {folder} does not list the parts that are there. All {len(names):,} "
-            "parts are read; move any that are left over from an earlier table."
-        )
+        headline = f"`_metadata` in {folder} does not list the parts that are there."
+        remedy = "Move any that are left over from an earlier table."
+        warn(IrregularParts(headline, f"All {len(names):,} parts are read.", remedy))
 
 
 def _require_same(folder: Path, owner: str, listed: set[str], found: set[str]) -> None:

@@ -9,7 +9,8 @@ import pandas as pd
 
 from npivkit.files.extras import require
 from npivkit.files.facts import note
-from npivkit.kernel.errors import warn
+from npivkit.files.notes import GuessedEncoding
+from npivkit.kernel.notes import warn
 
 
 class _Dates:
@@ -64,7 +65,8 @@ def _likely_encoding(root: Any, file: Path) -> str:
             CharFlags.LATIN1 | CharFlags.BYTES
         ):
             if node.value.decode(errors="ignore").encode() != node.value:
-                warn(f"{file} was read as Windows-1252. If its text is wrong, give `encoding`.")
+                remedy = "If its text is wrong, give `encoding`."
+                warn(GuessedEncoding(f"{file} was read as Windows-1252.", remedy=remedy))
                 return "cp1252"
         elif isinstance(node.value, list | tuple):
             waiting += [child for child in node.value if isinstance(child, RObject)]

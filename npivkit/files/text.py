@@ -19,8 +19,10 @@ from npivkit.data.tables.column import EXACT
 from npivkit.data.tables.names import has_column
 from npivkit.data.tables.text import MISSING_TEXT
 from npivkit.files.framing import HEAD_ROWS, finish, header_position, is_note
+from npivkit.files.notes import GuessedEncoding
 from npivkit.files.numbers import marks_shown
-from npivkit.kernel.errors import NpivError, warn
+from npivkit.kernel.errors import NpivError
+from npivkit.kernel.notes import warn
 
 DELIMITERS = "\t;|,"  # in a tie the comma loses, since it is also a decimal mark
 LONGEST_CELL = 2**31 - 1
@@ -201,10 +203,9 @@ def _encoding(file: Path) -> str:
         raise NpivError(f"{file} is not a text file. Give it the ending of its real format.")
     if _decodes(file, "utf-8"):
         return "utf-8"
-    warn(
-        f"{file} is not Unicode, and was read as Windows-1252. Numbers are not affected. If "
-        "names or labels look wrong, give its code page with `--encoding`, or `encoding=`."
-    )
+    headline = f"{file} is not Unicode, and was read as Windows-1252."
+    remedy = "If names or labels look wrong, give its code page with `--encoding`, or `encoding=`."
+    warn(GuessedEncoding(headline, "Numbers are not affected.", remedy))
     return "cp1252" if _decodes(file, "cp1252") else "latin-1"
 
 

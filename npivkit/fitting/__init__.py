@@ -1,1 +1,1 @@
-"""From the user's choices to an `Estimate`, and what to tell the user about it."""
+"""From the keywords of `fit` to a finished `Model`: `options`, and then the `run`."""

@@ -1,7 +1,6 @@
 """The keywords of `fit` that `fit_arrays` shares, checked and turned into `Settings`."""
 
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import attrs
 import numpy as np
@@ -14,21 +13,21 @@ from npivkit.engine.sandwich.variances import Vcov, nearby
 from npivkit.kernel import limits, registry
 from npivkit.kernel.basis import Basis
 from npivkit.kernel.bootstrap import Bootstrap
-from npivkit.kernel.errors import NpivError, suggest, warn, whole_number
+from npivkit.kernel.errors import NpivError, suggest, whole_number
 from npivkit.kernel.rule import Rule
 from npivkit.kernel.solver import Solver
-from npivkit.kernel.variable import Variable
-from npivkit.methods.control_function.method import for_a_control_function
-from npivkit.methods.linear import for_a_line, separately
+from npivkit.methods import METHODS, Given, Method
+from npivkit.procedures.defaults import wrapped
 from npivkit.procedures.lepski.rule import Lepski
-from npivkit.procedures.settings import Settings
+from npivkit.procedures.settings import Settings, Size
 
-# From the least general to the most.
-WRAPPERS = ("tensor", "additive", "partially_linear")
 
-METHODS = ("npiv", "linear", "control_function")
-
-Size: TypeAlias = int | tuple[int, ...] | None
+def _method(value: Any) -> Method:
+    if isinstance(value, Method):
+        return value
+    if not isinstance(value, str) or value not in METHODS:
+        raise NpivError(f"There is no method {value!r}. {suggest(str(value), METHODS)}")
+    return METHODS[value]
 
 
 def _optional_basis(value: str | Basis | None) -> Basis | None:
@@ -73,7 +72,7 @@ def _vcov(value: Any) -> str | HAC | Conley | None:
 class Options:
     """Built before the data are touched, so that a mistake here costs no pass over them."""
 
-    method: str
+    method: Method = attrs.field(converter=_method)
     basis: Basis = attrs.field(converter=registry.basis)
     instrument_basis: Basis | None = attrs.field(converter=_optional_basis)
     solver: Solver = attrs.field(converter=registry.solver)
@@ -93,10 +92,6 @@ class Options:
     jobs: int | None = attrs.field(converter=_jobs)
 
     def __attrs_post_init__(self) -> None:
-        if self.method not in METHODS:
-            raise NpivError(
-                f"There is no method {self.method!r}. {suggest(str(self.method), METHODS)}"
-            )
         whole_number("draws", self.draws, 2, limits.DRAWS)
         if self.instrument_dim is not None and self.dim is None:
             raise NpivError(
@@ -109,25 +104,14 @@ class Options:
             )
 
     @property
-    def is_linear(self) -> bool:
-        return self.method == "linear"
-
-    def sample(self, sample: Sample) -> Sample:
-        """With W = X the model is regression, unless the instruments get a sieve of their own."""
-        if self.is_linear:
-            is_regression = not sample.endogenous
-            instruments = None if is_regression else separately(sample.instruments or ())
-            return attrs.evolve(
-                sample, regressors=separately(sample.regressors), instruments=instruments
-            )
-        has_own_sieve = self.instrument_basis or self.instrument_dim not in (None, self.dim)
-        if sample.instruments is None:
-            if has_own_sieve:
-                warn("A regression has no instruments, so their basis and dimension are ignored.")
-            return sample
-        if has_own_sieve or _terms(sample.instruments) != _terms(sample.regressors):
-            return sample
-        return attrs.evolve(sample, instruments=None)
+    def given(self) -> Given:
+        return Given(
+            basis=self.basis,
+            instrument_basis=self.instrument_basis,
+            rule=self.selection,
+            dim=self.dim,
+            instrument_dim=self.instrument_dim,
+        )
 
     def settings(self, dataset: Dataset) -> Settings:
         sample, grid = dataset.sample, None
@@ -136,7 +120,7 @@ class Options:
         instrument_basis = self.instrument_basis or self.basis.smoother()
         has_own_sieve = self.instrument_basis or dataset.encoder.spells_out_instruments
         settings = Settings(
-            method=self.method,
+            method=self.method.name,
             basis=wrapped(self.basis, sample.regressors),
             instrument_basis=wrapped(instrument_basis, sample.instruments or sample.regressors),
             index_basis=None if has_own_sieve else instrument_basis,
@@ -151,14 +135,7 @@ class Options:
             two_step=self.absorb_method == "two_step",
             jobs=self.jobs,
         )
-        if self.method == "control_function":
-            return for_a_control_function(settings, sample, self.instrument_basis, self.selection)
-        if not self.is_linear:
-            return settings
-        has_basis = self.basis not in (registry.basis("bspline"), registry.basis("additive"))
-        if self.dim is not None or has_basis or self.instrument_basis:
-            warn('`method="linear"` fits a line, so any basis and dimension are ignored.')
-        return for_a_line(settings)
+        return self.method.configure(settings, sample, self.given)
 
     def _variance(self, sample: Sample) -> Vcov:
         if isinstance(self.vcov, HAC):
@@ -167,20 +144,3 @@ class Options:
         if isinstance(self.vcov, Conley):
             return Vcov("Conley", nearby=nearby(sample))
         return Vcov(self.vcov, is_required=True) if self.vcov else Vcov(is_default=True)
-
-
-def wrapped(basis: Basis, variables: Sequence[Variable]) -> Basis:
-    """The basis itself, or inside the simplest wrapper that can take these variables."""
-    if basis.accepts(variables):
-        return basis
-    wrappers = (registry.basis(name, basis=basis) for name in WRAPPERS)
-    return next(wrapper for wrapper in wrappers if wrapper.accepts(variables))
-
-
-def _terms(variables: Sequence[Variable]) -> set[tuple[bool, frozenset[int]]]:
-    """The terms of one side, in no order."""
-
-    def members(of: Variable) -> frozenset[int]:
-        return frozenset(v.column for v in variables if (v.linear, v.term) == (of.linear, of.term))
-
-    return {(variable.linear, members(variable)) for variable in variables}

@@ -1,7 +1,6 @@
 """Run the procedures on a dataset."""
 
 import secrets
-from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
@@ -9,13 +8,12 @@ import attrs
 import numpy as np
 
 from npivkit.data.dataset import Dataset
-from npivkit.diagnostics import remedies
-from npivkit.diagnostics.curve import cautions
+from npivkit.diagnostics import notes_about, remedies
 from npivkit.engine.sample import Sample
 from npivkit.fitting.options import Options
-from npivkit.kernel.errors import NotIdentifiedError, NpivError, TooLargeError, warn
-from npivkit.methods.control_function.generated import with_control_function
-from npivkit.methods.npiv import with_any_index
+from npivkit.kernel.errors import NotIdentifiedError, NpivError, TooLargeError
+from npivkit.kernel.notes import Note, listening, warn
+from npivkit.methods import METHODS
 from npivkit.procedures.estimate import Estimate, estimate
 from npivkit.procedures.settings import Settings
 
@@ -27,7 +25,7 @@ class Model:
     dataset: Dataset
     fit: Estimate
     seed: int | None  # None if the user passed a generator
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
 
 def seeded(rng: Any) -> tuple[np.random.Generator, int | None]:
@@ -44,27 +42,25 @@ def seeded(rng: Any) -> tuple[np.random.Generator, int | None]:
         ) from None
 
 
-def run(dataset: Dataset, options: Options, tell: Callable[[str], object] = warn) -> Model:
-    """Fit, and `tell` of whatever needs attention. The model keeps the same as its notes."""
+def run(dataset: Dataset, options: Options) -> Model:
+    """Fit, and warn of whatever needs attention. Every warning stays in the model's notes."""
     rng, seed = seeded(options.rng)
-    for note in dataset.notes:
-        tell(note)
-    dataset = attrs.evolve(dataset, sample=options.sample(dataset.sample))
-    fit = estimate_or_advise(dataset.sample, options.settings(dataset), rng)
-    notes = cautions(fit)
-    for note in notes:
-        tell(note)
-    return Model(dataset, fit, seed, (*dataset.notes, *notes))
+    with listening() as notes:
+        for note in dataset.notes:
+            warn(note)
+        dataset = attrs.evolve(dataset, sample=options.method.model(dataset.sample, options.given))
+        fit = prepare_and_estimate(dataset.sample, options.settings(dataset), rng)
+        for note in notes_about(fit):
+            warn(note)
+    return Model(dataset, fit, seed, tuple(notes))
 
 
-def estimate_or_advise(sample: Sample, settings: Settings, rng: np.random.Generator) -> Estimate:
-    """`sample` has the instruments as typed."""
-    if settings.method == "control_function":
-        sample = with_control_function(sample, settings.vcov)
-    sample, settings = with_any_index(sample, settings)
+def prepare_and_estimate(sample: Sample, settings: Settings, rng: np.random.Generator) -> Estimate:
+    """From a sample with its instruments as typed. A refusal gets its remedy here."""
+    sample, settings = METHODS[settings.method].prepare(sample, settings)
     try:
         return estimate(sample, settings, rng)
     except NotIdentifiedError as error:
-        raise NpivError(f"{error} {remedies.when_not_identified(sample, settings)}") from None
+        raise NpivError(error, remedy=remedies.when_not_identified(sample, settings)) from None
     except TooLargeError as error:
-        raise NpivError(f"{error} {remedies.when_too_large(sample, settings)}") from None
+        raise NpivError(error, remedy=remedies.when_too_large(sample, settings)) from None

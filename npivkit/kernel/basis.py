@@ -28,10 +28,11 @@ class Sieve(abc.ABC):
     size: int = attrs.field(default=attrs.Factory(lambda self: self.dim, takes_self=True))
     resolution: int  # 2^l on the ladder
     breaks: tuple[Array, ...]  # for each smooth variable, its cells' edges from end to end
-    description: str
+    description: str  # for people. Nothing depends on its wording
     max_deriv: int = ANY_ORDER
     arity: int = 1  # d, the most variables that any one function depends on
-    is_reduced: bool = False  # it is the shipped sparse product, which tests and links treat apart
+    is_reduced: bool = False  # a sparse product: it keeps only some of its variables' interactions
+    spline_degree: int | None = None  # if each variable's functions are splines, their degree
     redundant: int = 0  # how far the rank falls short of `size` by construction
     components: tuple[tuple[int, ...], ...] = ()  # the variables of each additive component
 

@@ -1,14 +1,8 @@
-"""The base error and the base warning."""
+"""The errors, and the checks of input that the whole library shares."""
 
 import difflib
-import sys
-import warnings
-from collections.abc import Collection, Iterable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Collection, Iterable
 from numbers import Integral
-
-OURS = ("npivkit.", "npivkit_plugins.", "contextlib")  # modules that a warning never points at
 
 # What other libraries call the keywords of `fit`.
 SYNONYMS = {
@@ -23,15 +17,25 @@ SYNONYMS = {
 
 
 class NpivError(ValueError):
-    """Input that npivkit cannot use. The message names the cause and the remedy."""
+    """Input that npivkit cannot use. The message names the cause and the remedy.
 
+    If `remedy` is given apart, `compare` can show the cause alone.
+    """
 
-class NpivWarning(UserWarning):
-    """The fit went ahead, but something about it needs the user's attention."""
+    cause = ""  # the message without its remedy, if that was given apart
+
+    def __init__(self, *args: object, remedy: str = "") -> None:
+        if remedy:
+            self.cause, args = str(args[0]), (f"{args[0]} {remedy}",)
+        super().__init__(*args)
 
 
 class NotIdentifiedError(NpivError):
-    """The data cannot support even the smallest sieve asked for."""
+    """The data cannot support a sieve. `failure` may be the words that follow its `subject`."""
+
+    def __init__(self, failure: str, subject: str = "") -> None:
+        super().__init__(f"{subject} {failure}." if subject else failure)
+        self.failure = failure
 
 
 class TooLargeError(NpivError):
@@ -46,29 +50,6 @@ class NoSuchFitError(NpivError, KeyError):
     """A group, or a fit of a comparison, that is not there."""
 
     __str__ = NpivError.__str__
-
-
-_is_quiet = ContextVar("is_quiet", default=False)
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    """`warn` says nothing in this thread. No warning filter is touched, as threads share those."""
-    token = _is_quiet.set(True)
-    try:
-        yield
-    finally:
-        _is_quiet.reset(token)
-
-
-def warn(message: str) -> None:
-    """Issue an `NpivWarning` that points at the first caller outside npivkit."""
-    if _is_quiet.get():
-        return
-    frame, depth = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(OURS):
-        frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, NpivWarning, stacklevel=depth)
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

@@ -112,8 +112,10 @@ class Problem(abc.ABC):
     instrument_dim: int | tuple[int, ...] | None
     draws: int
     rng: np.random.Generator  # the only source of randomness that a rule may use
-    # Under "control_function" the smooth instrument is generated, and npivkit adds the rest.
-    method: str = "npiv"
+    method: str = "npiv"  # as the user named it
+    # As under a control function: the one smooth instrument is made from X, and the system adds
+    # the rest.
+    has_generated_instruments: bool = False
 
     @abc.abstractmethod
     def ladder(self, q: int = 2) -> Iterator[tuple[Sieve, Sieve]]:

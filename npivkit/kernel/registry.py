@@ -11,7 +11,8 @@ import pluggy
 
 from npivkit.kernel.basis import Basis
 from npivkit.kernel.bootstrap import Bootstrap
-from npivkit.kernel.errors import NpivError, require_known_options, suggest, warn
+from npivkit.kernel.errors import NpivError, require_known_options, suggest
+from npivkit.kernel.notes import Note, warn
 from npivkit.kernel.rule import Rule
 from npivkit.kernel.solver import Solver
 
@@ -20,6 +21,15 @@ KINDS: dict[str, type] = {"basis": Basis, "solver": Solver, "bootstrap": Bootstr
 
 hookimpl = pluggy.HookimplMarker(GROUP)
 _hookspec = pluggy.HookspecMarker(GROUP)
+
+
+class BrokenPlugin(Note):
+    """An installed plugin failed to load, so its components are missing. The others still work.
+
+    Mend or uninstall it. `npivkit plugins` lists what did load.
+    """
+
+    code, severity = "broken-plugin", "caution"
 
 
 class _Hooks:
@@ -70,10 +80,9 @@ def registry() -> Registry:
         try:
             components += _load(entry)
         except (Exception, SystemExit) as error:
-            failures.append(
-                f"Plugin `{entry.name}` of {_distribution(entry)} failed to load "
-                f"({type(error).__name__}: {error}). Mend or uninstall it."
-            )
+            headline = f"Plugin `{entry.name}` of {_distribution(entry)} failed to load."
+            cause = f"It raised {type(error).__name__}: {error}."
+            failures.append(BrokenPlugin(headline, cause, "Mend or uninstall it."))
     for failure in failures:
         warn(failure)
     return Registry(tuple(components), tuple(failures))

@@ -46,7 +46,8 @@ class Choice:
     details: Sequence[str] = ()  # more of them, for `Selection.summary` alone
     band_note: str = "Each band is the estimate +/- its critical value times the standard error."
     evidence: Evidence | None = None  # None if there was nothing to choose
-    warnings: Sequence[str] = ()
+    variance_note: str = ""  # why `default_vcov` gave what it did
+    warnings: Sequence[str] = ()  # each a `Note`, or plain text
 
     def bias_bound(self, order: int) -> float:
         """A floor for `theta` times the standard error, in a capped or conservative band.
@@ -59,6 +60,22 @@ class Choice:
 @attrs.frozen
 class Rule(abc.ABC):
     """A way to choose the curve's flexibility. The docstring's first line describes it to users."""
+
+    @property
+    def wants_typed_instruments(self) -> bool:
+        """Whether several instruments must reach it as typed, and not combined into an index."""
+        return False
+
+    @property
+    def ladder_q(self) -> int | None:
+        """q, if it chooses among the pairs of `problem.ladder(q)`, and so serves a fixed `dim`."""
+        return None
+
+    def require_usable(self, problem: Problem) -> None:  # noqa: B027
+        """Raise an `NpivError` if it cannot take the problem. It must read no row.
+
+        It runs before `choose`, and whenever npivkit considers using or suggesting the rule.
+        """
 
     def default_vcov(self, problem: Problem) -> str:
         """The variance if the user names none: "HC0" to "HC3". Two-way clusters keep "HC0"."""

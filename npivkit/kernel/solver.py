@@ -47,6 +47,11 @@ BasisAt: TypeAlias = Callable[[Array, tuple[int, ...]], Array]
 class Solver(abc.ABC):
     """An estimator of the coefficients. The first line of the docstring describes it to users."""
 
+    @property
+    def is_plain_two_stage(self) -> bool:
+        """Whether it is two-stage least squares and no more, so a rule may solve in its place."""
+        return False
+
     @abc.abstractmethod
     def solve(self, levels: Sequence[Equations], variances: Variances) -> list[Solution]:
         """A solution for each level. These drive the choice of J and the bands."""

@@ -1,18 +1,81 @@
 """`method="linear"`: two-stage least squares, as a rule that has nothing to choose."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import attrs
 
 from npivkit.engine.rung import Rung
+from npivkit.engine.sample import Sample
 from npivkit.kernel import registry
 from npivkit.kernel.basis import Basis, Sieve
 from npivkit.kernel.errors import NotIdentifiedError
+from npivkit.kernel.notes import Note, warn
 from npivkit.kernel.problem import Problem
 from npivkit.kernel.rule import Choice, Rule
 from npivkit.kernel.variable import Variable
+from npivkit.methods.base import Given, IgnoredOption, Method
+from npivkit.procedures import defaults
+from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.first_stage.features import Features
+from npivkit.procedures.first_stage.strength import Strength
 from npivkit.procedures.settings import Settings
+from npivkit.text.lists import listed
+
+LEVEL = 0.05  # of the rank test
+
+
+class InseparableRegressors(Note):
+    """A line has several endogenous regressors, and the instruments may move them all in step. Each
+    one's F can then be large, though their slopes cannot be told apart.
+
+    Find an instrument that moves each differently, or keep one endogenous regressor.
+    """
+
+    code, severity = "inseparable-regressors", "unreliable"
+
+
+class Linear(Method):
+    """Two-stage least squares, with every variable as it was typed."""
+
+    name, label, fits_curve = "linear", "", False
+
+    def model(self, sample: Sample, given: Given) -> Sample:
+        instruments = _separately(sample.instruments or ()) if sample.endogenous else None
+        regressors = _separately(sample.regressors)
+        return attrs.evolve(sample, regressors=regressors, instruments=instruments)
+
+    def configure(self, settings: Settings, sample: Sample, given: Given) -> Settings:
+        # Arrays of several regressors are made additive by the basis, and a line is additive too.
+        has_basis = given.basis not in map(registry.basis, (defaults.BASIS, defaults.ADDITIVE))
+        if given.dim is not None or has_basis or given.instrument_basis:
+            text = '`method="linear"` fits a line, so any basis and dimension are ignored.'
+            warn(IgnoredOption(text))
+        return self.settings_from(settings)
+
+    def settings_from(self, other: Settings) -> Settings:
+        """A line's, from any fit's. The bases stay, for a curve that is later fitted beside it."""
+        return attrs.evolve(other, method=self.name, rule=Line(), dim=None, instrument_dim=None)
+
+    def notes(self, fit: Estimate) -> Iterator[Note]:
+        if len(fit.sample.endogenous) > 1 and (pvalue := fit.system.rank_pvalues[0]) > LEVEL:
+            yield InseparableRegressors(
+                f"The instruments may not tell {listed(fit.sample.endogenous)} apart.",
+                f"Whatever each one's F, the rank test has p = {pvalue:.2f}, so the slopes may not "
+                "be identified.",
+                "Each needs an instrument that moves it differently from the others.",
+            )
+
+    def strengths(self, fit: Estimate) -> Sequence[Strength]:
+        return fit.typed_strengths
+
+    def when_not_identified(self, sample: Sample) -> str:
+        return (
+            "Check that no regressor repeats others, that no instrument repeats a control, and "
+            "that there are more rows than instruments."
+        )
+
+    def title(self, fit: Estimate) -> str:
+        return "Linear " + ("instrumental variables" if fit.sample.instruments else "regression")
 
 
 @attrs.frozen
@@ -20,16 +83,14 @@ class Line(Rule):
     """Every regressor and instrument enters as it was typed."""
 
     def choose(self, problem: Problem) -> Choice:
-        lines = registry.basis("partially_linear", basis=registry.basis("bspline", degree=1))
-        sieve = instruments = lines.sieve(separately(problem.regressors), 1)
+        lines = defaults.with_linear_terms(defaults.splines(1))
+        sieve = instruments = lines.sieve(_separately(problem.regressors), 1)
         if problem.instruments is not None:
-            as_typed = registry.basis("partially_linear", basis=_AsTyped())
-            instruments = as_typed.sieve(problem.instruments, 1)
+            instruments = defaults.with_linear_terms(_AsTyped()).sieve(problem.instruments, 1)
         try:
             system = problem.system([Rung(sieve, instruments)])
         except NotIdentifiedError as error:
-            cause = str(error).removeprefix(f"The sieve with J = {sieve.dim} ")
-            raise NotIdentifiedError(f"The line {cause}") from None
+            raise NotIdentifiedError(error.failure, subject="The line") from None
         return Choice(
             system=system,
             draws=system.draw(problem.solver.solve(system.equations, system.variances)),
@@ -48,11 +109,6 @@ class _AsTyped(Basis):
         return Features.of(variables)
 
 
-def for_a_line(settings: Settings) -> Settings:
-    """The bases stay, for any curve that is later fitted beside the line."""
-    return attrs.evolve(settings, method="linear", rule=Line(), dim=None, instrument_dim=None)
-
-
-def separately(variables: Sequence[Variable]) -> tuple[Variable, ...]:
+def _separately(variables: Sequence[Variable]) -> tuple[Variable, ...]:
     """Each variable as a term of its own, which rules out interactions."""
     return tuple(attrs.evolve(variable, term=j) for j, variable in enumerate(variables))

@@ -15,7 +15,6 @@ from npivkit.engine.sandwich.terms import Score
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.rule import Choice
-from npivkit.methods.control_function.generated import ControlFunction, ControlStage
 from npivkit.procedures.curves import Curve, Curves, Target
 from npivkit.procedures.draws import DrawPass, source_of, warnings_about
 from npivkit.procedures.first_stage.strength import (
@@ -80,28 +79,17 @@ class Estimate:
         stated, source = self.choice.draws.freedom, self.source
         return source.freedoms[self.chosen] if source and source.draws.freedom == stated else stated
 
-    @property
-    def control(self) -> ControlStage | None:
-        """The control function's first stage, if that is the method."""
-        generated = self.sample.generated
-        return generated.stage if isinstance(generated, ControlFunction) else None
-
     @cached_property
     def typed_strengths(self) -> list[Strength]:
         """For each endogenous regressor, of the instruments as typed: two passes."""
         return FirstStages.as_typed(self.sample.as_typed).measure(self.settings.vcov)
 
     @cached_property
-    def sieve_strengths(self) -> Sequence[Strength]:
+    def level_strengths(self) -> Sequence[Strength]:
         """Likewise, of the chosen level's instruments: one pass, unless it is the first level.
 
-        Under a control function it is that of the first stage's own form.
+        Reports ask `Method.strengths`, which may have a better measure.
         """
-        if self.settings.method == "linear":
-            return self.typed_strengths
-        if self.control:
-            shift = self.control.checked.shift
-            return FirstStages([shift.regression], shift.sample, True).measure(self.settings.vcov)
         index = self.sample.index
         # An index that fits the clusters passes that on to its few functions, which cannot show it.
         is_suspect = index and may_fit_clusters(index.columns, self.sample)
@@ -145,12 +133,14 @@ class Estimate:
 
 
 def estimate(sample: Sample, settings: Settings, rng: np.random.Generator) -> Estimate:
+    """Fit a sample that its method has prepared."""
     problem = SampleProblem.of(sample, settings, rng)
+    settings.rule.require_usable(problem)
     if settings.vcov.is_default and len(sample.clusterings) < 2:
         vcov = attrs.evolve(settings.vcov, kind=settings.rule.default_vcov(problem))
         settings = attrs.evolve(settings, vcov=vcov)
         problem = attrs.evolve(problem, settings=settings)
-    choice = settings.rule.choose(problem)
+    choice, passes = _choose(problem)
     system = _checked_system(choice, type(settings.rule).__name__)
     curves = Curves.of(system.levels, choice.draws, sample.regressors)
     if sample.linear_change:
@@ -164,10 +154,22 @@ def estimate(sample: Sample, settings: Settings, rng: np.random.Generator) -> Es
         curve.sieve,
         lambda x, a: curve.basis(x, Target(axes, a)),
     )
-    source = source_of(choice.draws, system.levels, system.problem.drawn)
-    warnings = warnings_about(system.levels[choice.chosen], system.problem.drawn)
-    system.problem.drawn.clear()
+    source = source_of(choice.draws, system.levels, passes)
+    warnings = warnings_about(system.levels[choice.chosen], passes)
     return Estimate(sample, settings, system, choice, curves, coef, source, warnings)
+
+
+def _choose(problem: SampleProblem) -> tuple[Choice, list[DrawPass]]:
+    """The rule's answer, and every pass of `System.draw` that it made.
+
+    A rule may answer with draws of its own that name no source, so its answer alone does not lead
+    back to the scores. The passes are therefore noted as they are made.
+    """
+    passes: list[DrawPass] = []
+    choice = problem.settings.rule.choose(attrs.evolve(problem, on_draw=passes.append))
+    made = passes.copy()
+    passes.clear()  # the result keeps the problem, which must not keep every pass alive
+    return choice, made
 
 
 def _checked_system(choice: Choice, rule: str) -> SampleSystem:

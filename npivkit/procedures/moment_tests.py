@@ -1,4 +1,7 @@
-"""Tests of the instruments, built from scores so that clusters and weights carry through."""
+"""Tests that some moments have mean zero, and what any test reports.
+
+They are built from scores, so that clusters and weights carry through.
+"""
 
 from functools import partial
 
@@ -10,6 +13,27 @@ from npivkit.engine.levels import FactoredLevel
 from npivkit.engine.moments import Moments
 from npivkit.engine.sandwich.terms import Residual, Score
 from npivkit.kernel.arrays import Array
+
+
+@attrs.frozen(repr=False)
+class TestResult:
+    """A test's outcome. Printed, it is a sentence.
+
+    Attributes:
+        null: The name that was asked for.
+        pvalue, statistic: The p-value, and the statistic behind it.
+        description: What was tested, and how.
+    """
+
+    __test__ = False  # for pytest, which would otherwise collect it
+
+    null: str
+    pvalue: float
+    statistic: float
+    description: str
+
+    def __repr__(self) -> str:
+        return f"{self.description} p = {self.pvalue:.3g}."
 
 
 @attrs.frozen(eq=False)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, partial
 
 import attrs
@@ -37,8 +37,7 @@ WORTH_NARROWING = 200  # columns
 class SampleProblem(Problem):
     sample: Sample
     settings: Settings
-    # A rule hands back only `Draws`, so what else each pass found waits here for `estimate`.
-    drawn: list[DrawPass] = attrs.field(factory=list, init=False)
+    on_draw: Callable[[DrawPass], None] | None = None  # hears of each pass that `draw` makes
 
     @classmethod
     def of(cls, sample: Sample, settings: Settings, rng: np.random.Generator) -> SampleProblem:
@@ -58,6 +57,7 @@ class SampleProblem(Problem):
             draws=settings.draws,
             rng=rng,
             method=settings.method,
+            has_generated_instruments=sample.generated is not None,
             sample=sample,
             settings=settings,
         )
@@ -157,7 +157,8 @@ class SampleSystem(System):
             warnings=[solution.warnings for solution in solutions],
             strengths=stages.strengths(of_stages),
         )
-        problem.drawn.append(drawn)
+        if problem.on_draw:
+            problem.on_draw(drawn)
         return draws
 
     def covariances_under(self, solutions: Sequence[Solution], nulls: Sequence[int]) -> list[Array]:
@@ -227,8 +228,8 @@ def _identified(
             level = identify(rung, index, moments, problem.sample, problem.settings.vcov, free)
         except NotIdentifiedError as error:
             if not levels:
-                raise NotIdentifiedError(f"The sieve with {name} {error}.") from None
-            return levels, f"{name} {error}"
+                raise NotIdentifiedError(error.failure, f"The sieve with {name}") from None
+            return levels, f"{name} {error.failure}"
         if levels and _redundancy(level) > _redundancy(levels[0]):
             return levels, f"{name} would reproduce a linear term"
         levels.append(level)

@@ -1,5 +1,7 @@
 """What the user chose, validated."""
 
+from typing import TypeAlias
+
 import attrs
 
 from npivkit.engine.sandwich.variances import Vcov
@@ -9,10 +11,14 @@ from npivkit.kernel.bootstrap import Bootstrap
 from npivkit.kernel.rule import Rule
 from npivkit.kernel.solver import Solver
 
+Size: TypeAlias = (
+    int | tuple[int, ...] | None
+)  # J or K, or one for each variable; None is not fixed
+
 
 @attrs.frozen(eq=False, kw_only=True)
 class Settings:
-    method: str  # "npiv", "linear" or "control_function"
+    method: str  # a key of `methods.METHODS`
     basis: Basis
     instrument_basis: Basis
     # For an index of the instruments; None if the user gave them a sieve of their own.
@@ -21,8 +27,8 @@ class Settings:
     bootstrap: Bootstrap
     rule: Rule
     vcov: Vcov  # `estimate` replaces a default one with the rule's
-    dim: int | tuple[int, ...] | None
-    instrument_dim: int | tuple[int, ...] | None
+    dim: Size
+    instrument_dim: Size
     grid: Array | None  # (points, smooth regressors)
     draws: int
     two_step: bool  # how fixed effects are removed

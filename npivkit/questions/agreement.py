@@ -14,6 +14,7 @@ from npivkit.diagnostics.instruments import may_be_irrelevant
 from npivkit.engine.linalg import TOLERANCE, Factor
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
+from npivkit.methods import method_of
 from npivkit.procedures.estimate import Estimate
 from npivkit.questions.answers import slope_at
 from npivkit.questions.band import Band, make_band
@@ -89,7 +90,7 @@ def _net_spread(fit: Estimate) -> float:
 
 def lacks_instruments(fit: Estimate) -> bool:
     """Whether it warns that they may be irrelevant, and a 5% test finds no first stage either."""
-    pairs = zip(fit.typed_strengths, fit.sieve_strengths, strict=True)
+    pairs = zip(fit.typed_strengths, method_of(fit).strengths(fit), strict=True)
     return len(fit.sample.endogenous) == 1 and all(
         may_be_irrelevant(typed, sieve) and typed.pvalue >= 0.05 for typed, sieve in pairs
     )

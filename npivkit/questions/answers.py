@@ -11,6 +11,7 @@ import numpy as np
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
+from npivkit.methods import method_of
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
 from npivkit.questions.averages import average_for_tables
@@ -74,7 +75,7 @@ def pointwise(fit: Estimate, answer: Answer, alpha: float) -> list[Effect]:
 
 def linear_slopes(model: Model, alpha: float) -> list[Effect]:
     """Each regressor's slope in the linear fit, or none if there is no other such fit."""
-    if model.fit.settings.method == "linear":
+    if not method_of(model.fit).fits_curve:
         return []
     try:
         line = refits.linear_iv(model)

@@ -16,16 +16,27 @@ from npivkit.engine.spans import without_values
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import Sieve, values_at
-from npivkit.kernel.errors import NpivError, warn
+from npivkit.kernel.errors import NpivError
 from npivkit.kernel.matrix import BasisMatrix
+from npivkit.kernel.notes import Note, warn
 from npivkit.kernel.variable import Variable
-from npivkit.methods.npiv import to_an_index
+from npivkit.methods import method_of
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
 from npivkit.questions.intervals import Effect, effect
 
 # In standard errors, beyond twice the noise. A bias of a half makes a 95% interval miss 8%.
 MOST_DRIFT = 0.25
+
+
+class BiasedAverage(Note):
+    """Spare instruments pull this average towards the regression's, by a sizeable part of its
+    standard error. Its interval covers less often than stated.
+
+    Use fewer instruments, let npivkit combine them into an index, or report the line's slope.
+    """
+
+    code, severity = "biased-average", "caution"
 
 
 def average_derivative(model: Model, target: Target, alpha: float, population: bool) -> Effect:
@@ -35,23 +46,22 @@ def average_derivative(model: Model, target: Target, alpha: float, population: b
     found = effect(fit, vector, alpha, _sampling_variance(fit, deriv, vector) if population else 0)
     drift, noise = _drift(fit, vector)
     if abs(drift) > max((MOST_DRIFT + 2 * noise) * found.se, 1e-9 * fit.sample.unit):
-        count = (
-            fit.sieve_strengths[0].count
-            if fit.sample.endogenous
-            else len(fit.level.equations.cross)
+        strengths = method_of(fit).strengths(fit)
+        count = strengths[0].count if strengths else len(fit.level.equations.cross)
+        note = BiasedAverage(
+            f"With {count} instrument functions, this average is pulled towards the regression's.",
+            f"The pull is about {drift:.2g}, beside a standard error of {found.se:.2g}. Its "
+            "interval covers less often than stated.",
+            _fewer_instruments(fit),
         )
-        warn(
-            f"With {count} instrument functions, this average is pulled "
-            f"towards the regression's by about {drift:.2g}, beside a standard error of "
-            f"{found.se:.2g}. Its interval covers less often than stated. {_fewer_instruments(fit)}"
-        )
+        warn(note)
     return found
 
 
 def _fewer_instruments(fit: Estimate) -> str:
-    if fit.settings.method == "linear":
+    if not method_of(fit).fits_curve:
         return "Use fewer instruments."
-    remedy = to_an_index(fit.sample, fit.settings)
+    remedy = method_of(fit).fewer_instruments(fit.sample, fit.settings)
     return remedy or 'Use fewer instruments, or `method="linear"` for one slope.'
 
 
@@ -89,7 +99,7 @@ def _drift(fit: Estimate, vector: Array) -> tuple[float, float]:
     level, moments = fit.level, fit.system.moments
     cross, outcome = level.equations.cross, level.equations.outcome
     has_spares = fit.sample.instruments is not None and len(cross) > len(cross.T)
-    if not has_spares or level.free is not None or fit.control:
+    if not has_spares or level.free is not None or fit.sample.generated:
         return 0.0, 0.0
     inverse = np.linalg.pinv(cross)
     fitted = vector @ inverse  # Q'f

@@ -10,7 +10,8 @@ import numpy as np
 
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
-from npivkit.kernel.errors import NpivError, suggest, warn
+from npivkit.kernel.errors import NpivError, suggest
+from npivkit.kernel.notes import Note, warn
 from npivkit.procedures import bands
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
@@ -23,6 +24,16 @@ if TYPE_CHECKING:
 
 KINDS = ("uniform", "pointwise", "conservative")
 SHAPES = ("zero", "constant", "positive", "negative", "increasing", "decreasing")
+
+
+class ControlsAtMeans(Note):
+    """The table given to `band` has the controls' columns, but the band holds the controls at their
+    means. So it is not centred on what `predict` gives.
+
+    Say which you want, with `controls="given"` or `controls="means"`.
+    """
+
+    code, severity = "controls-at-means", "info"
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -147,11 +158,12 @@ def band_at(
                 "has them."
             )
         if controls is None and given:
-            warn(
-                f"The band holds the linear terms at their means, though `at` gives `{given[0]}` "
-                'and `predict` would use it. Pass `controls="given"` to use it, or '
-                '`controls="means"` to keep this band.'
+            note = ControlsAtMeans(
+                f"The band holds the linear terms at their means, though `at` gives `{given[0]}`.",
+                "`predict` would use it.",
+                'Pass `controls="given"` to use it, or `controls="means"` to keep this band.',
             )
+            warn(note)
     return make_band(model.fit, at, with_reference(model, target, reference), alpha, kind)
 
 

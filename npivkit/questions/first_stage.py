@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, NamedTuple
 
+from npivkit.methods import method_of
 from npivkit.procedures.estimate import Estimate
 
 if TYPE_CHECKING:
@@ -21,7 +22,8 @@ class FirstStage(NamedTuple):
 
 def first_stages(fit: Estimate) -> dict[str, FirstStage]:
     """By endogenous term. The first call costs up to three passes."""
-    found = zip(fit.sample.endogenous, fit.typed_strengths, fit.sieve_strengths, strict=True)
+    in_use = method_of(fit).strengths(fit)
+    found = zip(fit.sample.endogenous, fit.typed_strengths, in_use, strict=True)
     return {
         variable.name: FirstStage(typed.F, sieve.F, typed.partial_r2, typed.pvalue)
         for variable, typed, sieve in found

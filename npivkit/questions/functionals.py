@@ -11,8 +11,9 @@ import numpy as np
 from npivkit.data.tables.column import Column
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
-from npivkit.kernel.errors import NpivError, warn
+from npivkit.kernel.errors import NpivError
 from npivkit.kernel.limits import require_room
+from npivkit.kernel.notes import Note, warn
 from npivkit.procedures import bands
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
@@ -21,6 +22,16 @@ from npivkit.questions.shared.points import basis_or_nan
 from npivkit.questions.shared.targets import check_alpha, target_of
 
 STEP = 1e-3  # of a coefficient's standard error, in a numerical derivative
+
+
+class RoughFunctional(Note):
+    """The function given to `functional` jumps, or does not move with the curve. The delta method
+    does not apply, and its band means nothing.
+
+    Make it smooth: solve for a point, in place of searching a grid.
+    """
+
+    code, severity = "rough-functional", "unreliable"
 
 
 def functional_band(
@@ -112,9 +123,10 @@ def _jacobian(fit: Estimate, function: Callable[[Array], Array], centre: Array) 
     if steps.any() and (
         not change.any() or np.any(bend > change / 2 + 1e-12 * np.abs(centre).max())
     ):
-        warn(
-            "The functional's gradient is all zero, or it jumps, so its band means nothing. The "
-            "delta method needs a smooth function of the curve: in place of a search over a grid, "
-            "solve for the point, as `scipy.optimize.brentq` does."
+        note = RoughFunctional(
+            "The functional's gradient is all zero, or it jumps, so its band means nothing.",
+            "The delta method needs a smooth function of the curve.",
+            "In place of searching a grid, solve for the point, as `scipy.optimize.brentq` does.",
         )
+        warn(note)
     return gradient.T

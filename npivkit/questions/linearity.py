@@ -3,6 +3,7 @@
 import attrs
 
 from npivkit.kernel.errors import NpivError
+from npivkit.methods import method_of
 from npivkit.procedures.estimate import Estimate
 from npivkit.questions.hypotheses import run_test
 from npivkit.questions.hypotheses.sieves import fitted_segments
@@ -31,7 +32,7 @@ class Linearity:
 
 def linearity(fit: Estimate) -> Linearity | None:
     """None for a line, whose test would be that of another fit."""
-    if fit.settings.method == "linear":
+    if not method_of(fit).fits_curve:
         return None
     sample = fit.sample
     axis = next((j for j, v in enumerate(sample.smooth) if v in sample.endogenous), 0)

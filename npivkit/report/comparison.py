@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from npivkit.diagnostics.remedies import joined
+from npivkit.diagnostics.curve import UninformativeBand
 from npivkit.engine.runtime import one_blas_thread
-from npivkit.engine.sample import Sample
 from npivkit.kernel.errors import NoSuchFitError
-from npivkit.methods.control_function.notes import empty_band
+from npivkit.kernel.notes import SEVERITIES, Note, gravest_first
 from npivkit.questions.agreement import Reading, readings
 from npivkit.questions.shared.reference import shared_reference
 from npivkit.questions.shared.targets import check_alpha, coverage
@@ -17,7 +16,8 @@ from npivkit.report.result import Result
 from npivkit.report.summary import model_facts
 from npivkit.report.verdicts import verdicts, width_text
 from npivkit.text.digits import in_full, pvalue_text
-from npivkit.text.document import Document, Grid, Section, opening
+from npivkit.text.document import Document, Grid, Section
+from npivkit.text.lists import joined
 
 HEADER = ["", "average slope", "se", "lower", "upper", "linearity p", "half-width"]
 WHOSE = (
@@ -27,17 +27,33 @@ WHOSE = (
 )
 
 
+class Overview(Note):
+    """`compare` gives one warning for all its fits, with each one's headlines and refusals. Its
+    severity is the gravest of theirs.
+
+    Read the comparison's `summary()`, or a fit's own `notes`.
+    """
+
+    code, severity = "comparison", "caution"
+
+
 class Comparison(Mapping[str, Result]):
     """A `Result` for each of "linear", "lepski", "bayes" and "control_function" that was fitted.
 
-    `compare` makes it, and `table` takes it.
+    A rule of your own adds one more. `compare` makes it, and `table` takes it.
 
     Attributes:
         failures: For each of those that was refused, the reason.
     """
 
-    def __init__(self, results: Mapping[str, Result], failures: Mapping[str, str]) -> None:
+    def __init__(
+        self,
+        results: Mapping[str, Result],
+        failures: Mapping[str, str],
+        causes: Mapping[str, str] | None = None,
+    ) -> None:
         self._results, self.failures = dict(results), dict(failures)
+        self._causes = dict(causes or failures)  # without their remedies, which are the other fits
 
     def __getitem__(self, name: str) -> Result:
         if name in self._results:
@@ -71,15 +87,11 @@ class Comparison(Mapping[str, Result]):
             Section("What the figures say", verdicts(found, alpha)),
         ]
         if self.failures:
-            causes = {name: _why_not(name, cause, sample) for name, cause in self.failures.items()}
-            sections.append(Section("Not fitted", by_text(causes.items(), self)))
-        notes = []
-        for name, one in self.items():
-            said = list(empty_band(one._fit))  # the sentences above speak of the bands' widths
-            notes += [(name, opening(note)) for note in one.notes if note not in said]
-        if notes:
+            sections.append(Section("Not fitted", _by_text(self._causes.items(), self)))
+        # The sentences above speak of the bands' widths.
+        if lines := self._headlines(without=UninformativeBand.code):
             more = "Each fit's own summary has the remedies, as does `npivkit fit`."
-            sections.append(Section("Warnings", [*by_text(notes, self), more]))
+            sections.append(Section("Warnings", [*lines, more]))
         return Document.of([*sections, Section("The fits", [WHOSE])])
 
     @one_blas_thread()
@@ -99,6 +111,30 @@ class Comparison(Mapping[str, Result]):
         models = {name: result._model for name, result in self.items()}
         fits = {name: model.fit for name, model in models.items()}
         return plot_comparison(fits, ax, alpha, kind, shared_reference(models, reference))
+
+    def _headlines(self, without: str = "") -> list[str]:
+        """Of every fit's notes but those with this code, gravest first."""
+        notes = gravest_first(n for one in self.values() for n in one.notes if n.code != without)
+        pairs = (
+            (name, f"{note.headline} ({note.severity})")
+            for note in notes
+            for name, one in self.items()
+            if note in one.notes
+        )
+        return _by_text(dict.fromkeys(pairs), self)
+
+    def _overview(self) -> Note | None:
+        """One note for all that the fits had to say, if they had anything."""
+        refusals = [(name, f"Not fitted. {cause}") for name, cause in self._causes.items()]
+        if not (lines := [*_by_text(refusals, self), *self._headlines()]):
+            return None
+        count = sum(bool(one.notes) for one in self.values()) + len(self.failures)
+        headline = f"There are notes on {count} of the {len(self) + len(self.failures)} fits."
+        note = Overview(headline, "\n".join(["", *lines, ""]), "Its `summary()` says more.")
+        severities = {n.severity for one in self.values() for n in one.notes}
+        severities |= {Overview.severity} if self.failures else set()
+        note.severity = min(severities, key=SEVERITIES.index)
+        return note
 
     def __repr__(self) -> str:
         failed = f"; not fitted: {list(self.failures)}" if self.failures else ""
@@ -122,20 +158,9 @@ def _row(name: str, one: Reading) -> list[str]:
     ]
 
 
-def _why_not(name: str, cause: str, sample: Sample) -> str:
-    """The cause, without the remedy, which is one of the other fits."""
-    instruments = sample.as_typed.excluded
-    if name in ("lepski", "bayes") and [variable.distinct for variable in instruments] == [2]:
-        return (
-            f"`{instruments[0].name}` takes 2 values. Without a further assumption, that reveals "
-            "one slope, and not a curve."
-        )
-    return opening(cause, 130)
-
-
-def by_text(pairs: Iterable[tuple[str, str]], fits: Iterable[str]) -> list[str]:
+def _by_text(pairs: Iterable[tuple[str, str]], fits: Iterable[str]) -> list[str]:
     """From pairs of a fit and a text: each text once, after its fits, unless all have it."""
     names: dict[str, list[str]] = {}
     for name, text in pairs:
         names.setdefault(text, []).append(name)
-    return [text if own == list(fits) else f"{joined(own)}: {text}" for text, own in names.items()]
+    return [text if {*own} == {*fits} else f"{joined(own)}: {text}" for text, own in names.items()]

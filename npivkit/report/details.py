@@ -6,11 +6,7 @@ import numpy as np
 
 from npivkit.engine.sandwich.variances import Vcov
 from npivkit.fitting.run import Model
-from npivkit.methods.control_function.generated import ControlStage
-from npivkit.methods.control_function.method import ASSUMPTION
-from npivkit.methods.control_function.scale import factors
-from npivkit.procedures.estimate import Estimate
-from npivkit.procedures.lepski.rule import Lepski
+from npivkit.methods import method_of
 from npivkit.text.document import Grid, Section
 
 JOINT = (
@@ -20,10 +16,6 @@ JOINT = (
 INDEX = (
     "The excluded instruments are combined into one, their fitted part in the first stage. This is "
     "not the paper's method; `s(w1, w2)` asks for its tensor product"
-)
-GENERATED = (
-    ". The splines are of where the regressor would be without the instruments, times their fitted "
-    "part"
 )
 
 
@@ -39,15 +31,11 @@ def details(model: Model) -> Section:
         facts.append(("F", "The effective F of Montiel Olea and Pflueger (2013)"))
     if fit.settings.vcov != Vcov(is_default=True):
         facts.append(("Variance", _variance(model)))
-    is_linear = fit.settings.method == "linear"
-    if not is_linear:
+    method = method_of(fit)
+    if method.fits_curve:
         facts.append(("Basis", f"J = {rung.sieve.dim}: {rung.sieve.description}"))
-    if sample.instruments is not None and not is_linear:
-        instruments = rung.instruments
-        generated = GENERATED if fit.control else ""
-        if sample.generated and (powers := len(sample.generated.instruments)):
-            generated += f". Powers of that part add {powers} instruments"
-        size = f"K = {instruments.dim}: {instruments.description}{generated}"
+    if sample.instruments is not None and method.fits_curve:
+        size = f"K = {rung.instruments.dim}: {method.about_instruments(fit)}"
         facts.append(("Instrument basis", size))
     seed = "from the generator passed as rng" if model.seed is None else f"seed {model.seed}"
     ranges = zip(sample.smooth, fit.grid.min(axis=0), fit.grid.max(axis=0), strict=True)
@@ -83,28 +71,9 @@ def _variance(model: Model) -> str:
         text += f", with Student's t on {freedom:,.0f} degrees of freedom"
     if vcov.power and dummies and not dummies.has_root:
         text += "; its leverage leaves out the fixed effects that have too many levels"
-    if vcov.is_default and isinstance(fit.settings.rule, Lepski):
-        size = f"{sample.effective_units:.0f} {'effective clusters' if layout.clusters else 'rows'}"
-        text += f". A safeguard chose it in place of HC0, as there are only {size}"
+    if vcov.is_default and fit.choice.variance_note:
+        text += f". {fit.choice.variance_note}"
     return text
-
-
-def control_function(stage: ControlStage, fit: Estimate) -> Section:
-    name, checked = fit.sample.smooth[0].name, stage.checked
-    low, high = factors(checked.scale.b, np.array([-1, 1]) * checked.scale.sd_of_d)
-    facts = [
-        ("First stage of", f"the normal scores of {name}" if stage.scores else name),
-        ("Form", f"{checked.shift.form}; chosen by BIC"),
-        ("Strength", f"F = {fit.sieve_strengths[0].F:.4g}"),
-        ("Stretch", f"{low:.3f} to {high:.3f}, as the fitted part goes from -1 to +1 s.d."),
-        ("Check", f"p = {checked.pvalue:.3f} in the test of independence"),
-    ]
-    text = (
-        f"It assumes that {ASSUMPTION.format(name)}. This is not the paper's method (Chen, "
-        "Christensen and Kankanala, 2024), which assumes less. Its coverage is measured by "
-        "simulation, not proved. Every standard error allows for the first stage."
-    )
-    return Section("Control function", [text, Grid(facts)])
 
 
 def _about(component: object) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 
 from npivkit.engine.runtime import one_blas_thread
 from npivkit.fitting.run import Model
+from npivkit.methods import method_of
 from npivkit.questions.answers import answers, pointwise
 from npivkit.questions.coefficients import line_effects, linear_effects
 from npivkit.questions.first_stage import first_stages
@@ -64,7 +65,7 @@ class ETableColumn:
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        if self._model.fit.settings.method == "linear":
+        if not method_of(self._model.fit).fits_curve:
             return ["N", "se_type"]
         about_curve = ("Method", "Rule", "Effective parameters")
         return ["N", "se_type", *filter(self._fact, about_curve)]
@@ -96,7 +97,7 @@ class ETableColumn:
         """maketables asks many times, and each average reads the rows."""
         fit = self._model.fit
         with one_blas_thread():
-            if fit.settings.method == "linear":
+            if not method_of(fit).fits_curve:
                 return line_effects(fit, ALPHA) | linear_effects(fit, ALPHA)
             return _slope_effects(self._model) | linear_effects(fit, ALPHA)
 

@@ -9,12 +9,23 @@ import attrs
 
 from npivkit.engine.runtime import one_blas_thread
 from npivkit.kernel.errors import NoSuchFitError, NpivError
+from npivkit.kernel.notes import Note
 from npivkit.questions.band import Band
 from npivkit.questions.differences import difference_band
 from npivkit.questions.shared.reference import shared_reference
 from npivkit.questions.shared.targets import target_of
 from npivkit.report.result import Result
 from npivkit.text.document import Document, Grid, Section
+
+
+class NotFitted(Note):
+    """One group could not be fitted, or its difference from another could not be found. The note
+    gives the reason, and the other groups stand.
+
+    Follow its remedy, or say which group is missing. `groups.failures` lists them.
+    """
+
+    code, severity = "not-fitted", "caution"
 
 
 class Groups(Mapping[Any, Result]):

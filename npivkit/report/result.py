@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 from npivkit.engine.runtime import one_blas_thread
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
+from npivkit.kernel.notes import Note
 from npivkit.kernel.rule import Rule
-from npivkit.methods.control_function.quantiles import shifts_of
+from npivkit.methods import method_of, shifts_of
 from npivkit.questions import intervals
 from npivkit.questions.averages import average_derivative
 from npivkit.questions.band import Band, band_at, make_band
@@ -87,8 +88,8 @@ class Result(ETableColumn):
         return self._model.seed
 
     @property
-    def notes(self) -> tuple[str, ...]:
-        """The warnings about the sample and the instruments, which the summary repeats."""
+    def notes(self) -> tuple[Note, ...]:
+        """Every warning that the fit gave, in order. The summary has them gravest first."""
         return self._model.notes
 
     @property
@@ -339,17 +340,19 @@ class Result(ETableColumn):
         return plot_shifts(shifts_of(self._fit), ax)
 
     def __repr__(self) -> str:
-        if self._fit.settings.method == "linear":
-            return f"<Result: {self._fit.sample.outcome.name}, {self.nobs:,} rows, linear>"
-        sieve = self._fit.curve.sieve
-        form = f", a {'sparse' if sieve.is_reduced else 'tensor'} product" * (sieve.arity > 1)
-        form = ", a control function" if self._fit.control else form
-        how = "fixed" if self._fit.settings.dim else "from the data"
-        how = how if self._fit.choice.edf is None else f"{self.edf:.1f} effective"
-        return (
-            f"<Result: {self._fit.sample.outcome.name}, {self.nobs:,} rows, "
-            f"J = {self.dim} ({how}), K = {self.instrument_dim}{form}>"
-        )
+        fit, method = self._fit, method_of(self._fit)
+        parts = [fit.sample.outcome.name, f"{self.nobs:,} rows"]
+        if not method.fits_curve:
+            return f"<Result: {', '.join(parts)}, {method.name}>"
+        how = "fixed" if fit.settings.dim else "from the data"
+        if fit.choice.edf is not None:
+            how = f"{self.edf:.1f} effective"
+        parts += [f"J = {self.dim} ({how})", f"K = {self.instrument_dim}"]
+        if fit.curve.sieve.arity > 1:
+            parts.append("a sparse product" if fit.curve.sieve.is_reduced else "a tensor product")
+        if method.label:
+            parts.append(f"a {method.label.lower()}")
+        return f"<Result: {', '.join(parts)}>"
 
     def _repr_html_(self) -> str:
         return Document.of(self._sections(0.05))._repr_html_()

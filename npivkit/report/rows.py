@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from npivkit.fitting.run import Model
+from npivkit.methods import method_of
 from npivkit.questions.answers import Answer, answers
 from npivkit.questions.band import Band
 from npivkit.questions.coefficients import linear_effects
@@ -86,11 +87,11 @@ def check_rows(model: Model, linearity: Linearity | None) -> Rows:
 
 def fact_rows(model: Model) -> Rows:
     fit, layout = model.fit, model.dataset.encoder.layout
-    instruments = (fit.sample.as_typed if fit.control else fit.sample).excluded
+    instruments = (fit.sample.as_typed if fit.sample.generated else fit.sample).excluded
     facts = {
         "Outcome": fit.sample.outcome.name,
         "Instruments": ", ".join(variable.name for variable in instruments),
-        "Method": "Control function" if fit.control else "",
+        "Method": method_of(fit).label,
         "Rule": "Fixed" if fit.settings.dim else type(fit.settings.rule).__name__,
         "Effective parameters": f"{round(fit.edf, 1):g}",
         "Fixed effects": ", ".join(map(layout.label, layout.absorb)),

@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from itertools import groupby
 
 from npivkit.fitting.run import Model
+from npivkit.kernel.notes import Note, gravest_first
 from npivkit.kernel.variable import Variable
+from npivkit.methods import method_of
 from npivkit.procedures.estimate import Estimate
 from npivkit.questions.answers import Answer, answers, linear_slopes
 from npivkit.questions.band import make_band
@@ -13,11 +15,11 @@ from npivkit.questions.first_stage import first_stages
 from npivkit.questions.intervals import Effect
 from npivkit.questions.linearity import Linearity
 from npivkit.questions.shared.targets import coverage, slopes
-from npivkit.report.details import control_function, details
+from npivkit.report.details import details
 from npivkit.text.digits import f_text, in_full, p_clause, x_text
-from npivkit.text.document import Document, Grid, Section, opening
+from npivkit.text.document import Document, Grid, Section
 
-FIRST_LINES = 35  # hold the answer, and every warning or its opening
+FIRST_LINES = 35  # hold the answer, and every warning or its headline
 QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 EFFECT_HEADER = ["", "estimate", "se", "lower", "upper", "p"]
 BOTH_TRUE = (
@@ -29,46 +31,38 @@ BRIEF = 'It tried only coarse curves, as the fit found no fine detail. `test("li
 
 def summarise(model: Model, linearity: Linearity | None, alpha: float) -> list[Section]:
     fit, found = model.fit, answers(model, QUANTILES, alpha)
-    parts = [Grid(model_facts(model) + _first_stage(fit)), *_averages(model, found, alpha)]
+    method = method_of(fit)
+    facts, title = model_facts(model) + _first_stage(fit) + method.facts(fit), method.title(fit)
+    parts = [Grid(facts), *_averages(model, found, alpha)]
     parts.append(_is_it_a_line(fit, linearity, found, alpha))
     curves = [_at_quantiles(fit, answer) for answer in found]
     bounds = f"These bounds are those of the {coverage(alpha)} uniform bands."
     if fit.curve.sieve.arity > 1:
         bounds += " The other regressors of a joint smooth are at their medians."
     if len(curves) == 1:
-        sections = _with_warnings(Section(_title(fit), [*parts, *curves, bounds]), model.notes)
+        sections = _with_warnings(Section(title, [*parts, *curves, bounds]), model.notes)
     else:  # they would push the warnings out of sight
-        sections = _with_warnings(Section(_title(fit), parts), model.notes)
+        sections = _with_warnings(Section(title, parts), model.notes)
         sections.insert(1 + bool(model.notes), Section("Along each regressor", [*curves, bounds]))
 
-    if fit.settings.method != "linear":
+    if method.fits_curve:
         sections.append(_flexibility(fit))
-    if fit.control:
-        sections.append(control_function(fit.control, fit))
+    sections += method.sections(fit)
     if effects := linear_effects(fit, alpha):
         sections.append(_linear_terms(fit, effects))
     return [*sections, details(model)]
 
 
-def _with_warnings(answer: Section, notes: Sequence[str]) -> list[Section]:
+def _with_warnings(answer: Section, notes: Sequence[Note]) -> list[Section]:
     if not notes:
         return [answer]
-    whole = [answer, Section("Warnings", notes)]
+    notes = gravest_first(notes)
+    in_full = [f"{note.severity.capitalize()} ({note.code}): {note}" for note in notes]
+    whole = [answer, Section("Warnings", in_full)]
     if len(Document.of(whole).splitlines()) <= FIRST_LINES:
         return whole
-    brief = Grid([("-", opening(note)) for note in notes])
-    return [answer, Section("Warnings", [brief]), Section("The warnings in full", notes)]
-
-
-def _title(fit: Estimate) -> str:
-    title = "regression" if fit.sample.instruments is None else "instrumental variables"
-    rule = f"rule {type(fit.settings.rule).__name__}"
-    if fit.settings.method == "linear":
-        return f"Linear {title}"
-    if fit.control:
-        how = "fixed J" if fit.settings.dim else rule
-        return f"Instrumental variables by a control function ({how})"
-    return f"Nonparametric {title} ({fit.choice.source or rule})"
+    brief = Grid([(note.severity.capitalize(), note.headline) for note in notes])
+    return [answer, Section("Warnings", [brief]), Section("The warnings in full", in_full)]
 
 
 def model_facts(model: Model) -> list[tuple[str, str]]:
@@ -102,13 +96,9 @@ def _first_stage(fit: Estimate) -> list[tuple[str, str]]:
     stages, facts = first_stages(fit), []
     for name, one in stages.items():
         text = f"F = {f_text(one.F)}, {p_clause(one.pvalue)}, partial R2 = {one.partial_r2:.2g}"
-        if fit.settings.method != "linear":
+        if method_of(fit).fits_curve:
             text += f"; for the curve, F = {f_text(one.sieve_F)}"
         facts.append(("First stage", f"{name}: {text}" if len(stages) > 1 else text))
-    if fit.control:
-        check = p_clause(fit.control.checked.pvalue)
-        text = f"The instruments only shift and stretch {fit.sample.smooth[0].name}"
-        facts.append(("Assumed", f"{text}; checked, {check}"))
     return facts
 
 
@@ -156,7 +146,7 @@ def _at_quantiles(fit: Estimate, answer: Answer) -> Grid:
     """Quantiles that fall on one value share a row."""
     variable, rows = fit.sample.smooth[answer.axis], []
     bands = {"curve": answer.curve}
-    if answer.slope and fit.settings.method != "linear":  # a line's is its average
+    if answer.slope and method_of(fit).fits_curve:  # a line's is its average
         bands["slope"] = answer.slope
     for x, same in groupby(range(len(answer.x)), answer.x.__getitem__):
         first, *others = same

@@ -5,8 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 
 from npivkit.diagnostics.instruments import LEAST_F, are_weak
-from npivkit.diagnostics.remedies import joined
-from npivkit.methods.control_function.notes import LEVEL as CHECK_LEVEL
+from npivkit.methods import method_of
 from npivkit.questions.agreement import (
     Ranges,
     Reading,
@@ -17,6 +16,9 @@ from npivkit.questions.agreement import (
 )
 from npivkit.report.summary import BOTH_TRUE, BRIEF
 from npivkit.text.digits import f_text, p_clause, x_text
+from npivkit.text.lists import joined
+
+CHECK_LEVEL = 0.05  # of a method's tests of its own assumption
 
 Readings = Mapping[str, Reading]
 
@@ -56,7 +58,7 @@ def _strength(found: Readings) -> Iterator[str]:
         if math.isnan(typed.F):
             yield f"The instruments' strength for `{variable.name}` cannot be measured."
             continue
-        sieves = [one.fit.sieve_strengths[j] for one in found.values()]
+        sieves = [method_of(one.fit).strengths(one.fit)[j] for one in found.values()]
         verdict = "weak for a line in" if typed.F < LEAST_F else "strong enough for a line in"
         if all(are_weak(typed, sieve) for sieve in sieves):
             verdict = "weak for"
@@ -70,7 +72,7 @@ def _strength(found: Readings) -> Iterator[str]:
 
 def _for_curves(found: Readings, j: int) -> str:
     figures = [
-        f"{f_text(one.fit.sieve_strengths[j].F)} for {name}"
+        f"{f_text(method_of(one.fit).strengths(one.fit)[j].F)} for {name}"
         for name, one in found.items()
         if one.linearity
     ]
@@ -131,7 +133,8 @@ def _linearity(curves: Readings, alpha: float) -> Iterator[str]:
 
 def _assumption(curves: Readings) -> Iterator[str]:
     for name, one in curves.items():
-        if one.fit.control and (pvalue := one.fit.control.checked.pvalue) < CHECK_LEVEL:
+        pvalues = [test(one.fit).pvalue for test in method_of(one.fit).tests.values()]
+        if (pvalue := min(pvalues, default=1.0)) < CHECK_LEVEL:
             yield (
                 f"The extra assumption of {name} fails its check ({p_clause(pvalue)}), so its "
                 "curve and its test are in doubt."

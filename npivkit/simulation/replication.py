@@ -7,9 +7,10 @@ import attrs
 import numpy as np
 
 from npivkit.api import fit
-from npivkit.kernel.errors import NpivError, quietly
+from npivkit.kernel import registry
+from npivkit.kernel.errors import NpivError
+from npivkit.kernel.notes import listening
 from npivkit.procedures.grid import axis_grid
-from npivkit.procedures.lepski.rule import Lepski
 from npivkit.questions.band import Band
 from npivkit.report.result import Result
 from npivkit.simulation.designs import Design
@@ -46,7 +47,7 @@ def replicate(
     fits: dict[int | None, Fitted | str] = {}
     options: dict[str, Any] = {**design.options, "rng": for_draws, "progress": False}
     data = None
-    with quietly():
+    with listening(quietly=True):
         for dim in (None, *design.fixed_dims):
             try:
                 if data is None:
@@ -59,9 +60,10 @@ def replicate(
 
 
 def _fixed(options: dict[str, Any], dim: int) -> dict[str, Any]:
-    """A fixed dimension is the same comparison under every rule. Lepski's `q` still sets its K."""
+    """A fixed dimension is the same comparison under every rule, but a ladder's q still sets K."""
     rule = options.get("selection")
-    return options | {"dim": dim, "selection": rule if isinstance(rule, Lepski) else None}
+    has_ladder = rule is not None and registry.rule(rule).ladder_q is not None
+    return options | {"dim": dim, "selection": rule if has_ladder else None}
 
 
 def _judge(result: Result, design: Design) -> Fitted:

@@ -14,15 +14,23 @@ from npivkit.kernel import registry
 from npivkit.kernel.basis import ScalarBasis
 from npivkit.kernel.errors import (
     NpivError,
-    quietly,
     require_known_options,
-    warn,
     whole_number,
 )
+from npivkit.kernel.notes import Note, listening, warn
 from npivkit.simulation import designs
 from npivkit.simulation.designs import Design
 from npivkit.simulation.replication import replicate
 from npivkit.simulation.study import Study, tabulate
+
+
+class FailedFits(Note):
+    """Some fits of a simulation failed. Its figures are of the others.
+
+    Read `study.failures`, and report how many there were.
+    """
+
+    code, severity = "failed-fits", "caution"
 
 
 def simulate(
@@ -70,7 +78,8 @@ def simulate(
         finished = list(track(parallel(tasks), reps, plan.name, wanted(progress)))
     study = tabulate(plan, n, seed, finished)
     if study.failures:
-        warn(f"{len(study.failures):,} fits failed. The first: {study.failures[0]['error']}")
+        first = f"The first: {study.failures[0]['error']}"
+        warn(FailedFits(f"{len(study.failures):,} fits failed.", first))
     return study
 
 
@@ -98,7 +107,7 @@ def _on_support(basis: Any, original: Any) -> Any:
 
 def _pilot_dims(design: Design, n: int, seed: int) -> list[int]:
     rng = np.random.default_rng(seed)
-    with quietly():
+    with listening(quietly=True):
         try:
             pilot = fit(design.formula, design.sample(n, rng), **{**design.options, "rng": rng})
         except NpivError:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from npivkit.api import fit_arrays
-from npivkit.kernel.errors import NpivWarning
+from npivkit.kernel.notes import NpivWarning
 
 
 def require(condition: Any, message: str) -> None:

@@ -8,7 +8,8 @@ import numpy as np
 
 from npivkit.api import fit_arrays
 from npivkit.kernel.arrays import Array
-from npivkit.kernel.errors import NpivError, NpivWarning
+from npivkit.kernel.errors import NpivError
+from npivkit.kernel.notes import NpivWarning
 from npivkit.kernel.rule import Rule
 from npivkit.report.result import Result
 from npivkit.testing.common import require, require_pickles, require_sound_fit

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import textwrap
 from collections.abc import Sequence
 from html import escape
@@ -72,12 +71,6 @@ class Document(str):
 
     def _repr_html_(self) -> str:
         return self._html
-
-
-def opening(text: str, least: int = 60) -> str:
-    """The first sentences, as few as make `least` characters."""
-    end = re.compile(r"(?<=\.) (?=[A-Z`])").search(text, least)
-    return text[: end.start()] if end else text
 
 
 def _wrap(text: str, indent: str = "") -> str:

@@ -48,6 +48,7 @@ class BSpline(nk.ScalarBasis):
             resolution=resolution,
             breaks=(edges,),
             max_deriv=self.degree,
+            spline_degree=self.degree,
             description=f"B-splines of degree {self.degree}, {self.knots} knots",
         )
 

@@ -16,6 +16,26 @@ SINGULAR = 1e-12
 UNITS_PER_CONDITION = 15
 
 
+class EstimatedWeight(nk.Note):
+    """GMM estimates its weights from under 15 rows or clusters for each spare instrument, and takes
+    them as known. Its standard errors are then too small.
+
+    Use `solver="tsls"`, the default.
+    """
+
+    code, severity = "gmm-estimated-weight", "caution"
+
+
+class NoWeight(nk.Note):
+    """The moments' variance is singular, so GMM has no weight at some candidates. Those are fitted
+    by two-stage least squares.
+
+    Nothing, if that will do. Fewer instruments or more clusters would give a weight.
+    """
+
+    code, severity = "gmm-no-weight", "info"
+
+
 @attrs.frozen
 class Gmm(nk.Solver):
     """Two-step efficient GMM, weighted by the uncentred variance at the TSLS residuals.
@@ -66,23 +86,26 @@ def _is_singular(variance: NDArray[Any]) -> bool:
     return bool(values[0] <= SINGULAR * values[-1])
 
 
-def _of_estimated_weight(level: nk.Equations) -> list[str]:
+def _of_estimated_weight(level: nk.Equations) -> list[nk.Note]:
     count = len(level.outcome) - len(level.gram)
     if UNITS_PER_CONDITION * count <= level.units:
         return []
-    return [
-        f"GMM estimates the weights of {count} spare instrument conditions from the equivalent of "
-        f"{level.units:,.0f} independent units, and takes them as known. Its standard errors are "
-        'too small, and bands cover less often than stated. Use `solver="tsls"`.'
-    ]
+    note = EstimatedWeight(
+        "GMM's standard errors are too small, and bands cover less often than stated.",
+        f"It estimates the weights of {count} spare instrument conditions from the equivalent of "
+        f"{level.units:,.0f} independent units, and takes them as known.",
+        'Use `solver="tsls"`.',
+    )
+    return [note]
 
 
-def _of_no_weight(counts: Sequence[int], is_kept: bool) -> str:
+def _of_no_weight(counts: Sequence[int], is_kept: bool) -> nk.Note:
     who = "This fit is" if is_kept else "Those candidates, though not this fit, are"
-    return (
-        f"The GMM weight does not exist with {', '.join(map(str, counts))} instruments, because "
-        f"the moments' variance is singular (too few clusters or rows, or an exact fit). {who} "
-        "two-stage least squares. Fewer instruments would avoid this."
+    return NoWeight(
+        f"The GMM weight does not exist with {', '.join(map(str, counts))} instruments.",
+        f"The moments' variance is singular (too few clusters or rows, or an exact fit). {who} "
+        "two-stage least squares.",
+        "Fewer instruments would avoid this.",
     )
 
 

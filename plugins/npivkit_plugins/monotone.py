@@ -17,6 +17,16 @@ SCATTERED, SCATTERED_ENTRIES = 60_000, 20_000_000
 ADDED_PER_ROUND = 200
 
 
+class ShapeRejected(nk.Note):
+    """No curve of the direction that `solver="monotone"` imposes lies inside the unconstrained
+    band, so the data reject that shape. The band is left as it was.
+
+    Use the default solver, or check `direction`.
+    """
+
+    code, severity = "shape-rejected", "caution"
+
+
 @attrs.frozen
 class Monotone(TwoStage):
     """Two-stage least squares, constrained to rise or to fall.
@@ -78,10 +88,9 @@ class Monotone(TwoStage):
         elif not any(deriv):
             low, high = _rising_envelope(x, low, high, axis)
         if np.any(low - high > 1e-9 * np.abs([lower, upper]).max()):
-            nk.warn(
-                f"No {self.direction} function lies inside the unconstrained band, so the data "
-                "reject that shape. The band is left as it was; consider the default solver."
-            )
+            headline = f"No {self.direction} function lies inside the unconstrained band."
+            cause = "So the data reject that shape. The band is left as it was."
+            nk.warn(ShapeRejected(headline, cause, "Consider the default solver."))
             return lower, upper
         high = np.maximum(low, high)
         return (low, high) if self.sign > 0 else (-high, -low)

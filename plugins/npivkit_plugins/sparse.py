@@ -53,6 +53,7 @@ class Sparse(Wrapper):
             max_deriv=degree,
             arity=len(factors),
             is_reduced=True,
+            spline_degree=degree,
             description=f"sparse product of {describe(factors)}",
         )
 

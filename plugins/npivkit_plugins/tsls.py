@@ -15,6 +15,12 @@ import npivkit as nk
 class TwoStage(nk.Solver):
     """Two-stage least squares."""
 
+    @property
+    def is_plain_two_stage(self) -> bool:
+        """So is a subclass, unless it changes one of the steps."""
+        steps = ("solve", "restrict", "tighten")
+        return all(getattr(type(self), step) is getattr(TwoStage, step) for step in steps)
+
     def solve(self, levels: Sequence[nk.Equations], variances: nk.Variances) -> list[nk.Solution]:
         return [solution(level, left_inverse(level.cross)) for level in levels]
 

@@ -78,8 +78,8 @@ BAYES = {"selection": "bayes"}
         ("y ~ x | I(w > 0)", BAYES, "takes 2 values"),
         ("y ~ x | I(w > 0)", {"dim": 5}, "takes 2 values"),
         ("y ~ s(x) | I(w > 0)", {}, "give 2"),
-        ("y ~ x | np.clip(np.round(w), -1, 1)", BAYES, "these data show 0"),
-        ("y ~ x | np.clip(np.floor(w), -2, 2)", BAYES, "these data show 2"),
+        ("y ~ x | np.clip(np.round(w), -1, 1)", BAYES, "at least 6 values.*takes 3 values"),
+        ("y ~ x | np.clip(np.floor(w), -2, 2)", BAYES, "at least 6 values.*takes 5 values"),
         ("y ~ x | np.clip(np.round(w), -1, 1)", {}, "takes 3 values"),
     ],
 )
@@ -169,7 +169,7 @@ def test_a_tensor_product_of_many_instruments():
         (
             "y ~ x | w + w2 + w3",
             {"selection": nk.Lepski(safeguards=False, max_dim=5)},
-            "`safeguards=False`",
+            "With no `selection`",
         ),
     ],
 )
@@ -255,7 +255,7 @@ def test_heavy_tailed_errors():
             {"absorb": np.arange(3000) // 2, "absorb_method": "two_step", "vcov": "HC1"},
             "takes the 1,500",
         ),
-        ({"solver": "gmm", "cluster": np.arange(3000) % 50}, "GMM estimates the weights"),
+        ({"solver": "gmm", "cluster": np.arange(3000) % 50}, "It estimates the weights"),
     ],
 )
 def test_variances_that_fall_short(options, expected):

@@ -15,7 +15,7 @@ import npivkit as nk
 from npivkit.engine import moments, runtime
 from npivkit.engine.runtime import cores, one_blas_thread, threaded
 from npivkit.engine.sandwich import passes
-from npivkit.kernel.errors import quietly
+from npivkit.kernel.notes import listening
 from npivkit.simulation import simulate
 
 DATA = sample()
@@ -33,10 +33,10 @@ def test_a_study_on_other_backends(backend):
 
 def test_quiet_holds_in_its_own_thread_alone(monkeypatch):
     filters, heard = list(warnings.filters), []
-    monkeypatch.setattr(warnings, "warn", lambda message, *_, **__: heard.append(message))
+    monkeypatch.setattr(warnings, "warn", lambda message, *_, **__: heard.append(str(message)))
     with ThreadPoolExecutor(1) as pool:
         pool.submit(int).result()  # a thread may inherit the context in which it starts
-        with quietly():
+        with listening(quietly=True):
             nk.warn("here")
             pool.submit(nk.warn, "there").result()
             assert heard == ["there"] and warnings.filters == filters

@@ -39,7 +39,7 @@ def transcribed(result, data, instruments, controls, points, options):
         data[instruments].to_numpy(),
         data[controls].to_numpy(),
         points,
-        scores=result._fit.control.scores is not None,
+        scores=stage(result).scores is not None,
         weights=data.weight.to_numpy() if "weights" in options else np.ones(n),
         clusters=data.group.to_numpy() if "cluster" in options else np.arange(n),
     )
@@ -63,7 +63,7 @@ def test_the_dense_recipe(scores, instruments, controls, options, monkeypatch):
     if controls:
         assert_close(result.linear.estimate, dense.linear.estimate, 1e-6)
         assert_close(result.linear.se, dense.linear.se, 1e-6)
-    checked = result._fit.control.checked
+    checked = stage(result).checked
     assert_close(checked.statistic / (1 - checked.shortfall), dense.statistic, 1e-6)
 
 
@@ -75,7 +75,7 @@ def test_the_influence_on_the_stretch_is_its_derivative_in_the_weights(monkeypat
     w, v, step = 1.0 * (w > 0), np.exp(v / 2), 1e-5
     x = w + (1 + w) * v
     plain, moved = (
-        nk.fit_arrays(x + v + e, x, w, weights=weights, dim=4, **METHOD)._fit.control.checked
+        stage(nk.fit_arrays(x + v + e, x, w, weights=weights, dim=4, **METHOD)).checked
         for weights in (np.ones(len(x)), 1 + step * x)
     )
     (before,), (after,) = plain.sample.smooth, moved.sample.smooth
@@ -85,6 +85,10 @@ def test_the_influence_on_the_stretch_is_its_derivative_in_the_weights(monkeypat
         return block.column(before.column) @ plain.scale.influence(block)[:, -1]
 
     assert abs(plain.sample.rows.sum(predicted, len(x), "") - derivative) < 4 / np.sqrt(len(x))
+
+
+def stage(result):
+    return generated.stage_of(result._fit.sample)
 
 
 def choose(monkeypatch, scores):
@@ -171,9 +175,9 @@ def test_a_first_stage_that_bends_is_fitted_in_x_itself():
     w, v, e = np.random.default_rng(0).normal(size=(3, 5000))
     x = 0.3 * w + 0.4 * w**2 + 0.8 * v
     result = nk.fit_arrays(x + 0.3 * v**2 + 0.4 * e, x, w, **METHOD)
-    assert result._fit.control.scores is None
+    assert stage(result).scores is None
     skewed = design("control/bounded").sample(5000, np.random.default_rng(0))
-    assert nk.fit_arrays(**skewed, **METHOD)._fit.control.scores
+    assert stage(nk.fit_arrays(**skewed, **METHOD)).scores
 
 
 @allow_warnings
@@ -184,7 +188,7 @@ def test_a_censored_regressor_is_fitted_in_its_normal_scores(seed):
     x = np.maximum(0.6 * w + v, -0.5)
     result = nk.fit_arrays(np.tanh(x) + 0.3 * v + 0.4 * e, x, w, **METHOD)
     band = result.band()
-    assert result._fit.control.scores
+    assert stage(result).scores
     assert np.all(np.abs(band.estimate - np.tanh(band.x)) < 4 * band.se)
 
 

@@ -148,10 +148,10 @@ def test_it_reads_the_rows_twice(monkeypatch):
         ("y ~ x | w", {"basis": nk.basis("bspline", degree=2)}, "cubic B-splines"),
         ("y ~ x | w", {"solver": "monotone"}, "cannot use the solver"),
         ("y ~ x | w", {"dim": 5}, "segments"),
-        ("y ~ x | np.round(3 * w)", {}, "these data show 1.*paper's rule"),
+        ("y ~ x | np.round(3 * w)", {}, "takes 4 values.*paper's rule"),
         ("y ~ x | np.round(w)", {}, "method=.linear"),
         ("y ~ np.round(2 * x)", {}, "takes 3 values.*method=.linear"),
-        ("y ~ np.round(4 * x)", {}, "these data show 2"),
+        ("y ~ np.round(4 * x)", {}, "at least 6 values.*takes 5 values"),
     ],
 )
 def test_what_it_cannot_use_is_refused(formula, options, message):

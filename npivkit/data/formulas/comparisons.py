@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from npivkit.data.notes import AmbiguousDate
 from npivkit.data.tables.column import Column
 from npivkit.data.tables.dates import is_iso, sorts_wrongly, written_dates
 from npivkit.kernel.arrays import Array
-from npivkit.kernel.errors import NpivError, warn
+from npivkit.kernel.errors import NpivError
+from npivkit.kernel.notes import warn
 
 _EQUALITIES = (ast.Eq, ast.NotEq, ast.In, ast.NotIn)
 _IS_ORDERING = dict.fromkeys(["between", "lt", "le", "gt", "ge"], True)
@@ -56,10 +58,9 @@ def compared_names(node: ast.AST) -> dict[ast.Name, str]:
     else:
         place = "compared" if has_text else "ranked"
     if place == "day in doubt" and names:
-        warn(
-            f"In {' and '.join(map(repr, literals))}, the day or the month may be first. Against "
-            "datetimes, the month is taken first. Write dates as in '2024-01-31'."
-        )
+        headline = f"In {' and '.join(map(repr, literals))}, the day or the month may be first."
+        cause = "Against datetimes, the month is taken first."
+        warn(AmbiguousDate(headline, cause, "Write dates as in '2024-01-31'."))
     places = dict.fromkeys(names, place)
     if isinstance(node, ast.Call) and sides[0] in names:  # text keeps its type for its own methods
         places[names[0]] = {"measured": "typed", "ranked": "compared"}.get(place, place)

@@ -12,8 +12,10 @@ from npivkit.data.formulas.dialects import FIXEST, translate
 from npivkit.data.formulas.layout import Layout, Reference, Side
 from npivkit.data.formulas.operators import misreadings
 from npivkit.data.formulas.transforms import NAMES
+from npivkit.data.notes import FormulaOperator
 from npivkit.data.tables.names import alias, aliases_in, restore, substitute
 from npivkit.kernel.errors import NpivError
+from npivkit.kernel.notes import warn
 
 SHAPE = 'Write "y ~ x | w" for IV, or "y ~ x" for regression.'
 
@@ -54,12 +56,14 @@ def parse(
     code = substituted(ours.formula)
     extra_code = substituted(" + ".join(filter(None, [ours.controls, extra])))
     try:
-        notes = [*misreadings(code), *misreadings(extra_code)]
+        misread = [*misreadings(code), *misreadings(extra_code)]
         outcome, sides, is_marked = _structure(
             code, extra_code, typed, is_linear, names_endogenous=ours.formula != formula
         )
     except (FormulaicError, SyntaxError, NpivError) as error:
         raise refusal(error) from None
+    for reading, remedy in misread:
+        warn(FormulaOperator(restore(reading, name_of), remedy=restore(remedy, name_of)))
     # An alias that a typed one has replaced everywhere must not be read.
     used = aliases_in(" ".join([outcome, *(term for side in sides for term in side.code)]))
     return Layout(
@@ -67,7 +71,6 @@ def parse(
         outcome,
         sides[0],
         sides[1] if len(sides) > 1 else None,
-        notes=tuple(dict.fromkeys(restore(note, name_of) for note in notes)),
         is_unmarked=not is_marked,
         effects=ours.effects,
     )

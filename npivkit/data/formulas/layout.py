@@ -78,7 +78,6 @@ class Layout:
     absorb: tuple[str, ...] = ()
     time: str | None = None
     space: Space | None = None
-    notes: tuple[str, ...] = ()  # warnings about the formula
     is_unmarked: bool = False  # the formula has no `s(...)`
     effects: str = ""  # those that the formula names, as it types them; `absorb` takes them in
 

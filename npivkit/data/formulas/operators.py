@@ -12,8 +12,8 @@ from npivkit.kernel.errors import NpivError
 MOST_PRODUCTS = 20_000  # that the parser may be asked to multiply out
 
 
-def misreadings(code: str) -> Iterator[str]:
-    """A warning for each operator that does not do what it seems to."""
+def misreadings(code: str) -> Iterator[tuple[str, str]]:
+    """For each operator that does not do what it seems to: what it does, and the remedy."""
     tokens = list(tokenize(code))
     words = [token.token for token in tokens]
     _require_few_products(words)
@@ -23,21 +23,24 @@ def misreadings(code: str) -> Iterator[str]:
         if not _is_operator(tokens[i]) or not aliases_in(left):
             continue
         if word in ("**", "^") and not left.startswith(("s(", "C(")):
-            yield f"`{left}{word}{right}` is read as `{left}` alone. Write `I({left}**{right})`."
+            yield (
+                f"`{left}{word}{right}` is read as `{left}` alone.",
+                f"Write `I({left}**{right})`.",
+            )
         elif word in ("*", ":") and left == right:
-            yield f"`{left}{word}{right}` is read as `{left}` alone. Write `I({left}**2)`."
+            yield f"`{left}{word}{right}` is read as `{left}` alone.", f"Write `I({left}**2)`."
         elif word == "/" and not left.startswith("C("):
             yield (
-                f"`{left}/{right}` is read as `{left} + {left}:{right}`. For the ratio, write "
-                f"`I({left} / {right})`."
+                f"`{left}/{right}` is read as `{left} + {left}:{right}`.",
+                f"For the ratio, write `I({left} / {right})`.",
             )
         elif word == "-" and _removes_nothing(words, i, 0 if i < sides else sides):
             yield (
-                f"`- {right}` removes a term, and does not subtract. For the difference, write "
-                f"`I({left} - {right})`."
+                f"`- {right}` removes a term, and does not subtract.",
+                f"For the difference, write `I({left} - {right})`.",
             )
         elif word in ("+", "-") and i < sides and re.fullmatch(r"[\d.]+", right):
-            yield f"`{word} {right}` is ignored here. Write `I({left} {word} {right})`."
+            yield f"`{word} {right}` is ignored here.", f"Write `I({left} {word} {right})`."
 
 
 def _is_operator(token: Any) -> bool:

@@ -13,11 +13,13 @@ import pandas as pd
 from npivkit.data.formulas.comparisons import Days, compared_names, read_on_the_clock
 from npivkit.data.formulas.layout import use_as_days
 from npivkit.data.formulas.transforms import require_row_by_row
+from npivkit.data.notes import NumberAgainstText
 from npivkit.data.tables.cleaning import Use, days_to_compare
 from npivkit.data.tables.column import Column
 from npivkit.data.tables.names import alias, aliases_in, restore, substitute
 from npivkit.data.tables.table import Table, is_partitioned
-from npivkit.kernel.errors import NpivError, warn
+from npivkit.kernel.errors import NpivError
+from npivkit.kernel.notes import warn
 
 FUNCTIONS = ("abs", "exp", "log", "sqrt")
 REMEDY = 'Write a condition on columns, such as "nkids == 1 and age > 30".'
@@ -150,7 +152,8 @@ def _operand(table: Table, name: str, meets_text: bool) -> Any:
     """The column as pandas has it, unless its text stands for numbers or dates."""
     column, series = table.column(name), table.raw(table.key(name)).reset_index(drop=True)
     if meets_text and series.dtype.kind in "iuf":
-        warn(f"The query compares `{name}`, which holds numbers, with text. Drop the quotes.")
+        headline = f"The query compares `{name}`, which holds numbers, with text."
+        warn(NumberAgainstText(headline, remedy="Drop the quotes."))
     if series.dtype.kind not in "OUST" or column.categories is not None:
         return series
     if pd.api.types.infer_dtype(series) in ("date", "datetime"):

@@ -1,6 +1,6 @@
-"""The control function. It is ours, and not the paper's; docs/method.md numbers its steps.
+"""The control function's steps, in order.
 
-It turns the assumption that the instruments shift and stretch X into generated instruments and
+They turn the assumption that the instruments shift and stretch X into generated instruments and
 controls. The curve keeps its one regressor, and any rule fits it as it would another.
 """
 
@@ -23,6 +23,7 @@ from npivkit.methods.control_function.scale import Positions
 from npivkit.methods.control_function.shift import Shift
 from npivkit.procedures.first_stage.features import NormalScores
 from npivkit.procedures.first_stage.form import FeaturePool
+from npivkit.procedures.first_stage.strength import FirstStages, Strength
 
 # Scores that were flat in the far tails would fail the check in a large sample.
 ALL_THE_WAY = np.inf
@@ -33,7 +34,7 @@ HEAP = 0.05  # the share of the rows at one end of X that suggests censoring
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class ControlFunction(Generated):
+class _Generated(Generated):
     """The generated columns, with the first stage that made them, which reports need."""
 
     stage: ControlStage
@@ -45,6 +46,21 @@ class ControlStage:
 
     checked: Checked
     scores: NormalScores | None  # of X, if T is those
+    _strengths: dict[Vcov, list[Strength]] = attrs.field(factory=dict, init=False)
+
+    def strengths(self, vcov: Vcov) -> list[Strength]:
+        """Of the first stage in the form that was chosen: one pass, the first time."""
+        if vcov not in self._strengths:
+            shift = self.checked.shift
+            stages = FirstStages([shift.regression], shift.sample, is_sieve=True)
+            self._strengths[vcov] = stages.measure(vcov)
+        return self._strengths[vcov]
+
+
+def stage_of(sample: Sample) -> ControlStage:
+    """Of a sample that `with_control_function` made."""
+    assert isinstance(sample.generated, _Generated)
+    return sample.generated.stage
 
 
 def first_stage(sample: Sample, vcov: Vcov) -> ControlStage:
@@ -90,7 +106,7 @@ def with_control_function(typed: Sample, vcov: Vcov) -> Sample:
     sample, of_powers = with_powers(sample, scale, baseline, of_m)
 
     # Step 6 is the sandwich's, which needs these.
-    generated = ControlFunction(
+    generated = _Generated(
         source=typed,
         shift=linear_variable("D", scale.positions.d),
         constant=linear_variable("the constant", constant),

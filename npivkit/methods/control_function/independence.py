@@ -18,13 +18,13 @@ from npivkit.engine.sandwich import Sandwich
 from npivkit.engine.sandwich.shortfall import shortfall
 from npivkit.engine.sandwich.terms import RowValues, Score
 from npivkit.engine.sandwich.variances import Vcov
-from npivkit.kernel import registry
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import Sieve, values_at
 from npivkit.kernel.variable import Variable
 from npivkit.methods.control_function.columns import Functions, linear_variable, smooth_variable
 from npivkit.methods.control_function.scale import Scale, with_scale
 from npivkit.methods.control_function.shift import Shift
+from npivkit.procedures import defaults
 from npivkit.procedures.first_stage.regression import net_of, orthonormal, sizes
 from npivkit.procedures.moment_tests import sum_of_squares_pvalue
 
@@ -69,10 +69,8 @@ class Checked:
         """
         sample, scale = with_scale(shift)
         v = smooth_variable("V", scale.positions.v, sample)
-        spline = registry.basis("bspline", degree=DEGREE)
-        sieve = registry.basis("partially_linear", basis=spline).sieve(
-            [v, *sample.linear], SEGMENTS
-        )
+        basis = defaults.with_linear_terms(defaults.splines(DEGREE))
+        sieve = basis.sieve([v, *sample.linear], SEGMENTS)
         sample, (column,) = sample.with_columns(partial(_square, scale.positions.d), 1)
         d, square = linear_variable("D", scale.positions.d), linear_variable("D^2", column)
         on_v = attrs.evolve(sample, regressors=(v, *sample.linear), instruments=None)

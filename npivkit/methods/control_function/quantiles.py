@@ -10,11 +10,10 @@ from npivkit.engine.columns import block_size
 from npivkit.engine.sample import Block
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
-from npivkit.methods.control_function.generated import ControlStage, first_stage
+from npivkit.methods.control_function.generated import ControlStage, first_stage, stage_of
 from npivkit.methods.control_function.method import obstacle
 from npivkit.methods.control_function.scale import Positions, factors
 from npivkit.procedures.estimate import Estimate
-from npivkit.questions.residuals import thinned
 
 MOST_ROWS = 200_000
 RANKS = np.arange(2, 99) / 100
@@ -43,9 +42,10 @@ def shifts_of(fit: Estimate) -> Shifts:
     typed = fit.sample.as_typed
     if not typed.endogenous:
         raise NpivError("A regression has no first stage to draw. Fit with an instrument.")
-    if cause := obstacle(typed, attrs.evolve(fit.settings, two_step=False)):
-        raise NpivError(f"The picture is of a control function's first stage, which {cause}")
-    stage = fit.control or first_stage(typed, fit.settings.vcov)
+    if found := obstacle(typed, attrs.evolve(fit.settings, two_step=False)):
+        cause = f"The picture is of a control function's first stage, which {found[0]}"
+        raise NpivError(cause, remedy=found[1])
+    stage = stage_of(fit.sample) if fit.sample.generated else first_stage(typed, fit.settings.vcov)
     checked, scale = stage.checked, stage.checked.scale
     some = partial(_some_rows, scale.positions, MOST_ROWS / typed.nobs)
     size = block_size(checked.shift.regression.moments.prototype.columns.width)
@@ -65,7 +65,7 @@ def shifts_of(fit: Estimate) -> Shifts:
 
 
 def _some_rows(positions: Positions, share: float, block: Block) -> list[Array]:
-    block = thinned(block, share)
+    block = block.thinned(share)
     return [np.array([*map(block.column, positions), block.relative_weights(1.0)])]
 
 

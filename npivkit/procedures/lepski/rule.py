@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
 import attrs
 
-from npivkit.kernel import limits, registry
-from npivkit.kernel.basis import Basis
+from npivkit.kernel import limits
 from npivkit.kernel.errors import NpivError, whole_number
+from npivkit.kernel.notes import Note
 from npivkit.kernel.problem import Draws, Problem
 from npivkit.kernel.registry import hookimpl
 from npivkit.kernel.rule import Choice, Evidence, Rule
-from npivkit.kernel.solver import Solver
-from npivkit.kernel.variable import Variable
+from npivkit.procedures.defaults import SECOND_RULE, may_offer_second_rule
 from npivkit.procedures.lepski import safeguards
 from npivkit.procedures.lepski.candidates import Candidates, Search
 from npivkit.procedures.lepski.procedure import Selected, procedure_1
@@ -26,6 +24,26 @@ NOT_COVERED = (
     "A sparse product is not the paper's basis, and its guarantees do not cover one. The bands can "
     "be too narrow, above all in IV and for slopes."
 )
+
+
+class OneCandidate(Note):
+    """Only one sieve fits these data, so J could not be chosen from them. The band is that of a
+    fixed J, and makes no allowance for bias.
+
+    Say so. The note gives the reason: often a variable has few values, or the sample is small.
+    """
+
+    code, severity = "one-candidate", "caution"
+
+
+class ShortLadder(Note):
+    """The paper's bound on J admits fewer than two sieves, so the two smallest were compared
+    anyway. The instruments are weak for a curve this flexible, or the sample is small.
+
+    Say so, and report the line beside the curve.
+    """
+
+    code, severity = "short-ladder", "caution"
 
 
 def _non_negative(_: object, field: attrs.Attribute[Any], value: object) -> None:
@@ -73,6 +91,15 @@ class Lepski(Rule):
         if self.max_dim is not None:
             whole_number("max_dim", self.max_dim, 1, limits.REGRESSOR_COLUMNS)
 
+    @property
+    def wants_typed_instruments(self) -> bool:
+        """The paper as printed has no index."""
+        return not self.safeguards
+
+    @property
+    def ladder_q(self) -> int:
+        return self.q
+
     def default_vcov(self, problem: Problem) -> str:
         is_chosen = self.safeguards and problem.dim is None
         return "HC3" if is_chosen and safeguards.is_small(problem) else "HC0"
@@ -91,6 +118,11 @@ class Lepski(Rule):
             choice = _only_candidate(problem, found.candidates, found.draws)
         else:
             choice = _choice(self, problem, found)
+        if self.default_vcov(problem) == "HC3":
+            units = "effective clusters" if problem.units < problem.nobs else "rows"
+            size = f"{problem.effective_units:.0f} {units}"
+            note = f"A safeguard chose it in place of HC0, as there are only {size}"
+            choice = attrs.evolve(choice, variance_note=note)
         if choice.system.levels[0].sieve.is_reduced:
             return attrs.evolve(choice, reasons=[*choice.reasons, NOT_COVERED])
         return choice
@@ -122,10 +154,12 @@ def _only_candidate(problem: Problem, candidates: Candidates, draws: Draws) -> C
         reason = (
             f"J = {dim} is the only candidate. No larger one was tried, because {candidates.stop}."
         )
-        warnings.append(
-            f"Only one sieve, J = {dim}, is available: {candidates.stop}. J could not be "
-            "chosen from the data, so these are fixed-dimension bands, with no allowance for bias."
+        headline = f"Only one sieve, J = {dim}, is available, so J could not be chosen."
+        cause = (
+            f"No larger one was tried, because {candidates.stop}. These are fixed-dimension "
+            "bands, with no allowance for bias."
         )
+        warnings.append(OneCandidate(headline, cause, "Say so when you report them."))
     return Choice(
         system=candidates.system,
         draws=draws,
@@ -143,8 +177,8 @@ def _choice(rule: Lepski, problem: Problem, found: Selected) -> Choice:
     multiplier = math.log(max(1.0, math.log(dim))) if rule.A is None else rule.A
     note = "The bands are widened to allow for that choice"
     note += ", and for bias." if found.capped else "."
-    if problem.instruments is not None and suits_bayes(problem):
-        note += ' At a small J they can be too narrow: check with `plot(compare="bayes")`.'
+    if problem.instruments is not None and may_offer_second_rule(problem):
+        note += f' At a small J they can be too narrow: check with `plot(compare="{SECOND_RULE}")`.'
     formula = (
         f"Each band is the estimate +/- (z* + A theta*) standard errors; A = {multiplier:.3f}."
     )
@@ -157,8 +191,11 @@ def _choice(rule: Lepski, problem: Problem, found: Selected) -> Choice:
         )
     if candidates.is_short:
         warnings.append(
-            "The bound on J leaves fewer than two candidates, so the two smallest were kept. "
-            "The instruments are weak for a curve this flexible, or the sample is small."
+            ShortLadder(
+                "The instruments are weak for a curve this flexible, or the sample is small.",
+                "The bound on J leaves fewer than two candidates, so the two smallest were kept.",
+                'Report a line beside the curve, with `method="linear"`.',
+            )
         )
     return _LepskiChoice(
         system=candidates.system,
@@ -183,19 +220,6 @@ def _choice(rule: Lepski, problem: Problem, found: Selected) -> Choice:
         ),
         warnings=warnings,
     )
-
-
-def suits_bayes(problem: Problem) -> bool:
-    """Whether that rule may be offered. It needs cubic B-splines, and six values on each side."""
-    variables = (*problem.regressors, *(problem.instruments or ()))
-    has_values = all(variable.linear or variable.distinct >= 6 for variable in variables)
-    return has_values and has_bayes_components(problem.basis, problem.solver, problem.regressors)
-
-
-def has_bayes_components(basis: Basis, solver: Solver, regressors: Sequence[Variable]) -> bool:
-    sieve = basis.sieve(regressors, 1)
-    is_cubic = "B-splines of degree 3" in sieve.description
-    return is_cubic and not sieve.is_reduced and solver == registry.solver("tsls")
 
 
 def _reason(candidates: Candidates, found: Selected) -> str:

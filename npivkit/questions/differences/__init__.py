@@ -8,7 +8,8 @@ import numpy as np
 
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
-from npivkit.kernel.errors import NpivError, warn
+from npivkit.kernel.errors import NpivError
+from npivkit.kernel.notes import Note, warn
 from npivkit.procedures import bands
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
@@ -21,6 +22,16 @@ from npivkit.questions.shared.targets import check_alpha
 
 # Units needed for each function. A tensor product's corners rest on a small share of them.
 UNITS_IN_A_SUM, UNITS_IN_A_PRODUCT, UNITS_UNDER_HC3 = 10, 100, 4
+
+
+class NoisyDifference(Note):
+    """A difference of groups is over several regressors, J is fixed, and a group has few rows or
+    clusters for each function. The band covers less often than stated.
+
+    Leave `dim` out.
+    """
+
+    code, severity = "noisy-difference", "caution"
 
 
 def difference_band(
@@ -81,12 +92,14 @@ def _warn_of_few_units(fits: Sequence[Estimate], target: Target) -> None:
             needed = UNITS_UNDER_HC3
         functions = sieve.size - sieve.redundant - len(fit.sample.linear)
         if (units := vcov.units(fit.sample)) < needed * functions:
-            warn(
+            note = NoisyDifference(
                 f"A group has {functions} functions for the equivalent of {units:,.0f} "
-                "independent units. The errors of a band over several regressors are then noisy, "
-                "and it covers less often than stated. Leave `dim` out, so that the band has an "
-                "allowance."
+                "independent units.",
+                "The errors of a band over several regressors are then noisy, and it covers less "
+                "often than stated.",
+                "Leave `dim` out, so that the band has an allowance.",
             )
+            warn(note)
             return
 
 

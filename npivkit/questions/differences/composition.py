@@ -14,7 +14,7 @@ from npivkit.engine.columns import block_size
 from npivkit.engine.sample import Block
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
-from npivkit.kernel.errors import warn
+from npivkit.kernel.notes import Note, warn
 from npivkit.procedures.bands import Bounds, grid_for
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
@@ -28,6 +28,16 @@ class _Gap(NamedTuple):
     size: float | None  # None if the groups have too little in common to measure it
     cause: str
     remedy: str
+
+
+class UnlikeGroups(Note):
+    """Part of a difference between groups comes from their controls or fixed effects, which each
+    group holds at its own values. It is not a difference between their curves.
+
+    Compare slopes, or give the controls' values in `at`.
+    """
+
+    code, severity = "unlike-groups", "caution"
 
 
 def warn_of_composition(models: Sequence[Model], target: Target, band: Bounds) -> None:
@@ -44,15 +54,12 @@ def warn_of_composition(models: Sequence[Model], target: Target, band: Bounds) -
     least = 0.0 if decides else float(np.median(band.se))
     for size, cause, remedy in gaps:
         if size is None:
-            warn(
-                f"Part of this difference may come from {cause}, and the groups have too few "
-                f"values in common to tell how much. To compare like with like, {SLOPES}."
-            )
+            headline = f"Part of this difference may come from {cause}."
+            why = "The groups have too few values in common to tell how much."
+            warn(UnlikeGroups(headline, why, f"To compare like with like, {SLOPES}."))
         elif abs(size) > max(least, 1e-9 * models[0].fit.sample.unit):
-            warn(
-                f"About {size:.3g} of this difference comes from {cause}. To compare like with "
-                f"like, {remedy}."
-            )
+            headline = f"About {size:.3g} of this difference comes from {cause}."
+            warn(UnlikeGroups(headline, remedy=f"To compare like with like, {remedy}."))
 
 
 def _gaps(first: Model, second: Model, target: Target) -> Iterator[_Gap]:
@@ -84,11 +91,10 @@ def _warn_of_interactions(models: Sequence[Model], target: Target) -> None:
     names = [[variable.name for variable in model.fit.sample.linear] for model in models]
     is_coded_alike = names[0] == names[1]
     if not is_coded_alike or first.points.depends_on_sample(code):
-        warn(
-            "A linear term holds this regressor, and each group centres or codes it in its own "
-            "way, so their slopes are held at different values. To compare like with like, give "
-            "the linear terms' columns in `at`."
-        )
+        headline = "The groups' slopes are held at different values of a linear term."
+        cause = "That term holds this regressor, and each group centres or codes it in its own way."
+        remedy = "To compare like with like, give the linear terms' columns in `at`."
+        warn(UnlikeGroups(headline, cause, remedy))
 
 
 def _effects_gap(first: Model, second: Model) -> float | None:

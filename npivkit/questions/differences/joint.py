@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from npivkit.data.notes import TimeStep
 from npivkit.data.time import Periods
 from npivkit.engine.linalg import symmetric_power
 from npivkit.engine.sandwich import joint_covariance
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array, consecutive
-from npivkit.kernel.errors import warn
+from npivkit.kernel.notes import warn
 from npivkit.procedures.estimate import Estimate
 
 
@@ -65,17 +66,17 @@ def _sampling_covariance(models: Sequence[Model]) -> Array | None:
 def _pooled_periods(models: Sequence[Model], labels: Any, name: str) -> Array:
     pooled, steps = Periods.of(labels, name), [model.dataset.step for model in models]
     if {*steps} != {pooled.step}:
-        warn(
-            f"The groups' own steps of `{name}` are {' and '.join(steps)}, but the difference "
-            f"counts the lags of both in steps of {pooled.step}. Number the periods alike in both."
-        )
+        headline = f"The difference counts the lags of both in steps of {pooled.step}."
+        cause = f"The groups' own steps of `{name}` are {' and '.join(steps)}."
+        warn(TimeStep(headline, cause, "Number the periods alike in both."))
     return pooled.numbers
 
 
 def _apart_from_sampling(fit: Estimate) -> tuple[Array, float]:
     """The part of a fit's covariance that is not the sandwich, and the factor on the sandwich.
 
-    Under Lepski's rule these are zero and one. Under `bayes` the first is the prior's part.
+    For a rule that picks a level, these are zero and one. For one that shrinks, the first is the
+    prior's part.
     """
     assert fit.source is not None  # `fit.score` has refused a fit with none
     own = consecutive(score.length for score in fit.source.scores)[fit.chosen]

@@ -4,36 +4,44 @@ import attrs
 import numpy as np
 
 from npivkit.kernel.errors import NotIdentifiedError, NpivError, TooLargeError, suggest
-from npivkit.methods.npiv import with_any_index
+from npivkit.methods import METHODS, PAPER, method_of
+from npivkit.procedures import defaults
 from npivkit.procedures.estimate import Estimate, estimate
+from npivkit.procedures.moment_tests import TestResult
 from npivkit.questions.hypotheses import shapes, specification
-from npivkit.questions.hypotheses.outcome import TestResult
 from npivkit.questions.hypotheses.problems import settings_for_tests
 from npivkit.questions.shared.refits import chosen_by
 
 __all__ = ["NULLS", "TestResult", "run_test"]
 
-NULLS = (*shapes.NULLS, "exogeneity", "overidentification", "independence")
+OWNERS = {null: method for method in METHODS.values() for null in method.tests}
+NULLS = (*shapes.NULLS, "exogeneity", "overidentification", *OWNERS)
 
 
 def run_test(fit: Estimate, null: str, axis: int, most_sieves: int | None = None) -> TestResult:
     """`axis` is the smooth regressor that a form or a shape is in, tried on up to `most_sieves`."""
     if not isinstance(null, str) or null not in NULLS:
         raise NpivError(f"There is no test of {null!r}. {suggest(str(null), NULLS)}")
-    if null not in shapes.NULLS and fit.sample.instruments is None:
+    own_test = method_of(fit).tests.get(null)
+    if null not in shapes.NULLS and not own_test and fit.sample.instruments is None:
         raise NpivError(
             f"A regression has no instruments, which the test of {null} needs. Add some."
         )
     settings = settings_for_tests(fit)
-    if null == "independence":
-        return specification.independence(fit)
+    if own_test:
+        return own_test(fit)
+    if owner := OWNERS.get(null):
+        raise NpivError(
+            f"The test of {null} checks what a {owner.label.lower()} assumes, which this fit does "
+            f'not. Fit with `method="{owner.name}"`.'
+        )
     try:
         if null == "exogeneity":
             found = specification.exogeneity(fit, settings)
         elif null == "overidentification":
             found = specification.overidentification(fit, settings)
         else:
-            if fit.settings.method == "linear":
+            if not method_of(fit).fits_curve:
                 fit = _curve_beside(fit)
                 settings = settings_for_tests(fit)
             found = shapes.shape_test(fit, settings, null, axis, most_sieves)
@@ -58,5 +66,5 @@ def run_test(fit: Estimate, null: str, axis: int, most_sieves: int | None = None
 
 def _curve_beside(line: Estimate) -> Estimate:
     """A line cannot judge its own form, so the test is that of the default fit of its data."""
-    sample, settings = with_any_index(line.sample, chosen_by("lepski", line.settings))
+    sample, settings = PAPER.prepare(line.sample, chosen_by(defaults.RULE, line))
     return estimate(sample, settings, np.random.default_rng(0))

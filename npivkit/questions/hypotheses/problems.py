@@ -1,6 +1,5 @@
 """The problems that tests solve: the fit's sample and `vcov`, on sieves of their own."""
 
-import functools
 from collections.abc import Sequence
 
 import attrs
@@ -9,11 +8,12 @@ import numpy as np
 from npivkit.engine.sample import Sample
 from npivkit.engine.sandwich import Sandwich
 from npivkit.engine.sandwich.terms import Score
-from npivkit.fitting.options import wrapped
 from npivkit.kernel import registry
 from npivkit.kernel.basis import Basis, Sieve
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.variable import Variable
+from npivkit.procedures import defaults
+from npivkit.procedures.defaults import wrapped
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.lepski.rule import Lepski
 from npivkit.procedures.problem import SampleProblem
@@ -58,9 +58,9 @@ def on_bases(
     A side that was fitted on a reduced product gets one again.
     """
     if fit.level.sieve.is_reduced:
-        basis = registry.basis("sparse", basis=basis)
+        basis = registry.basis(defaults.SPARSE, basis=basis)
     if fit.level.instrument_sieve.is_reduced:
-        instrument_basis = registry.basis("sparse", basis=instrument_basis)
+        instrument_basis = registry.basis(defaults.SPARSE, basis=instrument_basis)
     regressors = _grouped(fit.sample.regressors, fit.level.sieve)
     instruments = fit.sample.instruments
     instruments = instruments and _grouped(instruments, fit.level.instrument_sieve)
@@ -68,8 +68,8 @@ def on_bases(
         settings,
         basis=wrapped(basis, regressors),
         instrument_basis=wrapped(instrument_basis, instruments or regressors),
-        solver=registry.solver("tsls"),
-        bootstrap=registry.bootstrap("gaussian"),
+        solver=registry.solver(defaults.SOLVER),
+        bootstrap=registry.bootstrap(defaults.BOOTSTRAP),
         rule=Lepski(),
         dim=None,
         instrument_dim=None,
@@ -77,11 +77,6 @@ def on_bases(
     )
     sample = attrs.evolve(fit.sample, regressors=regressors, instruments=instruments)
     return SampleProblem.of(sample, settings, np.random.default_rng(0))
-
-
-@functools.cache
-def splines(degree: int) -> Basis:
-    return registry.basis("bspline", degree=degree)
 
 
 def reachable(sandwich: Sandwich, score: Score) -> float:

@@ -13,8 +13,8 @@ from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NotIdentifiedError, NpivError, TooLargeError
 from npivkit.kernel.solver import Solution
 from npivkit.procedures.estimate import Estimate
+from npivkit.procedures.moment_tests import TestResult
 from npivkit.procedures.settings import Settings
-from npivkit.questions.hypotheses.outcome import TestResult
 from npivkit.questions.hypotheses.problems import reachable, require_power, require_variance
 from npivkit.questions.hypotheses.sieves import Sieves
 
@@ -47,8 +47,8 @@ def shape_test(
     order, sign = NULLS[null]
     if sign and fit.level.sieve.is_reduced:
         raise NpivError(
-            f"The test of {null!r} needs a tensor product or a sum, and this fit has "
-            f'`basis="sparse"`. See whether the band of the derivative of order {order} excludes '
+            f"The test of {null!r} needs a tensor product or a sum, and this fit has a sparse "
+            f"product. See whether the band of the derivative of order {order} excludes "
             "that sign anywhere, or fit again without `basis`."
         )
     steps = []

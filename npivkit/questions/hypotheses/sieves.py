@@ -18,13 +18,14 @@ from npivkit.engine.rung import Rung
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import Basis, Sieve, values_at
 from npivkit.kernel.variable import Variable
+from npivkit.procedures.defaults import splines
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.ladder import DYADIC, linked_instruments
 from npivkit.procedures.lepski.rule import Lepski
 from npivkit.procedures.lepski.safeguards import ROWS_PER_INSTRUMENT
 from npivkit.procedures.problem import SampleProblem
 from npivkit.procedures.settings import Settings
-from npivkit.questions.hypotheses.problems import on_bases, splines
+from npivkit.questions.hypotheses.problems import on_bases
 
 INSTRUMENTS_PER_FUNCTION = 4
 FINE = 24  # segments, of the sieve whose cone stands for all curves of a shape

@@ -1,4 +1,4 @@
-"""Tests of exogeneity, of overidentification, and of a control function's assumption."""
+"""Tests of exogeneity and of overidentification."""
 
 import copy
 
@@ -11,23 +11,22 @@ from npivkit.engine.linalg import Factor
 from npivkit.engine.rung import Rung
 from npivkit.engine.sandwich import Sandwich
 from npivkit.engine.sandwich.terms import Combination, Hat, Residual, Score
-from npivkit.fitting.options import wrapped
 from npivkit.kernel.basis import Sieve
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.solver import Solution
+from npivkit.methods import method_of
+from npivkit.procedures.defaults import splines, wrapped
 from npivkit.procedures.estimate import Estimate, estimate
 from npivkit.procedures.first_stage.index import can_be_indexed
 from npivkit.procedures.lepski.rule import Lepski
-from npivkit.procedures.moment_tests import ZeroMeanTest
+from npivkit.procedures.moment_tests import TestResult, ZeroMeanTest
 from npivkit.procedures.problem import SampleProblem, SampleSystem
 from npivkit.procedures.settings import Settings
-from npivkit.questions.hypotheses.outcome import TestResult
 from npivkit.questions.hypotheses.problems import (
     on_bases,
     reachable,
     require_power,
     require_variance,
-    splines,
 )
 
 EXACT_FIT = 1e-20  # a variance of the standardised Y that is only rounding
@@ -41,7 +40,7 @@ def exogeneity(fit: Estimate, settings: Settings) -> TestResult:
     If X is exogenous, the regression's residuals are uncorrelated with what the instruments
     predict of Psi, net of Psi itself.
     """
-    if fit.settings.method == "linear":
+    if not method_of(fit).fits_curve:
         problem, rung = _as_fitted(fit, settings)
     else:
         problem = on_bases(fit, settings, splines(3), splines(4))
@@ -130,7 +129,7 @@ def overidentification(fit: Estimate, settings: Settings) -> TestResult:
     else:  # a penalised sieve leaves no instruments over
         problem = on_bases(fit, settings, splines(3), splines(4))
         rung = estimate(problem.sample, problem.settings, problem.rng).level.rung
-    if fit.sample.index or (fit.control and can_be_indexed(fit.sample.as_typed)):
+    if fit.sample.index or (fit.sample.generated and can_be_indexed(fit.sample.as_typed)):
         problem, rung = _beside_the_index(problem, rung)
     system = problem.system([rung])
     (level,), sandwich = system.levels, system.sandwich
@@ -163,22 +162,6 @@ def overidentification(fit: Estimate, settings: Settings) -> TestResult:
         pvalue, statistic = _sum_of_squares(moments, sandwich)
         text += " Their variance is too noisy to invert, so the statistic is their sum of squares."
     return TestResult("overidentification", pvalue, statistic, text)
-
-
-def independence(fit: Estimate) -> TestResult:
-    """Step 3 of the control function, which the fit has already taken."""
-    if not fit.control:
-        raise NpivError(
-            "The test of independence checks what a control function assumes, which this fit does "
-            'not. Fit with `method="control_function"`.'
-        )
-    checked = fit.control.checked
-    text = (
-        f"Tested that the instruments only shift and stretch `{fit.sample.smooth[0].name}`, so "
-        "that they do not move the distribution of its residual. The test cannot see whether they "
-        "are independent of the outcome's error, and a discrete or censored regressor can fail it."
-    )
-    return TestResult("independence", checked.pvalue, checked.statistic, text)
 
 
 def _wald(test: ZeroMeanTest, sandwich: Sandwich) -> tuple[float, float]:

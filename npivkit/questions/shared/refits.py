@@ -4,10 +4,11 @@ import attrs
 import numpy as np
 
 from npivkit.engine.sample import Sample
-from npivkit.fitting.run import Model, estimate_or_advise
+from npivkit.fitting.run import Model, prepare_and_estimate
 from npivkit.kernel import registry
 from npivkit.kernel.rule import Rule
-from npivkit.methods.linear import for_a_line
+from npivkit.methods import LINE, PAPER, method_of
+from npivkit.procedures import defaults
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.settings import Settings
 
@@ -15,9 +16,9 @@ from npivkit.procedures.settings import Settings
 def linear_iv(model: Model) -> Estimate:
     """Two-stage least squares with every variable linear, and any effects estimated jointly."""
     settings = attrs.evolve(
-        for_a_line(model.fit.settings),
-        solver=registry.solver("tsls"),
-        bootstrap=registry.bootstrap("gaussian"),
+        LINE.settings_from(model.fit.settings),
+        solver=registry.solver(defaults.SOLVER),
+        bootstrap=registry.bootstrap(defaults.BOOTSTRAP),
         grid=None,
         draws=2,
         vcov=attrs.evolve(model.fit.settings.vcov, is_default=False),
@@ -27,28 +28,25 @@ def linear_iv(model: Model) -> Estimate:
 
 
 def regression(model: Model) -> Estimate:
-    """The same model with the regressors taken to be exogenous."""
-    settings = attrs.evolve(model.fit.settings, solver=registry.solver("tsls"))
-    return _refit(model, model.dataset.sample.as_regression, without_control_function(settings))
-
-
-def without_control_function(settings: Settings) -> Settings:
-    if settings.method != "control_function":
-        return settings
-    return attrs.evolve(settings, method="npiv")
+    """The same curve or line, with the regressors taken to be exogenous."""
+    method = PAPER if method_of(model.fit).fits_curve else LINE
+    solver = registry.solver(defaults.SOLVER)
+    settings = attrs.evolve(model.fit.settings, method=method.name, solver=solver)
+    return _refit(model, model.dataset.sample.as_regression, settings)
 
 
 def under_rule(model: Model, rule: str | Rule) -> Estimate:
     """The same model, with its flexibility chosen by another rule."""
-    return _refit(model, model.dataset.sample, chosen_by(rule, model.fit.settings))
+    return _refit(model, model.dataset.sample, chosen_by(rule, model.fit))
 
 
-def chosen_by(rule: str | Rule, settings: Settings) -> Settings:
-    method = "npiv" if settings.method == "linear" else settings.method
+def chosen_by(rule: str | Rule, fit: Estimate) -> Settings:
+    """The fit's settings, for a curve that this rule chooses. A line's become the paper's."""
+    method = method_of(fit) if method_of(fit).fits_curve else PAPER
     return attrs.evolve(
-        settings, method=method, rule=registry.rule(rule), dim=None, instrument_dim=None
+        fit.settings, method=method.name, rule=registry.rule(rule), dim=None, instrument_dim=None
     )
 
 
 def _refit(model: Model, sample: Sample, settings: Settings) -> Estimate:
-    return estimate_or_advise(sample, settings, np.random.default_rng(model.seed or 0))
+    return prepare_and_estimate(sample, settings, np.random.default_rng(model.seed or 0))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from npivkit.kernel.errors import NpivError, suggest
+from npivkit.methods import method_of
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
 
@@ -32,7 +33,7 @@ def target_of(fit: Estimate, deriv: Any, term: str | int | None) -> Target:
         )
     if max(orders) > sieve.max_deriv:
         remedy = "Fit with a higher degree or order."
-        if fit.settings.method == "linear":
+        if not method_of(fit).fits_curve:
             remedy = "For a curve, leave `method` out."
         raise NpivError(
             f"The basis ({sieve.description}) has derivatives up to order {sieve.max_deriv}, not "

@@ -16,7 +16,8 @@ from npivkit.data.tables.names import find_column, has_column
 from npivkit.data.tables.table import column_keys
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
-from npivkit.kernel.errors import NpivError, warn
+from npivkit.kernel.errors import NpivError
+from npivkit.kernel.notes import Note, warn
 
 _PLAIN_OR_LOG = re.compile(r"\w+|(?:np\.)?log(2|10)?\(\w+\)")
 
@@ -104,7 +105,8 @@ def _held(at: Any, columns: Sequence[str], price: str) -> dict[str, Any]:
     if is_row:
         for name in (name for name in columns if not has_column(name, names) and name != price):
             if near := difflib.get_close_matches(name, set(names) - set(columns), 1, 0.8):
-                warn(f"`at` has `{near[0]}`, which the model does not use, and no `{name}`.")
+                headline = f"`at` has `{near[0]}`, which the model does not use, and no `{name}`."
+                warn(MisspeltColumn(headline, remedy="Rename it, if they are the same."))
         names = [find_column(name, names) for name in columns if has_column(name, names)]
     if (is_row and not names) or any(np.size(at[name]) != 1 for name in names):
         raise NpivError(
@@ -131,3 +133,13 @@ def _log_scale(code: str) -> float | None:
     if match is None:
         return None
     return math.log(float(match[1] or math.e)) if "(" in code else 0.0
+
+
+class MisspeltColumn(Note):
+    """The row given to `welfare` lacks one of the model's columns, and has one with a similar name.
+    The lacking one is held at its median or mean.
+
+    Rename the column.
+    """
+
+    code, severity = "misspelt-column", "caution"

@@ -13,6 +13,8 @@ from npivkit.drawing import (
     limits_in_use,
 )
 from npivkit.kernel.arrays import Array
+from npivkit.methods import method_of
+from npivkit.procedures.defaults import RULE
 from npivkit.procedures.estimate import Estimate
 from npivkit.questions.agreement import lacks_instruments, width
 from npivkit.questions.band import Band, make_band
@@ -20,12 +22,7 @@ from npivkit.questions.shared.targets import slopes, title
 from npivkit.report.plots.views import views_of
 
 COLUMN_INCHES, ROW_INCHES = 3.3, 2.9
-TITLES = {
-    "linear": "Line",
-    "lepski": "The paper's rule (lepski)",
-    "bayes": "bayes",
-    "control_function": "Control function",
-}
+TITLES = {RULE: f"The paper's rule ({RULE})"}  # by default a fit has its method's label, or its key
 
 
 @closing_on_failure()
@@ -33,7 +30,8 @@ def plot_comparison(
     fits: Mapping[str, Estimate], ax: Any, alpha: float, kind: str, reference: Array | None
 ) -> Any:
     """If there is no curve, the line has the one column."""
-    names = [name for name in fits if name != "linear"] or ["linear"]
+    curves = [name for name, fit in fits.items() if method_of(fit).fits_curve]
+    names, behind = curves or list(fits), [name for name in fits if curves and name not in curves]
     bands = {name: _bands(fit, alpha, kind, reference) for name, fit in fits.items()}
     empty = [name for name in names if width(fits[name], alpha).says_nothing]
     readable = [name for name in names if name not in empty] or names
@@ -44,7 +42,7 @@ def plot_comparison(
     if is_new:
         grid[0, 0].figure.set_size_inches(1 + COLUMN_INCHES * len(names), ROW_INCHES * len(grid))
     for row, panels in enumerate(grid):
-        line = bands["linear"][row] if "linear" in fits and names != ["linear"] else None
+        line = bands[behind[0]][row] if behind else None
         frame = [(bands[name][row].x, bands[name][row]) for name in readable]
         for panel, name in zip(panels, names, strict=True):
             band, kept = bands[name][row], limits_in_use(panel)
@@ -56,7 +54,8 @@ def plot_comparison(
     for panel, name in zip(grid[0], names, strict=True):
         note = "\ntoo wide to say anything" if name in empty else ""
         note = "\nthe instruments may be irrelevant" if lacks_instruments(fits[name]) else note
-        panel.set_title(TITLES[name] + note, fontsize="medium")
+        heading = (method_of(fits[name]).label or TITLES.get(name, name)) if curves else "Line"
+        panel.set_title(heading + note, fontsize="medium")
     legend(grid[0, 0])
     return ax
 

@@ -20,6 +20,7 @@ from npivkit.drawing import (
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array, consecutive
 from npivkit.kernel.rule import Rule
+from npivkit.methods import method_of
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
 from npivkit.questions.band import Band, make_band
@@ -142,7 +143,7 @@ def _draw_lines(
 
 
 def _rule_name(fit: Estimate) -> str:
-    if fit.settings.method == "linear":
+    if not method_of(fit).fits_curve:
         return "Line"
     size = f"J = {fit.level.dim}" if fit.choice.edf is None else f"{fit.edf:.1f} parameters"
     return f"{type(fit.settings.rule).__name__}, {size}"

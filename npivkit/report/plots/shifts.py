@@ -3,7 +3,7 @@
 from typing import Any
 
 from npivkit.drawing import COLOURS, axes_for, closing_on_failure, label_axes, legend
-from npivkit.methods.control_function.quantiles import Shifts
+from npivkit.methods import Shifts
 
 
 @closing_on_failure()

@@ -17,7 +17,8 @@ from npivkit_plugins.bayes.coordinate import Array
 from npivkit_plugins.bayes.posterior import MIXTURES, Smoothness, SplitEquations, weigh
 from npivkit_plugins.bayes.prior import Prior, components
 
-LEAST_DIRECTIONS = 3
+LEAST_DIRECTIONS = 3  # beyond a quadratic, that the data must inform
+LEAST_VALUES = 3 + LEAST_DIRECTIONS
 PILOT_ROUNDS = 8
 UNIDENTIFIED = 1e-7
 
@@ -47,11 +48,14 @@ class Bayes(nk.Rule):
         if not isinstance(self.power, Real) or not 0 <= self.power <= 2:
             raise nk.NpivError(f"`power` must be a number from 0 to 2, not {self.power!r}.")
 
+    def require_usable(self, problem: nk.Problem) -> None:
+        sieves.require_usable(problem)
+
     def default_vcov(self, problem: nk.Problem) -> str:
         return "HC3"
 
     def choose(self, problem: nk.Problem) -> nk.Choice:
-        sieves.require_usable(problem)
+        sieves.require_usable(problem)  # again, as another rule may have passed the problem on
         doublings = 0
         while True:
             # Steps 1 to 6, at the residual variance.
@@ -115,12 +119,8 @@ class _Fit:
         split = SplitEquations.of(equations.outcome, cross @ free, cross @ rough, prior.owners)
         count = len(components(sieve))
         for alone in map(split.directions, np.eye(count)) if count > 1 else [split.joint]:
-            if (seen := len(alone.s)) < LEAST_DIRECTIONS:
-                raise nk.NpivError(
-                    f"`bayes` needs to see {LEAST_DIRECTIONS} ways in which the curve could differ "
-                    f"from a quadratic, and these data show {seen}: a regressor or the instruments "
-                    f"take too few values. {_what_works(problem)}"
-                )
+            if len(alone.s) < LEAST_DIRECTIONS:
+                raise nk.NpivError(_too_few_values(problem), remedy=_what_works(problem))
         return cls(system, split, np.hstack([free, rough]), prior.free.shape[1])
 
     @property
@@ -184,11 +184,12 @@ def _require_values(problem: nk.Problem, sieve: nk.Sieve) -> None:
     variables = iter(problem.regressors)
     for factors in components(sieve):
         own = [next(variables) for _ in factors]
-        if math.prod(factor.size for factor in factors) < 3 + LEAST_DIRECTIONS:
+        if math.prod(factor.size for factor in factors) < LEAST_VALUES:
             counts = " and ".join(f"`{v.name}` takes {v.distinct} values" for v in own)
             raise nk.NpivError(
-                f"{counts}, in a sieve too small for `bayes`: it needs a quadratic and "
-                f"{LEAST_DIRECTIONS} functions more. {_what_works(problem)}"
+                f"{counts}, in a sieve too small for `bayes`: it needs {LEAST_VALUES} values, and "
+                "3 `segments` or more.",
+                remedy=_what_works(problem),
             )
 
 
@@ -200,9 +201,22 @@ def _require_free_identified(problem: nk.Problem, equations: nk.Equations, free:
     white = equations.cross @ (free / scale) @ vectors / np.sqrt(np.maximum(values, 1e-13))
     if np.linalg.matrix_rank(white, tol=UNIDENTIFIED) < free.shape[1] or values[0] < 1e-13:
         raise nk.NpivError(
-            "`bayes` leaves a quadratic and the linear terms unshrunk, and these data do not "
-            f"identify them all. {_what_works(problem)}"
+            "`bayes` starts from a quadratic curve and the linear terms, and these data do not "
+            "identify even those.",
+            remedy=_what_works(problem),
         )
+
+
+def _too_few_values(problem: nk.Problem) -> str:
+    smooth = [v for v in (*problem.regressors, *(problem.instruments or ())) if not v.linear]
+    coarsest = min(smooth, key=lambda variable: variable.distinct)
+    cause = "Here a regressor or the instruments vary too little, once any controls are held."
+    if coarsest.distinct < LEAST_VALUES:
+        cause = f"Here `{coarsest.name}` takes {coarsest.distinct} values."
+    return (
+        f"`bayes` needs each regressor, and the instruments together, to take at least "
+        f"{LEAST_VALUES} values. {cause}"
+    )
 
 
 def _what_works(problem: nk.Problem) -> str:
@@ -219,7 +233,8 @@ def _what_works(problem: nk.Problem) -> str:
         remedies.insert(0, 'The paper\'s rule, `selection="lepski"`, can fit a smaller sieve.')
     own = [v for v in problem.regressors if not v.linear or v.column not in right]
     is_plain = len(own) == 1 and not own[0].linear and own[0].column not in right
-    if problem.method == "npiv" and is_plain and right - left and own[0].distinct >= 6:
+    may_control = is_plain and right - left and not problem.has_generated_instruments
+    if may_control and own[0].distinct >= 6:
         remedies.insert(
             -1,
             '`method="control_function"` (on the command line, `--method control_function`) finds '

@@ -10,8 +10,6 @@ import numpy as np
 import npivkit as nk
 from npivkit_plugins.bayes.prior import components
 from npivkit_plugins.bayes.splines import Splines
-from npivkit_plugins.bspline import BSpline
-from npivkit_plugins.tsls import TwoStage
 from npivkit_plugins.wrapping import Wrapper
 
 # Segments of each variable, by how many share a tensor product. More than four have one each.
@@ -21,22 +19,24 @@ LARGEST = 1_100  # functions; no doubling goes past it
 
 
 def require_usable(problem: nk.Problem) -> None:
-    inner = _innermost(problem.basis)
-    if type(inner) is not BSpline or inner.degree != 3:
+    """The rule fits splines of its own, so the user's basis must be of their kind."""
+    inner, sieve = _innermost(problem.basis), problem.basis.sieve(problem.regressors, 1)
+    if sieve.spline_degree != 3 or not isinstance(inner, nk.ScalarBasis):
         raise nk.NpivError(
-            f"`bayes` measures roughness on cubic B-splines, so it cannot use the basis {inner!r}. "
-            'Leave `basis` out, or use the paper\'s rule, `selection="lepski"`.'
+            f"`bayes` measures roughness on cubic B-splines, so it cannot use the basis {inner!r}.",
+            remedy='Leave `basis` out, or use the paper\'s rule, `selection="lepski"`.',
         )
-    if problem.basis.sieve(problem.regressors, 1).is_reduced:
+    if sieve.is_reduced:
         raise nk.NpivError(
             "`bayes` measures roughness on tensor products and sums, so it cannot use "
-            '`basis="sparse"` for several regressors. Use the paper\'s rule, '
-            '`selection="lepski"`, or leave `basis` out.'
+            '`basis="sparse"` for several regressors.',
+            remedy='Use the paper\'s rule, `selection="lepski"`, or leave `basis` out.',
         )
-    if type(problem.solver) is not TwoStage:
+    if not problem.solver.is_plain_two_stage:
         raise nk.NpivError(
             f"`bayes` finds its own coefficients, by shrinkage, so it cannot use the solver "
-            f"{problem.solver!r}. Leave `solver` out, or use the paper's rule."
+            f"{problem.solver!r}.",
+            remedy="Leave `solver` out, or use the paper's rule.",
         )
     if problem.dim is not None:
         raise nk.NpivError(
@@ -53,7 +53,7 @@ def pair(
     sizes = {column: (segments or table.get(d, 1)) << doublings for column, d in arities.items()}
     # A warp may centre on a heap of X. A control function knows little of those rows' errors, and
     # the curve could then be steep there at no cost.
-    has_control = problem.method == "control_function"
+    has_control = problem.has_generated_instruments
     may_warp = not (has_control and _has_heap(problem.regressors[0]))
     support = _innermost(problem.basis).support
     splines = Splines(3, sizes, by_length=0.5, may_warp=may_warp, support=support)
@@ -66,8 +66,10 @@ def pair(
     basis, inner = problem.instrument_basis, _innermost(problem.instrument_basis)
     arities = _arities(basis, problem.instruments)
     sizes = {j: instrument_segments or math.ceil(cells ** (1 / d)) for j, d in arities.items()}
-    if type(inner) is BSpline and not basis.sieve(problem.instruments, 1).is_reduced:
-        basis = _around(basis, Splines(inner.degree, sizes, by_length=0.0))
+    given = basis.sieve(problem.instruments, 1)
+    is_of_splines = isinstance(inner, nk.ScalarBasis) and not given.is_reduced
+    if is_of_splines and given.spline_degree is not None:
+        basis = _around(basis, Splines(given.spline_degree, sizes, by_length=0.0))
     return sieve, basis.sieve(problem.instruments, min(sizes.values(), default=1))
 
 

@@ -1,0 +1,24 @@
+"""Names and sentences, one after another."""
+
+from collections.abc import Iterable, Sequence
+
+from npivkit.kernel.variable import Variable
+
+
+def joined(words: Iterable[str]) -> str:
+    """As in "a, b and c"."""
+    *others, last = words
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def listed(variables: Sequence[Variable]) -> str:
+    """Their names, in backticks. Of more than five, the later ones are counted."""
+    names = [f"`{variable.name}`" for variable in variables]
+    if len(names) > 5:
+        names[4:] = [f"{len(names) - 4} more"]
+    return joined(names)
+
+
+def sentences(*parts: str | None) -> str:
+    """Those that are not empty, as one text."""
+    return " ".join(filter(None, parts))
