@@ -586,3 +586,90 @@ def test_the_newer_flags(command):
     command("fit", "y ~ x1", "data.csv", "--out", "more", "--overlay", "rug", "histogram", "bayes")
     flags = "--reps 1 --settings iv-small --n 200 --draws 20 --json"
     assert len(json.loads(command("battery", *flags.split()))) == 16
+
+
+# Commit 9687ec4 added comparisons, two methods, spatial errors, reference points and `warn`.
+
+PLACES = DATA.assign(lat=30 + DATA.index % 29 / 2, lon=-100 + DATA.index % 31 / 2)
+
+
+@attrs.frozen
+class Aware(nk.Rule):
+    """It reads the method's name, and warns in plain text, in both of the ways that there were."""
+
+    def choose(self, problem):
+        nk.warn(message=f"The method is {problem.method}.")
+        system = problem.system([next(problem.ladder())])
+        solutions = problem.solver.solve(system.equations, system.variances)
+        return nk.Choice(system=system, draws=system.draw(solutions), warnings=["Stiff."])
+
+
+def test_a_rule_sees_the_method_and_warns_in_plain_text():
+    with pytest.warns(nk.NpivWarning) as caught:
+        result = nk.fit("y ~ x1 | w1", DATA, method="control_function", selection=Aware(), rng=0)
+    assert {"The method is control_function.", "Stiff."} <= {str(w.message) for w in caught}
+    assert "Stiff." in result.notes and all(isinstance(note, str) for note in result.notes)
+    assert json.loads(json.dumps(result.notes)) == list(result.notes)
+    assert str(nk.NpivError("one", "two")) == "('one', 'two')" and nk.NpivWarning().args == ()
+
+
+def test_comparisons_and_the_other_methods():
+    fits = nk.compare(formula="y ~ x1 | w1", data=DATA, controls="z", cluster="g", rng=0)
+    assert isinstance(fits, nk.Comparison) and fits.failures == {}
+    assert list(fits) == ["linear", "lepski", "bayes", "control_function"]
+    assert "Is a line enough?" in fits.summary(alpha=0.1) and "bayes" in nk.table(fits)
+    assert fits.plot(ax=None, alpha=0.1, kind="pointwise", reference=0.5).shape == (2, 3)
+    with pytest.raises(KeyError):
+        fits["other"]
+    control = fits["control_function"]
+    assert control.plot_first_stage(ax=None) is not None
+
+    vcov = nk.Conley(lat="lat", lon="lon", cutoff=100, kernel="uniform")
+    line = nk.fit("y ~ z | t | x1 ~ w1 + w2", PLACES, method="linear", vcov=vcov, rng=0)
+    index = nk.fit("y ~ x1 | w1 + w2", DATA, rng=0)
+    found = [one.average_derivative().estimate for one in fits.values()]
+    found += [one.band([0.7], reference=0.5).upper[0] for one in fits.values()]
+    found += [control.test("independence").statistic, index.band(deriv=1).upper[0]]
+    found += [line.average_derivative().se, line.first_stage.F["x1"], line.linear.estimate["z"]]
+    found += [*line.coef, line.dim, line.instrument_dim]
+    assert found == pytest.approx(
+        [
+            -0.08545013,
+            0.9881341,
+            0.5868543,
+            0.1520995,
+            0.0219135,
+            1.166228,
+            1.274316,
+            1.763967,
+            0.9673999,
+            22.85927,
+            0.1079707,
+            2380.86,
+            -0.07469633,
+            0.1835,
+            0.09006022,
+            -0.07469633,
+            2.0,
+            3.0,
+        ],
+        rel=1e-5,
+    )
+
+
+def test_the_flags_of_comparisons_and_methods(command):
+    flags = "--controls z --reference 0.5 --grid 0.2 0.8 5 --json --out four"
+    printed = json.loads(command("compare", "y ~ x1 | w1", "data.csv", *flags.split()))
+    assert printed.keys() >= {"fits", "failures"}
+    keys = {"fit", "average_slope", "linearity_pvalue", "linearity_is_brief", "first_stage_F"}
+    assert printed["fits"][1].keys() >= keys | {"warnings", "bands"}
+    assert all(isinstance(text, str) for fit in printed["fits"] for text in fit["warnings"])
+    assert "reference" in printed["fits"][1]["bands"][0]
+    assert Path("four/bands.csv").read_text().splitlines()[0].endswith(",fit")
+
+    flags = "--method control_function --test independence --out control"
+    command("fit", "y ~ x1 | w1", "data.csv", *flags.split())
+    assert Path("control/first-stage.png").exists()
+    PLACES.to_csv("places.csv")
+    flags = "--method linear --vcov Conley:lat=lat,lon=lon,cutoff=100"
+    assert "Conley" in command("fit", "y ~ 1 | x1 ~ w1", "places.csv", *flags.split())

@@ -63,8 +63,8 @@ class RareTerm(Note):
 
 
 class RareTreatment(Note):
-    """The same is true of the curve's own regressor, or of all its instruments, as when one state
-    is treated. The band is far too narrow.
+    """The curve's own regressor, or every one of its instruments, varies in only four clusters or
+    periods, or fewer, as when one state is treated. The band is far too narrow.
 
     Use a variance in whose groups that variable varies often, if the design allows one.
     """

@@ -38,9 +38,9 @@ def placed(code: str, alias_at: Callable[[str, str], str]) -> str:
 
 
 def _place(parent: ast.AST) -> str:
-    method = parent.attr if isinstance(parent, ast.Attribute) else None
+    member = parent.attr if isinstance(parent, ast.Attribute) else None
     is_logic = isinstance(parent, ast.UnaryOp | ast.BinOp) and isinstance(parent.op, _LOGIC)
-    return "typed" if is_logic or method in _TYPED_METHODS else ""
+    return "typed" if is_logic or member in _TYPED_METHODS else ""
 
 
 def _refuse(node: ast.AST) -> None:

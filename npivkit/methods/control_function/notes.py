@@ -43,8 +43,8 @@ class FailedIndependence(Note):
 
 
 class FailedIndependenceDiscrete(Note):
-    """The same check rejects, but the regressor has 30 values or fewer. That alone can fail it
-    while the band still covers.
+    """The control function's own check rejects, but the regressor has 30 values or fewer. That
+    alone can fail it while the band still covers.
 
     Look at `plot_first_stage()`. If the instruments move only some units, report the line.
     """
