@@ -25,7 +25,7 @@ from npivkit.kernel.rule import Rule
 from npivkit.kernel.solver import Solver
 from npivkit.methods import CONTROL_FUNCTION, LINE
 from npivkit.procedures import defaults
-from npivkit.report.comparison import Comparison
+from npivkit.report.comparison import Comparison, overview
 from npivkit.report.groups import Groups, NotFitted
 from npivkit.report.result import Result
 from npivkit.text.lists import listed
@@ -248,12 +248,13 @@ def compare(formula: str, data: Any, **options: Any) -> Comparison:
             raise
         except NpivError as error:
             failures[name] = str(error)
-            of_method = dataset and own.method.why_no_curve(dataset.sample)
+            is_ours = name in (defaults.RULE, defaults.SECOND_RULE)  # another has its own reasons
+            of_method = is_ours and dataset and own.method.why_no_curve(dataset.sample)
             causes[name] = of_method or error.cause or str(error)
     if not results:
         raise NpivError(next(iter(failures.values())))
     comparison = Comparison(results, failures, causes)
-    if note := comparison._overview():
+    if note := overview(comparison):
         warn(note)
     return comparison
 

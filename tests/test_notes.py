@@ -5,6 +5,7 @@ import inspect
 import json
 import pickle
 import pkgutil
+import re
 import warnings
 from collections import Counter
 
@@ -16,6 +17,7 @@ from samples import ROOT, sample
 import npivkit as nk
 import npivkit_plugins
 from npivkit.kernel.notes import SEVERITIES
+from npivkit.simulation import simulate
 
 PAGE = ROOT / "docs/notes.md"
 OPENING = """# Warnings and their codes
@@ -41,8 +43,9 @@ for note in result.notes:
 info | dropped-rows | Dropped 325 rows with missing values.
 ```
 
-A warning that you catch has its note as `warning.note`. No note is no guarantee: the data cannot
-show that an instrument is valid.
+A warning about a file, or about one question such as an average, comes from that call alone.
+Any warning that you catch has its note as `warning.note`. A fit with no notes can still be wrong:
+the data cannot show that an instrument is valid.
 """
 HEADINGS = {
     "unreliable": "## Unreliable\n\nDo not report the band, or the figure that the note names.",
@@ -146,6 +149,31 @@ def test_a_strangers_warnings_are_notes():
     result, caught = heard(lambda: nk.fit("y ~ x | w", DATA, selection=Talkative(), rng=0))
     assert list(map(str, caught)) == list(result.notes) == ["In passing.", "Plain.", "Wrong. Stop."]
     assert [note.code for note in result.notes] == ["other", "other", "hunch"]
+
+
+def test_a_rejected_shape_is_a_note_of_the_fit():
+    falling = DATA.assign(y=DATA.y - 20 * DATA.x)
+    result, _ = heard(lambda: nk.fit("y ~ x | w", falling, solver="monotone", rng=0))
+    assert "shape-rejected" in [note.code for note in result.notes]
+    summary, caught = heard(result.summary)
+    assert "shape-rejected" in summary and len(caught) <= 1
+
+
+@pytest.mark.parametrize(("clusters", "severity"), [(3, "unreliable"), (30, "caution")])
+def test_severity_follows_the_number_of_clusters(clusters, severity):
+    result, _ = heard(lambda: nk.fit("y ~ x", DATA, method="linear", cluster=DATA.index % clusters))
+    assert [note.severity for note in result.notes] == [severity]
+
+
+def test_a_line_in_a_study_has_not_warned_of_the_designs_basis():
+    study = simulate("engel", 300, reps=2, seed=1, method="linear")
+    assert re.search(r"share warned +0\.000", study.summary())
+
+
+def test_json_has_the_notes_about_the_file(run, tmp_path):
+    (path := tmp_path / "data.csv").write_text(DATA[["y", "x"]].to_csv(index=False) + "Total,\n")
+    _, out, _ = run("fit", "y ~ x", path, "--method", "linear", "--json")
+    assert [note["code"] for note in json.loads(out)["input_notes"]] == ["dropped-footer"]
 
 
 def test_an_unknown_severity_is_refused():

@@ -13,7 +13,7 @@ import numpy as np
 
 from npivkit import api, simulation
 from npivkit.cli import output
-from npivkit.cli.findings import ComparisonFindings, Findings, GroupFindings
+from npivkit.cli.findings import ComparisonFindings, Findings, GroupFindings, note_records
 from npivkit.data.space import Conley
 from npivkit.data.time import HAC
 from npivkit.files.extras import require
@@ -21,6 +21,7 @@ from npivkit.files.parquet import read_partitions
 from npivkit.files.reader import read
 from npivkit.kernel import limits, registry
 from npivkit.kernel.errors import NpivError, require_known_options, whole_number
+from npivkit.kernel.notes import Note, listening
 from npivkit.questions.shared.targets import check_alpha
 from npivkit.simulation.sweep import overview
 
@@ -62,8 +63,9 @@ def compare(arguments: Namespace) -> str:
     """Is a line enough? Fit one to a data file, and a curve in three ways."""
     keywords = _fit_keywords(arguments)
     with _cluster(arguments.scheduler):
-        fits = api.compare(arguments.formula, _data(arguments), **keywords)
-        return _report(ComparisonFindings(fits, arguments), arguments, {})
+        data, notes = _data(arguments)
+        fits = api.compare(arguments.formula, data, **keywords)
+        return _report(ComparisonFindings(fits, arguments), arguments, {}, notes)
 
 
 def fit(arguments: Namespace) -> str:
@@ -75,12 +77,12 @@ def fit(arguments: Namespace) -> str:
             "`--overlay` adds to the plot of one fit. Leave it out, or leave `--by` out."
         )
     with _cluster(arguments.scheduler):
-        data = _data(arguments)
+        data, notes = _data(arguments)
         if arguments.by:
             groups = api.fit_groups(arguments.formula, data, arguments.by, **keywords)
-            return _report(GroupFindings.of(groups, arguments), arguments, overlays)
+            return _report(GroupFindings.of(groups, arguments), arguments, overlays, notes)
         result = api.fit(arguments.formula, data, **keywords)
-        return _report(Findings.of(result, arguments), arguments, overlays)
+        return _report(Findings.of(result, arguments), arguments, overlays, notes)
 
 
 def _fit_keywords(arguments: Namespace) -> dict[str, Any]:
@@ -99,7 +101,13 @@ def _fit_keywords(arguments: Namespace) -> dict[str, Any]:
     return keywords | {"rng": arguments.seed, "progress": arguments.progress}
 
 
-def _data(arguments: Namespace) -> Any:
+def _data(arguments: Namespace) -> tuple[Any, list[Note]]:
+    """The rows to fit, and what reading and filtering them warned of."""
+    with listening() as notes:
+        return _rows(arguments), notes
+
+
+def _rows(arguments: Namespace) -> Any:
     from npivkit.data.formulas.query import filter_rows
     from npivkit.files.dates import with_dates
 
@@ -121,9 +129,11 @@ def _report(
     found: Findings | GroupFindings | ComparisonFindings,
     arguments: Namespace,
     overlays: dict[str, Any],
+    input_notes: list[Note],
 ) -> str:
     if arguments.json:
-        text = json.dumps(found.record(), default=str)
+        more = {"input_notes": note_records(input_notes)} if input_notes else {}
+        text = json.dumps(found.record() | more, default=str)
     else:
         text = found.table(arguments.tabulate) if arguments.tabulate else found.text()
     if arguments.out:

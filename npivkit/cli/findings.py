@@ -16,7 +16,7 @@ import numpy as np
 
 from npivkit.cli.output import picture
 from npivkit.kernel.errors import NpivError, require_known_options
-from npivkit.kernel.notes import warn
+from npivkit.kernel.notes import Note, warn
 from npivkit.methods import method_of
 from npivkit.questions.answers import answers
 from npivkit.questions.band import Band
@@ -102,10 +102,7 @@ class Findings:
         facts = ("nobs", "n_dropped", "dim", "instrument_dim")
         record = {name: getattr(self.result, name) for name in facts}
         record["bands"] = list(map(_record, self.result.bands(**self.style)))
-        record["notes"] = [
-            {"code": note.code, "severity": note.severity, "headline": note.headline, "text": note}
-            for note in self.result.notes
-        ]
+        record["notes"] = note_records(self.result.notes)
         if self.result.edf != self.result.dim:
             record["edf"] = self.result.edf
         if self.tests:
@@ -122,7 +119,7 @@ class Findings:
             "bands": partial(result.plot, **self.style, **overlays)
         }
         plots |= {"selection": selection.plot} if selection else {}
-        if method_of(result._fit).draws_first_stage:
+        if method_of(result._fit).plots_first_stage:
             plots["first-stage"] = result.plot_first_stage
         plots |= {"welfare": self.welfare.plot} if self.welfare else {}
         return _files(
@@ -179,7 +176,7 @@ class GroupFindings:
         style = next(iter(self.each.values())).style
         plots: dict[str, Callable[[], Any]] = {"bands": partial(self.groups.plot, **style)}
         for number, one in enumerate(self.groups.values(), 1):
-            if method_of(one._fit).draws_first_stage:
+            if method_of(one._fit).plots_first_stage:
                 plots[f"first-stage-{number}"] = one.plot_first_stage
         drawable = [band for band in self.differences.values() if len(band.regressors) <= 2]
         plots |= {f"difference-{number}": band.plot for number, band in enumerate(drawable, 1)}
@@ -215,6 +212,11 @@ class ComparisonFindings:
     def files(self, _: Mapping[str, Any]) -> dict[str, bytes]:
         plots = {"bands": partial(self.fits.plot, **next(iter(self.each.values())).style)}
         return _files(self.text(), _labelled_rows(self.each, "fit"), plots, self.arguments.format)
+
+
+def note_records(notes: Sequence[Note]) -> list[dict[str, str]]:
+    keys = ("code", "severity", "headline")
+    return [{key: getattr(note, key) for key in keys} | {"text": note} for note in notes]
 
 
 def _answers(result: Result, alpha: float) -> dict[str, Any]:

@@ -61,7 +61,7 @@ def assemble(
     layout = encoder.layout
     if dropped:
         headline = f"Dropped {dropped:,} row{'s' if dropped > 1 else ''} with missing values."
-        warn(DroppedRows(headline, f"Those are {_listing(missing)}."))
+        warn(DroppedRows(headline, f"Missing: {_listing(missing)}."))
     for note in notes_about_labels(encoder, columns):
         warn(note)
 

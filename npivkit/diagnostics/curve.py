@@ -6,7 +6,7 @@ import numpy as np
 
 from npivkit.diagnostics.instruments import LEVEL as RELEVANCE
 from npivkit.diagnostics.remedies import or_second_rule, smaller_sieve
-from npivkit.kernel.notes import Note
+from npivkit.kernel.notes import Note, listening
 from npivkit.methods import method_of
 from npivkit.procedures import bands
 from npivkit.procedures.estimate import Estimate
@@ -67,6 +67,14 @@ def omitted_terms(fit: Estimate) -> Iterator[Note]:
             yield CollinearTerms(f"Left out {names}: {cause}")
         else:
             yield CollinearTerms(f"Left out {len(omitted):,} terms: {cause}", f"They are {names}.")
+
+
+def notes_of_band(fit: Estimate) -> list[Note]:
+    """What a solver will warn of when it tightens the default band, as that the data reject it."""
+    with listening(quietly=True) as heard:
+        if not fit.settings.solver.is_plain_two_stage:
+            bands.band(fit, None, fit.whole_curve, 0.05, "uniform")
+    return heard
 
 
 def wild(fit: Estimate) -> Iterator[Note]:

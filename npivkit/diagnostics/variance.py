@@ -32,6 +32,17 @@ class FewClusters(Note):
     code, severity = "few-clusters", "caution"
 
 
+class NoUsableVariance(Note):
+    """The variance rests on four clusters, periods or independent places, or fewer; or HAC's lags
+    cover over half of the time spanned. A 95% interval can then miss a third of the time.
+
+    Use finer clusters, a shorter cutoff or fewer lags, if the design allows. Otherwise report the
+    estimate without its errors.
+    """
+
+    code, severity = "no-usable-variance", "unreliable"
+
+
 class NoNeighbours(Note):
     """No two periods lie within HAC's lags, or no two places within Conley's cutoff. The errors are
     then just clustered by period or by place.
@@ -94,6 +105,7 @@ class TwoStepEffects(Note):
 
 def few_units(fit: Estimate) -> Iterator[Note]:
     sample, vcov = fit.sample, fit.settings.vcov
+    few = NoUsableVariance if sample.units <= RARE else FewClusters
     if sample.periods is not None:
         if vcov.lags and np.diff(np.sort(sample.periods)).min() > vcov.lags:
             yield NoNeighbours(
@@ -102,7 +114,7 @@ def few_units(fit: Estimate) -> Iterator[Note]:
                 remedy="Number the periods 1, 2, 3, ..., or raise `lags`.",
             )
         if sample.units < FEW_CLUSTERS[True]:
-            yield FewClusters(
+            yield few(
                 f"There are only {sample.units} periods, and HAC needs many.",
                 "Bands cover less often than stated.",
                 "In a short panel, cluster on the unit instead.",
@@ -115,7 +127,7 @@ def few_units(fit: Estimate) -> Iterator[Note]:
                 "Raise the cutoff to allow for spatial correlation.",
             )
         if (units := vcov.units(sample)) < FEW_CLUSTERS[False]:
-            yield FewClusters(
+            yield (NoUsableVariance if units <= RARE else FewClusters)(
                 f"At `cutoff={sample.places.cutoff:g}`, the {sample.units:,} places are worth only "
                 f"about {units:.2g} independent ones.",
                 "Standard errors are then too small, and bands cover less often than stated.",
@@ -126,9 +138,9 @@ def few_units(fit: Estimate) -> Iterator[Note]:
         if not vcov.power and len(sample.clusterings) == 1:
             share = "most" if sample.units >= FEW_CLUSTERS[True] else "part"
             remedy = f'`vcov="HC3"` corrects {share} of that.'
-        yield FewClusters(
-            f"There are only {sample.units} clusters.",
-            "With so few, standard errors are too small and bands cover less often than stated.",
+        yield few(
+            f"There are only {sample.units} clusters, so standard errors are too small.",
+            "Bands cover less often than stated.",
             remedy,
         )
 
@@ -136,7 +148,7 @@ def few_units(fit: Estimate) -> Iterator[Note]:
 def many_lags(fit: Estimate) -> Iterator[Note]:
     periods, lags = fit.sample.periods, fit.settings.vcov.lags
     if periods is not None and lags > max(MANY_LAGS * (span := int(np.ptp(periods)) + 1), 2):
-        yield ManyLags(
+        yield (NoUsableVariance if 2 * lags > span else ManyLags)(
             f"`lags={lags}` is large beside the {span:,} periods that the sample spans.",
             "Scores sum to zero over the whole sample, so the variance falls towards zero as the "
             "lags grow.",

@@ -5,7 +5,8 @@ The docstrings use these letters:
     A    the wide matrix, with a row for each row of the sample; see `columns`
     Psi  the sieve's J columns, and B the instruments' K columns, both parts of A
     Q    an orthonormal basis for one level's instruments, with r columns
-    D    the dummies of the fixed effects, with L columns; in a shape, the scores' total length
+    D    the dummies of the fixed effects, with L columns. Only in a shape, as in (D, D), it is
+         the scores' total length
 
 And these words:
 

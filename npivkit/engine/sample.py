@@ -106,7 +106,10 @@ class Rows(abc.ABC):
 
     @abc.abstractmethod
     def sum(self, function: Callable[[Block], T], block_size: int, label: str) -> T:
-        """One pass: `add` up `function` over non-empty blocks of at most `block_size` rows."""
+        """One pass: `add` up `function` over non-empty blocks of at most `block_size` rows.
+
+        `columns.block_size` gives a good size. `label` names the pass in a progress bar.
+        """
 
     @abc.abstractmethod
     def order_statistics(self, values: Callable[[Block], Array]) -> tuple[Array, Array | None]:
@@ -177,7 +180,11 @@ class LinearChange:
 
 @attrs.frozen(eq=False)
 class Index:
-    """Where a sample's one excluded instrument came from, if it combines several."""
+    """Marks a sample whose one excluded instrument is the first stage's fitted part, by BIC.
+
+    Reports then describe that index, and give F and the line for the instruments as typed. So
+    another way to combine instruments must not set it.
+    """
 
     source: Sample  # with the instruments as typed
     form: str  # of the first stage, in words
@@ -215,6 +222,7 @@ class Sample:
     instruments: tuple[Variable, ...] | None  # None in regression
     index: Index | None = None
     generated: Generated | None = None
+    method_state: Any = None  # whatever its method keeps from `prepare`, for its notes and reports
     first_free: int = 0  # where in a block `with_columns` may put its next column
     mean_weight: float = 1.0
     # None; one; or two and their intersection. Each gives the number of rows in every cluster.

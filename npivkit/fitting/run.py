@@ -9,6 +9,7 @@ import numpy as np
 
 from npivkit.data.dataset import Dataset
 from npivkit.diagnostics import notes_about, remedies
+from npivkit.diagnostics.curve import notes_of_band
 from npivkit.engine.sample import Sample
 from npivkit.fitting.options import Options
 from npivkit.kernel.errors import NotIdentifiedError, NpivError, TooLargeError
@@ -52,7 +53,7 @@ def run(dataset: Dataset, options: Options) -> Model:
         fit = prepare_and_estimate(dataset.sample, options.settings(dataset), rng)
         for note in notes_about(fit):
             warn(note)
-    return Model(dataset, fit, seed, tuple(notes))
+    return Model(dataset, fit, seed, tuple(dict.fromkeys([*notes, *notes_of_band(fit)])))
 
 
 def prepare_and_estimate(sample: Sample, settings: Settings, rng: np.random.Generator) -> Estimate:

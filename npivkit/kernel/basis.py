@@ -32,7 +32,6 @@ class Sieve(abc.ABC):
     max_deriv: int = ANY_ORDER
     arity: int = 1  # d, the most variables that any one function depends on
     is_reduced: bool = False  # a sparse product: it keeps only some of its variables' interactions
-    spline_degree: int | None = None  # if each variable's functions are splines, their degree
     redundant: int = 0  # how far the rank falls short of `size` by construction
     components: tuple[tuple[int, ...], ...] = ()  # the variables of each additive component
 
@@ -116,6 +115,11 @@ class ScalarBasis(Basis):
     def smoother(self) -> Basis:
         """A given `support` is the regressor's, so the instruments use their own range."""
         return attrs.evolve(self, support=None) if self.support else self
+
+    @property
+    def spline_degree(self) -> int | None:
+        """A degree, if a rule may put its own splines of that degree in this basis's place."""
+        return None
 
     def ends(self, variable: Variable) -> tuple[float, float]:
         """The ends of the support, checked to hold the data."""

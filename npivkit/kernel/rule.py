@@ -46,7 +46,7 @@ class Choice:
     details: Sequence[str] = ()  # more of them, for `Selection.summary` alone
     band_note: str = "Each band is the estimate +/- its critical value times the standard error."
     evidence: Evidence | None = None  # None if there was nothing to choose
-    variance_note: str = ""  # why `default_vcov` gave what it did
+    variance_notes: Mapping[str, str] = attrs.field(factory=dict)  # why a `default_vcov`, by name
     warnings: Sequence[str] = ()  # each a `Note`, or plain text
 
     def bias_bound(self, order: int) -> float:

@@ -47,12 +47,13 @@ class Method:
     """
 
     name: ClassVar[str]
-    label: ClassVar[str]  # a noun, as in "Control function", for titles and tables; "" for no row
+    # A noun that reads well after "a", as "Control function" does. With "", tables have no row.
+    label: ClassVar[str]
     fits_curve: ClassVar[bool] = True  # if not, it has no basis, no J, and no test of its own form
-    # Tests of what it assumes beyond the paper, by the name that `Result.test` takes.
+    # Tests of what it assumes beyond the paper, each by a noun that `Result.test` takes.
     tests: ClassVar[Mapping[str, Callable[[Estimate], TestResult]]] = {}
-    draws_first_stage: ClassVar[bool] = False  # `--out` then writes `Result.plot_first_stage`
-    strengths_are: ClassVar[str] = "on the sieve in use"  # follows the F of `strengths` in a note
+    plots_first_stage: ClassVar[bool] = False  # `--out` then writes `Result.plot_first_stage`
+    strengths_are: ClassVar[str] = "on the sieve in use"  # as in "F = 3 on the sieve in use"
 
     # Fitting, in the order of the calls. Any may `warn`, or refuse with an `NpivError`.
 
@@ -89,7 +90,7 @@ class Method:
         return ()
 
     def strengths(self, fit: Estimate) -> Sequence[Strength]:
-        """For each endogenous regressor, the strength of the instruments as the fit uses them."""
+        """For each endogenous regressor, the instruments' strength as used: `sieve_F`, not `F`."""
         return fit.level_strengths
 
     # Sentences for remedies. Each is "" if there is nothing to say.

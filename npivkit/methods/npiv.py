@@ -3,6 +3,7 @@
 import attrs
 
 from npivkit.engine.sample import Sample
+from npivkit.kernel.rule import Rule
 from npivkit.methods.base import Method
 from npivkit.methods.control_function.method import offer
 from npivkit.procedures.defaults import wrapped
@@ -57,5 +58,17 @@ def _options_against_index(settings: Settings) -> list[str]:
     if settings.dim is not None:
         options.append("`dim`" if settings.instrument_dim is None else "`dim` and `instrument_dim`")
     if settings.rule.wants_typed_instruments:
-        options.append("`selection`")
+        options.append(_option_at_fault(settings.rule))
     return options
+
+
+def _option_at_fault(rule: Rule) -> str:
+    """The rule's option that makes it want the instruments as typed, or else the rule itself."""
+    for field in attrs.fields(type(rule)):
+        is_flag = isinstance(field.default, bool) and field.init
+        if (
+            is_flag
+            and not attrs.evolve(rule, **{field.alias: field.default}).wants_typed_instruments
+        ):
+            return f"`{field.alias}={not field.default}`"
+    return "`selection`"

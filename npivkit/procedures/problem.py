@@ -84,7 +84,7 @@ class SampleProblem(Problem):
 @attrs.frozen(eq=False)
 class SampleSystem(System):
     problem: SampleProblem
-    served: Sequence[Rung]  # all that the moments serve
+    served: Sequence[Rung]  # every rung whose functions are in the moments; some have no level
     joint: Moments  # with any fixed effects taken out of every column
     moments: Moments  # the same; or, by the two-step method, with them out of Y alone
     levels: Sequence[FactoredLevel]
@@ -188,7 +188,11 @@ class SampleSystem(System):
         return attrs.evolve(score, linear=int(np.sum(level.kept >= smooth)))
 
     def _two_step(self) -> SampleSystem:
-        """Under the two-step method, effects come from the reduced form at the largest level."""
+        """The system itself, unless `absorb_method="two_step"`.
+
+        There the effects come from the reduced form at the largest level, so each change of the
+        levels must pass through here.
+        """
         sample, joint, top = self.problem.sample, self.joint, self.levels[-1]
         if not (self.problem.settings.two_step and sample.effect_levels):
             return self

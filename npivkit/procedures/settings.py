@@ -11,9 +11,8 @@ from npivkit.kernel.bootstrap import Bootstrap
 from npivkit.kernel.rule import Rule
 from npivkit.kernel.solver import Solver
 
-Size: TypeAlias = (
-    int | tuple[int, ...] | None
-)  # J or K, or one for each variable; None is not fixed
+# J or K, or one for each variable. None leaves it to the data.
+Size: TypeAlias = int | tuple[int, ...] | None
 
 
 @attrs.frozen(eq=False, kw_only=True)

@@ -9,6 +9,8 @@ from npivkit.diagnostics.curve import UninformativeBand
 from npivkit.engine.runtime import one_blas_thread
 from npivkit.kernel.errors import NoSuchFitError
 from npivkit.kernel.notes import SEVERITIES, Note, gravest_first
+from npivkit.methods import CONTROL_FUNCTION, LINE
+from npivkit.procedures import defaults
 from npivkit.questions.agreement import Reading, readings
 from npivkit.questions.shared.reference import shared_reference
 from npivkit.questions.shared.targets import check_alpha, coverage
@@ -20,6 +22,7 @@ from npivkit.text.document import Document, Grid, Section
 from npivkit.text.lists import joined
 
 HEADER = ["", "average slope", "se", "lower", "upper", "linearity p", "half-width"]
+USUAL = (LINE.name, defaults.RULE, defaults.SECOND_RULE, CONTROL_FUNCTION.name)
 WHOSE = (
     "lepski is the rule of Chen, Christensen and Kankanala (2024); in simulations its band for the "
     "slope is often too narrow. bayes fits the same model by npivkit's own rule, and "
@@ -92,7 +95,8 @@ class Comparison(Mapping[str, Result]):
         if lines := self._headlines(without=UninformativeBand.code):
             more = "Each fit's own summary has the remedies, as does `npivkit fit`."
             sections.append(Section("Warnings", [*lines, more]))
-        return Document.of([*sections, Section("The fits", [WHOSE])])
+        added = [f"{k} is {one._fit.settings.rule!r}." for k, one in self.items() if k not in USUAL]
+        return Document.of([*sections, Section("The fits", [WHOSE, *added])])
 
     @one_blas_thread()
     def plot(
@@ -123,19 +127,6 @@ class Comparison(Mapping[str, Result]):
         )
         return _by_text(dict.fromkeys(pairs), self)
 
-    def _overview(self) -> Note | None:
-        """One note for all that the fits had to say, if they had anything."""
-        refusals = [(name, f"Not fitted. {cause}") for name, cause in self._causes.items()]
-        if not (lines := [*_by_text(refusals, self), *self._headlines()]):
-            return None
-        count = sum(bool(one.notes) for one in self.values()) + len(self.failures)
-        headline = f"There are notes on {count} of the {len(self) + len(self.failures)} fits."
-        note = Overview(headline, "\n".join(["", *lines, ""]), "Its `summary()` says more.")
-        severities = {n.severity for one in self.values() for n in one.notes}
-        severities |= {Overview.severity} if self.failures else set()
-        note.severity = min(severities, key=SEVERITIES.index)
-        return note
-
     def __repr__(self) -> str:
         failed = f"; not fitted: {list(self.failures)}" if self.failures else ""
         return f"<Comparison: {list(self)}{failed}>"
@@ -144,6 +135,20 @@ class Comparison(Mapping[str, Result]):
         summary = self.summary()
         assert isinstance(summary, Document)
         return summary._repr_html_()
+
+
+def overview(fits: Comparison) -> Note | None:
+    """One note for all that the fits had to say, if they had anything."""
+    refusals = [(name, f"Not fitted. {cause}") for name, cause in fits._causes.items()]
+    if not (lines := [*_by_text(refusals, fits), *fits._headlines()]):
+        return None
+    count = sum(bool(one.notes) for one in fits.values()) + len(fits.failures)
+    headline = f"There are notes on {count} of the {len(fits) + len(fits.failures)} fits."
+    note = Overview(headline, "\n".join(["The comparison's `summary()` says more.", *lines]))
+    severities = {n.severity for one in fits.values() for n in one.notes}
+    severities |= {Overview.severity} if fits.failures else set()
+    note.severity = min(severities, key=SEVERITIES.index)
+    return note
 
 
 def _row(name: str, one: Reading) -> list[str]:

@@ -71,8 +71,8 @@ def _variance(model: Model) -> str:
         text += f", with Student's t on {freedom:,.0f} degrees of freedom"
     if vcov.power and dummies and not dummies.has_root:
         text += "; its leverage leaves out the fixed effects that have too many levels"
-    if vcov.is_default and fit.choice.variance_note:
-        text += f". {fit.choice.variance_note}"
+    if vcov.is_default and vcov.kind in fit.choice.variance_notes:
+        text += f". {fit.choice.variance_notes[vcov.kind]}"
     return text
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from npivkit.engine.runtime import one_blas_thread
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
-from npivkit.kernel.notes import Note
+from npivkit.kernel.notes import Note, listening
 from npivkit.kernel.rule import Rule
 from npivkit.methods import method_of, shifts_of
 from npivkit.questions import intervals
@@ -364,6 +364,6 @@ class Result(ETableColumn):
     def _sections(self, alpha: float) -> list[Section]:
         """Its averages and tests read the rows, so it is kept."""
         if check_alpha(alpha) not in self._summaries:
-            with one_blas_thread():
+            with one_blas_thread(), listening():  # which gives each warning once
                 self._summaries[alpha] = summarise(self._model, self._linearity, alpha)
         return self._summaries[alpha]

@@ -10,6 +10,7 @@ from npivkit.api import fit
 from npivkit.kernel import registry
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.notes import listening
+from npivkit.methods import IgnoredOption
 from npivkit.procedures.grid import axis_grid
 from npivkit.questions.band import Band
 from npivkit.report.result import Result
@@ -74,7 +75,9 @@ def _judge(result: Result, design: Design) -> Fitted:
         if any(np.any(band.deriv) for band in result.bands()):
             raise  # otherwise the basis has no derivative, and the study reports the curve alone
     selection = result.selection
-    return Fitted(result.dim, outcomes, bool(selection and selection.capped), bool(result.notes))
+    # A line ignores the design's own basis, which says nothing of the sample.
+    warned = any(not isinstance(note, IgnoredOption) for note in result.notes)
+    return Fitted(result.dim, outcomes, bool(selection and selection.capped), warned)
 
 
 def _outcome(result: Result, deriv: int, truth_at: Any) -> Outcome:

@@ -13,7 +13,7 @@ from scipy import sparse
 import npivkit as nk
 from npivkit_plugins.sparse import SparseSieve
 from npivkit_plugins.tensor import Tensor
-from npivkit_plugins.wrapping import Wrapper, describe, first_to_accept, refinements, spline_degree
+from npivkit_plugins.wrapping import Wrapper, describe, first_to_accept, refinements
 
 QUADRATURE_POINTS = 2**14
 
@@ -58,7 +58,6 @@ class Additive(Wrapper):
             max_deriv=min(part.max_deriv for part in parts),
             arity=max(part.arity for part in parts),
             is_reduced=any(part.is_reduced for part in parts),
-            spline_degree=spline_degree(parts),
             description=f"sum of {describe(parts)}",
         )
 

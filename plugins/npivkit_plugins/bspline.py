@@ -30,6 +30,11 @@ class BSpline(nk.ScalarBasis):
         if self.knots not in ("quantile", "uniform"):
             raise nk.NpivError(f'`knots` must be "quantile" or "uniform", not {self.knots!r}.')
 
+    @property
+    def spline_degree(self) -> int | None:
+        """A subclass that builds other sieves keeps them."""
+        return self.degree if type(self).sieve is BSpline.sieve else None
+
     def sieve(self, variables: Sequence[nk.Variable], resolution: int) -> nk.Sieve:
         (variable,) = variables
         low, high = self.ends(variable)
@@ -48,7 +53,6 @@ class BSpline(nk.ScalarBasis):
             resolution=resolution,
             breaks=(edges,),
             max_deriv=self.degree,
-            spline_degree=self.degree,
             description=f"B-splines of degree {self.degree}, {self.knots} knots",
         )
 

@@ -53,7 +53,6 @@ class Sparse(Wrapper):
             max_deriv=degree,
             arity=len(factors),
             is_reduced=True,
-            spline_degree=degree,
             description=f"sparse product of {describe(factors)}",
         )
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 import npivkit as nk
-from npivkit_plugins.wrapping import Wrapper, describe, refinements, spline_degree
+from npivkit_plugins.wrapping import Wrapper, describe, refinements
 
 
 @attrs.frozen
@@ -32,7 +32,6 @@ class Tensor(Wrapper):
             breaks=tuple(factor.breaks[0] for factor in factors),
             max_deriv=min(factor.max_deriv for factor in factors),
             arity=len(factors),
-            spline_degree=spline_degree(factors),
             description=f"tensor product of {describe(factors)}",
         )
 

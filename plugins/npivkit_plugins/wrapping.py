@@ -37,9 +37,3 @@ def refinements(fine: Sequence[nk.Sieve], coarse: Sequence[nk.Sieve]) -> list[An
 
 def describe(parts: Sequence[nk.Sieve]) -> str:
     return " and ".join(dict.fromkeys(part.description for part in parts))
-
-
-def spline_degree(parts: Sequence[nk.Sieve]) -> int | None:
-    """The one that all the parts have, if there is one."""
-    degrees = {part.spline_degree for part in parts}
-    return degrees.pop() if len(degrees) == 1 else None

@@ -169,7 +169,7 @@ def test_a_tensor_product_of_many_instruments():
         (
             "y ~ x | w + w2 + w3",
             {"selection": nk.Lepski(safeguards=False, max_dim=5)},
-            "With no `selection`",
+            "`safeguards=False`",
         ),
     ],
 )

@@ -50,7 +50,7 @@ class Borrowed(nk.ScalarBasis):
 
     def sieve(self, variables, resolution):
         sieve = nk.basis("bspline").sieve(variables, resolution)
-        return attrs.evolve(sieve, description="Curves", spline_degree=self.spline_degree)
+        return attrs.evolve(sieve, description="Curves")
 
 
 def test_a_strangers_basis_says_that_it_is_splines():
@@ -58,6 +58,18 @@ def test_a_strangers_basis_says_that_it_is_splines():
     assert_same_bands(fit(**options), fit(**options, basis=Borrowed()))
     paper = fit(**options, selection="lepski")
     assert_same_bands(paper, fit(**options, basis=Borrowed(spline_degree=None)))
+
+
+@attrs.frozen
+class Capped(type(nk.basis("bspline"))):
+    def sieve(self, variables, resolution):
+        return super().sieve(variables, min(resolution, 4))
+
+
+@pytest.mark.parametrize("basis", [Capped(), Borrowed(spline_degree=None)])
+def test_bayes_keeps_instruments_that_only_build_on_the_shipped_splines(basis):
+    expected = 7 if isinstance(basis, Capped) else 19
+    assert fit(selection="bayes", instrument_basis=basis).instrument_dim == expected
 
 
 @attrs.frozen

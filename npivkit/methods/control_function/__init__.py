@@ -1,7 +1,8 @@
 """The control function. It is ours, and not the paper's; docs/method.md numbers its steps.
 
 method        what the rest of npivkit asks of it: the models that it takes, and its summary
-generated     steps 1 to 6 in order, from the sample as typed to the one that a rule fits
+generated     steps 1 to 6 in order, from the sample as typed to the one that a rule fits;
+              steps 4 and 6 are written there
 shift         step 1, the first stage
 scale         step 2, how the instruments stretch its residual
 independence  step 3, the controls and the test

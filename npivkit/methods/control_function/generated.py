@@ -2,6 +2,13 @@
 
 They turn the assumption that the instruments shift and stretch X into generated instruments and
 controls. The curve keeps its one regressor, and any rule fits it as it would another.
+
+The letters are those of docs/method.md, and not the engine's:
+
+    T  the regressor, or its normal scores
+    D  the part of T that the instruments predict, and M the part that the controls Z do
+    V  the rest of T, once the instruments' stretch is undone
+    L  the generated controls, which are functions of V and M
 """
 
 from __future__ import annotations
@@ -33,13 +40,6 @@ BENDS = (2, 3)
 HEAP = 0.05  # the share of the rows at one end of X that suggests censoring
 
 
-@attrs.frozen(eq=False, kw_only=True)
-class _Generated(Generated):
-    """The generated columns, with the first stage that made them, which reports need."""
-
-    stage: ControlStage
-
-
 @attrs.frozen(eq=False)
 class ControlStage:
     """Steps 1 to 3, for the T that was chosen."""
@@ -59,8 +59,8 @@ class ControlStage:
 
 def stage_of(sample: Sample) -> ControlStage:
     """Of a sample that `with_control_function` made."""
-    assert isinstance(sample.generated, _Generated)
-    return sample.generated.stage
+    stage: ControlStage = sample.method_state
+    return stage
 
 
 def first_stage(sample: Sample, vcov: Vcov) -> ControlStage:
@@ -106,7 +106,7 @@ def with_control_function(typed: Sample, vcov: Vcov) -> Sample:
     sample, of_powers = with_powers(sample, scale, baseline, of_m)
 
     # Step 6 is the sandwich's, which needs these.
-    generated = _Generated(
+    generated = Generated(
         source=typed,
         shift=linear_variable("D", scale.positions.d),
         constant=linear_variable("the constant", constant),
@@ -117,9 +117,9 @@ def with_control_function(typed: Sample, vcov: Vcov) -> Sample:
         sensitivity=scale.sensitivity,
         influence=scale.influence,
         shortfall=stage.checked.shortfall,
-        stage=stage,
     )
-    return attrs.evolve(sample, instruments=(baseline, *typed.linear), generated=generated)
+    instruments = (baseline, *typed.linear)
+    return attrs.evolve(sample, instruments=instruments, generated=generated, method_state=stage)
 
 
 def _scores(scores: NormalScores, column: int, block: Block) -> list[Array]:

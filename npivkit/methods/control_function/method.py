@@ -44,7 +44,7 @@ def independence(fit: Estimate) -> TestResult:
 class ControlFunction(Method):
     """A curve from binary or modest instruments, if they only shift and stretch the regressor."""
 
-    name, label, draws_first_stage = "control_function", "Control function", True
+    name, label, plots_first_stage = "control_function", "Control function", True
     tests: ClassVar[Mapping[str, Callable[[Estimate], TestResult]]] = {"independence": independence}
     strengths_are = "in the form that was fitted"
 

@@ -72,8 +72,9 @@ def about_assumption(fit: Estimate) -> Iterator[Note]:
     share, end = heap(x)
     if share > HEAP:
         yield HeapedRegressor(
-            f"{share:.0%} of the rows have `{x.name}` = {end:g}, the end of its range.",
-            "A control function cannot rank them. The curve can be biased, above all near there.",
+            f"The curve can be biased, above all near `{x.name}` = {end:g}.",
+            f"{share:.0%} of the rows have that value, the end of its range, and a control "
+            "function cannot rank them.",
             'Compare its average slope with that of `method="linear"`.',
         )
     if pvalue >= LEVEL:

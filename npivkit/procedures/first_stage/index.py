@@ -8,7 +8,8 @@ its coefficients does not reach the curve's variance.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import attrs
 import numpy as np
@@ -41,27 +42,41 @@ def with_index(sample: Sample, vcov: Vcov) -> Sample:
     form = best_form(pool, sample.endogenous[0], vcov)
     coef, columns = _fitted_part(pool, pool.positions(form))
     require_usable_instruments(columns, pool.controls.shape[1], sample)
-    values = _Values.of(pool, coef)
-    ordered, ranks = sample.rows.order_statistics(values)
-    indexed, (column,) = sample.with_columns(values.as_columns, 1)
     function = pool.functions @ coef
     means, covariance = _means_and_covariance(pool.moments)
     names = list(dict.fromkeys(variable.name for variable in sample.excluded))
-    index = Variable(
-        name=f"index({', '.join(names[:3])}{', ...' if names[3:] else ''})",
-        mean=float(np.clip(means @ function, ordered[0], ordered[-1])),
-        scale=float(np.sqrt(max(function @ covariance @ function, 0.0))),
+    name = f"index({', '.join(names[:3])}{', ...' if names[3:] else ''})"
+    scale = float(np.sqrt(max(function @ covariance @ function, 0.0)))
+    indexed = with_one_instrument(sample, name, _Values.of(pool, coef), means @ function, scale)
+    return attrs.evolve(indexed, index=Index(sample, str(form), columns))
+
+
+def with_one_instrument(
+    sample: Sample, name: str, values: Callable[[Block], Array], mean: float, scale: float
+) -> Sample:
+    """The sample with a new smooth instrument in place of all its excluded ones: one pass.
+
+    Args:
+        values: Gives the instrument at a block's rows. Workers receive it, so it must pickle.
+        mean, scale: Its weighted mean and standard deviation.
+    """
+    ordered, ranks = sample.rows.order_statistics(values)
+    wider, (column,) = sample.with_columns(partial(_as_columns, values), 1)
+    instrument = Variable(
+        name=name,
+        mean=float(np.clip(mean, ordered[0], ordered[-1])),
+        scale=scale,
         minimum=float(ordered[0]),
         maximum=float(ordered[-1]),
         column=column,
         ordered=ordered,
         ranks=ranks,
     )
-    return attrs.evolve(
-        indexed,
-        instruments=_instruments_with(index, sample),
-        index=Index(sample, str(form), columns),
-    )
+    return attrs.evolve(wider, instruments=_instruments_with(instrument, sample))
+
+
+def _as_columns(values: Callable[[Block], Array], block: Block) -> list[Array]:
+    return [values(block)]
 
 
 def _fitted_part(pool: FeaturePool, positions: Array) -> tuple[Array, int]:
@@ -143,9 +158,6 @@ class _Values:
         for category, by_level in self.categories.items():
             total += by_level[block.categories[category]]
         return total
-
-    def as_columns(self, block: Block) -> list[Array]:
-        return [self(block)]
 
 
 def _instruments_with(index: Variable, sample: Sample) -> tuple[Variable, ...]:

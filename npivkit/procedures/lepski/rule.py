@@ -122,7 +122,7 @@ class Lepski(Rule):
             units = "effective clusters" if problem.units < problem.nobs else "rows"
             size = f"{problem.effective_units:.0f} {units}"
             note = f"A safeguard chose it in place of HC0, as there are only {size}"
-            choice = attrs.evolve(choice, variance_note=note)
+            choice = attrs.evolve(choice, variance_notes={"HC3": note})
         if choice.system.levels[0].sieve.is_reduced:
             return attrs.evolve(choice, reasons=[*choice.reasons, NOT_COVERED])
         return choice

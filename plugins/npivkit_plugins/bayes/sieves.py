@@ -20,13 +20,13 @@ LARGEST = 1_100  # functions; no doubling goes past it
 
 def require_usable(problem: nk.Problem) -> None:
     """The rule fits splines of its own, so the user's basis must be of their kind."""
-    inner, sieve = _innermost(problem.basis), problem.basis.sieve(problem.regressors, 1)
-    if sieve.spline_degree != 3 or not isinstance(inner, nk.ScalarBasis):
+    inner = _innermost(problem.basis)
+    if _spline_degree(inner) != 3:
         raise nk.NpivError(
             f"`bayes` measures roughness on cubic B-splines, so it cannot use the basis {inner!r}.",
             remedy='Leave `basis` out, or use the paper\'s rule, `selection="lepski"`.',
         )
-    if sieve.is_reduced:
+    if problem.basis.sieve(problem.regressors, 1).is_reduced:
         raise nk.NpivError(
             "`bayes` measures roughness on tensor products and sums, so it cannot use "
             '`basis="sparse"` for several regressors.',
@@ -63,13 +63,11 @@ def pair(
 
     cube_root = 2 ** ((problem.nobs.bit_length() - 1) // 3)  # rounded down to a power of two
     cells = max(4, cube_root if has_control else 2 * cube_root)
-    basis, inner = problem.instrument_basis, _innermost(problem.instrument_basis)
+    basis, degree = problem.instrument_basis, _spline_degree(_innermost(problem.instrument_basis))
     arities = _arities(basis, problem.instruments)
     sizes = {j: instrument_segments or math.ceil(cells ** (1 / d)) for j, d in arities.items()}
-    given = basis.sieve(problem.instruments, 1)
-    is_of_splines = isinstance(inner, nk.ScalarBasis) and not given.is_reduced
-    if is_of_splines and given.spline_degree is not None:
-        basis = _around(basis, Splines(given.spline_degree, sizes, by_length=0.0))
+    if degree is not None and not basis.sieve(problem.instruments, 1).is_reduced:
+        basis = _around(basis, Splines(degree, sizes, by_length=0.0))
     return sieve, basis.sieve(problem.instruments, min(sizes.values(), default=1))
 
 
@@ -95,6 +93,10 @@ def _arities(basis: nk.Basis, variables: Sequence[nk.Variable]) -> dict[int, int
     trial = basis.sieve(variables, 1)
     groups = trial.components or [range(len(trial.breaks))]
     return {variables[axis].column: len(axes) for axes in groups for axis in axes}
+
+
+def _spline_degree(basis: nk.Basis) -> int | None:
+    return basis.spline_degree if isinstance(basis, nk.ScalarBasis) else None
 
 
 def _innermost(basis: nk.Basis) -> Any:
