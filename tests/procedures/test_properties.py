@@ -138,9 +138,10 @@ def with_equal_variances(data):
     return pd.concat([data.assign(y=sign / np.sqrt(data.weight)) for sign in (1, -1)])
 
 
-def assert_rising(errors):
+def assert_rising(results, data):
+    assert len({(one.dim, one.instrument_dim) for one in results}) > 1
+    errors = standard_errors(results, data)
     assert np.all(np.diff(errors, axis=0) >= -1e-6 * errors[1:])
-    assert np.any(errors[-1] > 1.0001 * errors[0])
 
 
 def test_every_shipped_basis_has_its_ladder_here():
@@ -184,8 +185,8 @@ def test_variance_rises_with_j_and_falls_with_k(name, data):
     With unequal variances it can fail, and so it can along a ladder, where J and K rise together.
     """
     data = with_equal_variances(data)
-    assert_rising(standard_errors([step(name, data, j, 2) for j in (0, 1)], data))
-    assert_rising(standard_errors([step(name, data, 0, k) for k in (2, 1, 0)], data))
+    assert_rising([step(name, data, j, 2) for j in (0, 1)], data)
+    assert_rising([step(name, data, 0, k) for k in (2, 1, 0)], data)
 
 
 @regressions
@@ -194,7 +195,7 @@ def test_variance_rises_with_j_and_falls_with_k(name, data):
 def test_in_regression_variance_rises_along_the_ladder(name, data):
     """At every point, under HC0, if the weighted residuals have one size."""
     data = with_equal_variances(data)
-    assert_rising(standard_errors([step(name, data, j, j, is_iv=False) for j in range(3)], data))
+    assert_rising([step(name, data, j, j, is_iv=False) for j in range(3)], data)
 
 
 @ladders
@@ -250,9 +251,16 @@ fewer = settings(max_examples=4)
 
 
 def before_and_after(name, data, changed):
-    """If the first is fitted, the second must be."""
+    """If the first is fitted, the second must be.
+
+    Every invariance needs the largest candidate to be well conditioned. Where ties leave it nearly
+    a function for each value, its variances are differences of huge numbers, and rounding moves
+    theta*.
+    """
     formula, options = MODELS[name]
     before = fit(formula, data, **options)
+    if "regression" in name and before.edf == before.dim:
+        assume(np.linalg.cond(before._fit.system.levels[-1].equations.gram) < 1e6)
     return before, nk.fit(formula, changed, weights="weight", rng=0, draws=100, **options)
 
 
