@@ -14,7 +14,7 @@ from npivkit.data.space import Conley
 from npivkit.data.split import split
 from npivkit.data.time import HAC
 from npivkit.engine.runtime import one_blas_thread
-from npivkit.fitting.options import Options
+from npivkit.fitting.options import Options, without_pyfixest_form
 from npivkit.fitting.run import run, seeded
 from npivkit.kernel import registry
 from npivkit.kernel.basis import Basis
@@ -90,8 +90,8 @@ def fit(
         absorb: One or more sets of fixed effects, as column names or arrays. Here and in
             `cluster`, "firm^year" is each combination of the two.
         absorb_method: "joint" has the dummies on both sides. "two_step" is the paper's section 3.2.
-        vcov: "HC0" to "HC3", `HAC(...)` or `Conley(...)`. By default HC0, but HC3 under "bayes",
-            or if J is chosen from a small sample.
+        vcov: "HC0" to "HC3", `HAC(...)`, `Conley(...)`, or "CRV1" for pyfixest's clustered errors.
+            By default HC0, but HC3 under "bayes", or if J is chosen from a small sample.
         progress: Show a bar on long work; by default in a terminal or a notebook.
         jobs: Threads for data in memory; by default every core allowed. No result depends on it.
     """
@@ -109,12 +109,11 @@ def fit(
         draws=draws,
         rng=rng,
         weights=weights,
-        cluster=cluster,
         absorb=absorb,
         absorb_method=absorb_method,
-        vcov=vcov,
         progress=progress,
         jobs=jobs,
+        **without_pyfixest_form(cluster, vcov),
     )
     is_linear = not options.method.fits_curve
     return _fit(partial(from_formula, formula, controls, is_linear, data, None), options)
@@ -177,7 +176,7 @@ def fit_arrays(
         progress=progress,
         jobs=jobs,
     )
-    return _fit(partial(from_arrays, y, x, w, controls), options)
+    return _fit(partial(from_arrays, y, x, w, controls, not options.method.fits_curve), options)
 
 
 def fit_groups(formula: str, data: Any, by: Any, **options: Any) -> Groups:
@@ -298,6 +297,7 @@ def _require_one_curve(dataset: Dataset) -> None:
 def _shared(options: dict[str, Any]) -> tuple[Any, Options]:
     """The controls and other keywords of several fits, with one seed for them all."""
     keywords = {**(fit.__kwdefaults__ or {}), **options}
+    keywords |= without_pyfixest_form(keywords["cluster"], keywords["vcov"])
     if keywords["rng"] is None:
         keywords["rng"] = seeded(None)[1]
     return keywords.pop("controls"), Options(**keywords)

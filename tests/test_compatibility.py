@@ -628,7 +628,8 @@ def test_comparisons_and_the_other_methods():
     line = nk.fit("y ~ z | t | x1 ~ w1 + w2", PLACES, method="linear", vcov=vcov, rng=0)
     index = nk.fit("y ~ x1 | w1 + w2", DATA, rng=0)
     found = [one.average_derivative().estimate for one in fits.values()]
-    found += [one.band([0.7], reference=0.5).upper[0] for one in fits.values()]
+    found += [fits["linear"].band([0.7]).upper[0]]
+    found += [one.band([0.7], reference=0.5).upper[0] for one in list(fits.values())[1:]]
     found += [control.test("independence").statistic, index.band(deriv=1).upper[0]]
     found += [line.average_derivative().se, line.first_stage.F["x1"], line.linear.estimate["z"]]
     found += [*line.coef, line.dim, line.instrument_dim]
@@ -638,7 +639,7 @@ def test_comparisons_and_the_other_methods():
             0.9881341,
             0.5868543,
             0.1520995,
-            0.0219135,
+            0.2169737,
             1.166228,
             1.274316,
             1.763967,

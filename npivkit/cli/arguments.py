@@ -170,7 +170,7 @@ def _model_flags(command: argparse.ArgumentParser, rule_help: str = RULE_HELP) -
     group.add_argument(
         "--vcov",
         type=_component,
-        help="HC0 to HC3; HAC:time=COLUMN,lags=N; or Conley:lat=COLUMN,lon=COLUMN,cutoff=KM, "
+        help="HC0 to HC3; CRV1; HAC:time=COLUMN,lags=N; or Conley:lat=COLUMN,lon=COLUMN,cutoff=KM, "
         "which also takes kernel=uniform",
     )
     group.add_argument("--draws", type=int, metavar="N", help="bootstrap draws (default 1000)")

@@ -14,6 +14,7 @@ import numpy as np
 from npivkit import api, simulation
 from npivkit.cli import output
 from npivkit.cli.findings import ComparisonFindings, Findings, GroupFindings, note_records
+from npivkit.cli.options import typed_options
 from npivkit.data.space import Conley
 from npivkit.data.time import HAC
 from npivkit.files.extras import require
@@ -210,7 +211,9 @@ def _model_keywords(arguments: Namespace) -> dict[str, Any]:
     keywords: dict[str, Any] = {}
     for keyword, build in registry.BUILDERS.items():
         if choice := getattr(arguments, keyword, None):
-            keywords[keyword] = build(choice[0], **choice[1])
+            name, options = choice
+            factory = registry.registry().find(build.__name__, name).factory
+            keywords[keyword] = build(name, **typed_options(factory, options))
     if arguments.vcov:
         keywords["vcov"] = _vcov(*arguments.vcov)
     if arguments.draws is not None:
@@ -224,7 +227,7 @@ def _vcov(name: str, options: dict[str, Any]) -> str | HAC | Conley:
     require_known_options(name, options, fields)
     # The class itself says which of its arguments is missing.
     needed = {key: None for key, field in fields.items() if field.default is attrs.NOTHING}
-    found: str | HAC | Conley = kind(**needed | options) if kind else name
+    found: str | HAC | Conley = kind(**needed | typed_options(kind, options)) if kind else name
     return found
 
 

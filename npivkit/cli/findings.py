@@ -18,8 +18,9 @@ from npivkit.cli.output import picture
 from npivkit.kernel.errors import NpivError, require_known_options
 from npivkit.kernel.notes import Note, warn
 from npivkit.methods import method_of
-from npivkit.questions.answers import answers
+from npivkit.questions.answers import answers, held_terms
 from npivkit.questions.band import Band
+from npivkit.questions.coefficients import named_effects
 from npivkit.questions.first_stage import first_stages
 from npivkit.questions.hypotheses import TestResult
 from npivkit.questions.shared.reference import shared_reference
@@ -103,6 +104,7 @@ class Findings:
         record = {name: getattr(self.result, name) for name in facts}
         record["bands"] = list(map(_record, self.result.bands(**self.style)))
         record["notes"] = note_records(self.result.notes)
+        record |= _summary_figures(self.result, self.arguments.alpha)
         if self.result.edf != self.result.dim:
             record["edf"] = self.result.edf
         if self.tests:
@@ -219,13 +221,30 @@ def note_records(notes: Sequence[Note]) -> list[dict[str, str]]:
     return [{key: getattr(note, key) for key in keys} | {"text": note} for note in notes]
 
 
+def _summary_figures(result: Result, alpha: float) -> dict[str, Any]:
+    """What the summary shows beside the bands. JSON has no infinity or NaN, so those are null."""
+    fit, linearity = result._fit, result._linearity
+    slopes = {
+        fit.sample.smooth[a.axis].name: a.average for a in answers(result._model, [0.5], alpha)
+    }
+    return {
+        "first_stage": {
+            name: {key: v if math.isfinite(v) else None for key, v in stage._asdict().items()}
+            for name, stage in first_stages(fit).items()
+        },
+        "average_slopes": {name: e and attrs.asdict(e) for name, e in slopes.items()},
+        "coefficients": {name: attrs.asdict(e) for name, e in named_effects(fit, alpha).items()},
+        "linearity_pvalue": linearity and linearity.pvalue,
+        "held_terms": [variable.name for variable in held_terms(fit)],
+    }
+
+
 def _answers(result: Result, alpha: float) -> dict[str, Any]:
-    """The figures of a comparison's summary. JSON has no infinity or NaN, so those are null."""
+    """The further figures of a comparison's summary."""
     (answer,), linearity = answers(result._model, [0.5], alpha), result._linearity
     stages = first_stages(result._fit).items()
     return {
         "average_slope": answer.average and attrs.asdict(answer.average),
-        "linearity_pvalue": linearity and linearity.pvalue,
         "linearity_is_brief": bool(linearity and linearity.is_brief),
         "first_stage_F": {name: one.F if math.isfinite(one.F) else None for name, one in stages},
         "warnings": result.notes,

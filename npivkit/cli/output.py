@@ -2,6 +2,7 @@
 
 import io
 import os
+import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
@@ -74,11 +75,15 @@ def write(folder: Path, files: Mapping[str, bytes]) -> list[Path]:
 
 
 def _move_in(names: Sequence[str], staging: Path, folder: Path) -> None:
-    """The old files go aside first, so that every move can be undone if one file is locked."""
-    moves = [(folder / n, staging / f"{n}.old") for n in names if os.path.lexists(folder / n)]
-    moves += [(staging / name, folder / name) for name in names]
+    """Each file is old or new at every moment. Copies of the old undo it all if one is locked."""
+    copies = {name: staging / f"{name}.old" for name in names if os.path.lexists(folder / name)}
+    for name, copy in copies.items():
+        shutil.copy2(folder / name, copy, follow_symlinks=False)
     with ExitStack() as undo:
-        for source, target in moves:
-            os.replace(source, target)
-            undo.callback(os.replace, target, source)
+        for name in names:
+            os.replace(staging / name, folder / name)
+            if name in copies:
+                undo.callback(os.replace, copies[name], folder / name)
+            else:
+                undo.callback(os.unlink, folder / name)
         undo.pop_all()

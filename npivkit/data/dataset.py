@@ -8,7 +8,9 @@ import numpy as np
 
 from npivkit.data.conditioning import conditioned
 from npivkit.data.describe import Description
+from npivkit.data.exogeneity import notes_about_exogeneity, require_instruments, with_shared_terms
 from npivkit.data.formulas.encoder import Encoder, Role
+from npivkit.data.formulas.layout import Layout
 from npivkit.data.formulas.points import PointReader
 from npivkit.data.formulas.probes import ProbeRows
 from npivkit.data.formulas.slopes import slope_columns
@@ -19,6 +21,7 @@ from npivkit.data.space import require_distant_pairs
 from npivkit.data.tables.column import Column
 from npivkit.data.time import Periods
 from npivkit.engine.sample import Rows, Sample
+from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.notes import Note, warn
@@ -34,7 +37,7 @@ class Dataset:
     points: PointReader
     dropped: int
     notes: tuple[Note, ...] = ()  # what reading it warned of, which every fit of it repeats
-    originals: Originals | None = None  # in memory, only a group of `fit_groups` keeps them
+    originals: Originals | None = None  # in memory, only a line and a group keep them
     step: str = ""  # from one period to the next, in words
 
 
@@ -55,7 +58,8 @@ def assemble(
     missing: Mapping[str, int],
     dropped: int,
     columns: Mapping[str, Column],
-    probes: Sequence[ProbeRows] = (),
+    probes: Sequence[ProbeRows],
+    originals: Originals | None,
 ) -> Dataset:
     """`order_statistics` has each smooth column's `Variable.ordered` and `ranks`."""
     layout = encoder.layout
@@ -73,14 +77,14 @@ def assemble(
             for role in roles
         )
 
-    regressors = variables(encoder.roles(layout.regressors))
-    _, repeats = _without_duplicates(regressors, description)
-    if repeats:
-        raise NpivError(f"The regressors {repeats[0]} carry the same information. Keep one.")
-    instruments = None
+    regressors, instruments = variables(encoder.roles(layout.regressors)), None
     if layout.instruments is not None:
         instruments = variables(encoder.roles(layout.instruments))
-        instruments, repeats = _without_duplicates(instruments, description)
+    if not layout.is_line:  # a line leaves out what is redundant; see `redundancy`
+        require_distinct([*regressors, *(instruments or ())], regressors, description)
+    if instruments is not None:
+        shared = {variable.column for variable in regressors} if layout.is_line else set()
+        instruments, repeats = _without_duplicates(instruments, description, shared)
         for pair in repeats:
             warn(DuplicateInstruments(f"The instruments {pair} are duplicates; the first is used."))
 
@@ -104,7 +108,12 @@ def assemble(
         category_levels=tuple(len(encoder.levels[alias]) for alias in encoder.categories),
         linear_slopes=slope_columns(encoder),
         effect_levels=tuple(len(label_counts[alias]) for alias in layout.absorb),
+        has_placeholder=layout.placeholder is not None,
     )
+    sample = with_shared_terms(sample, encoder, description)
+    require_instruments(sample, encoder)
+    for note in notes_about_exogeneity(sample, encoder, description):
+        warn(note)
     for key in layout.clusterings:
         if len(label_counts[key]) < 2:
             keyword = "cluster" if layout.clusters else "vcov"
@@ -118,9 +127,28 @@ def assemble(
     computed = {j for j, name in enumerate(outputs) if name not in layout.references}
     # The curve may repeat a term in its own regressors, and nothing else may then lean on that.
     fixed = {j for j, name in enumerate(outputs) if layout.columns_in([name]) <= curved}
+    if layout.is_line:  # it repeats only its axes themselves
+        fixed = {
+            j for j in fixed if any(description.are_duplicates(j, v.column) for v in sample.smooth)
+        }
     sample = conditioned(sample, description, computed, fixed)
-    points = PointReader(encoder, probes)
-    return Dataset(sample, encoder, points, dropped, step=periods.step if periods else "")
+    points = PointReader(encoder, probes, _rounded_ends(sample, layout, columns))
+    step = periods.step if periods else ""
+    return Dataset(sample, encoder, points, dropped, originals=originals, step=step)
+
+
+def _rounded_ends(
+    sample: Sample, layout: Layout, columns: Mapping[str, Column]
+) -> dict[int, tuple[float, float, float]]:
+    found = {}
+    for axis, (v, code) in enumerate(
+        zip(sample.smooth, layout.regressors.smooth_code, strict=True)
+    ):
+        types = [columns[alias].values.dtype for alias in layout.aliases([code])]
+        if short := [np.finfo(one).eps for one in types if one.kind == "f" and one.itemsize < 8]:
+            size = max(abs(v.minimum), abs(v.maximum))
+            found[axis] = v.minimum, v.maximum, float(max(short)) * size
+    return found
 
 
 def _listing(missing: Mapping[str, int]) -> str:
@@ -131,32 +159,45 @@ def _variable(role: Role, description: Description) -> Variable:
     j = role.column
     low, high = float(description.minima[j]), float(description.maxima[j])
     scale = float(np.sqrt(description.scatter[j, j] / description.weight)) if low < high else 0.0
-    if low < high and not 1e-100 < scale < 1e100:
+    limit = limits.LINEAR_SCALE if role.linear else limits.SCALE
+    if low < high and not 1 / limit < scale < limit:
         raise NpivError(
             f"`{role.name}` runs from {low:g} to {high:g}, too extreme a scale to square. "
-            "Rescale it."
+            f"Rescale it, to a standard deviation between {1 / limit:g} and {limit:g}."
         )
     mean = float(np.clip(description.means[j], low, high))
     return Variable(**attrs.asdict(role), mean=mean, scale=scale, minimum=low, maximum=high)
 
 
 def _smooth(variable: Variable, ordered: Array, ranks: Array | None) -> Variable:
-    if not variable.scale:
+    return attrs.evolve(variable, ordered=ordered, ranks=ranks)
+
+
+def require_distinct(
+    variables: Sequence[Variable], regressors: Sequence[Variable], description: Description
+) -> None:
+    """Each smooth variable must vary, and no smooth regressor may repeat another."""
+    require_variation(variables)
+    if repeats := _without_duplicates(regressors, description, set())[1]:
+        raise NpivError(f"The regressors {repeats[0]} carry the same information. Keep one.")
+
+
+def require_variation(variables: Sequence[Variable]) -> None:
+    for variable in (v for v in variables if not v.linear and not v.scale):
         raise NpivError(
             f"`{variable.name}` is constant: it takes 1 value, {variable.minimum:g}, in the "
             "rows used. Use a variable that varies, or check any filter on the rows."
         )
-    return attrs.evolve(variable, ordered=ordered, ranks=ranks)
 
 
 def _without_duplicates(
-    variables: Sequence[Variable], description: Description
+    variables: Sequence[Variable], description: Description, spared: set[int]
 ) -> tuple[tuple[Variable, ...], list[str]]:
-    """Drop smooth variables that repeat an earlier one, and name each such pair."""
+    """Drop smooth variables that repeat an earlier one, but for some columns; name each pair."""
     kept: list[Variable] = []
     pairs = []
     for variable in variables:
-        earlier = [] if variable.linear else kept
+        earlier = [] if variable.linear or variable.column in spared else kept
         twins = [v for v in earlier if description.are_duplicates(v.column, variable.column)]
         if twins:
             pairs.append(f"`{twins[0].name}` and `{variable.name}`")

@@ -7,7 +7,13 @@ import numpy as np
 
 from npivkit.data.formulas.encoder import Encoder
 from npivkit.data.formulas.layout import ORDERINGS, WITH_DATES, Layout
-from npivkit.data.notes import DatesAsDummies, MergedLabels, OneCategory, SimilarLabels
+from npivkit.data.notes import (
+    DatesAsDummies,
+    LabelsAsNumbers,
+    MergedLabels,
+    OneCategory,
+    SimilarLabels,
+)
 from npivkit.data.tables.cleaning import DATES, Use
 from npivkit.data.tables.column import Column
 from npivkit.data.tables.names import folded
@@ -49,6 +55,14 @@ def notes_about_labels(encoder: Encoder, columns: Mapping[str, Column]) -> Itera
     layout = encoder.layout
     terms = layout.aliases([term for side in layout.sides for term in side.linear])
     coordinates = (layout.space.lat, layout.space.lon) if layout.space else ()
+    for alias, use in encoder.uses.items():
+        column = columns[alias]
+        if use is Use.NUMBER and column.categories is not None and not column.is_a_dummy:
+            yield LabelsAsNumbers(
+                f"`{column.name}` is a category, but its labels were read as numbers.",
+                "It stands where only a number can.",
+                "If they are quantities, convert it to numbers. If not, leave it out there.",
+            )
     for alias in (a for a in layout.references if a in encoder.levels and a not in coordinates):
         labels, column = encoder.levels[alias], columns[alias]
         name = column.name

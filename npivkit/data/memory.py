@@ -1,7 +1,7 @@
 """Samples held in memory."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import TypeVar
 
 import attrs
@@ -12,6 +12,7 @@ from npivkit.data.describe import Description
 from npivkit.data.formulas.encoder import Encoder
 from npivkit.data.formulas.layout import Layout, uses
 from npivkit.data.formulas.probes import ProbeRows
+from npivkit.data.formulas.roles import settled
 from npivkit.data.formulas.slopes import with_slopes
 from npivkit.data.labels import groupings, new_encoder
 from npivkit.data.originals import KeptOriginals
@@ -78,9 +79,11 @@ def load(
     columns: Mapping[str, Column],
     progress: bool,
     jobs: int | None,
-    keep_originals: bool = False,
+    keep_originals: bool,
+    redundant: Collection[str],
 ) -> Dataset:
     """Copy the columns that the model uses, so that later changes to them cannot reach a result."""
+    layout = settled(layout, columns, redundant)
     kinds = uses(layout, columns)
     threads = jobs if len(next(iter(columns.values())).values) > WORTH_THREADS else 1
     data = clean(columns, kinds, layout.weights, threads)
@@ -98,9 +101,9 @@ def load(
     smooth = encoder.smooth_columns
     in_turn = threaded(lambda j: (np.sort(block.column(j)), None), smooth, threads)
     ordered = dict(zip(smooth, in_turn, strict=True))
-    facts = (counts, data.missing, data.dropped, columns, probes)
-    dataset = assemble(encoder, rows, rows.describe(encoder), ordered, *facts)
-    if not keep_originals or not layout.regressors.linear:
-        return dataset
-    aliases = layout.aliases([*layout.regressors.linear, layout.weights or ""])
-    return attrs.evolve(dataset, originals=KeptOriginals(data.take(np.arange(len(data)), aliases)))
+    originals = None
+    if terms := [*(layout.regressors.linear if keep_originals else ()), *layout.sloped_terms]:
+        aliases = layout.aliases([*terms, layout.weights or ""])
+        originals = KeptOriginals(data.take(np.arange(len(data)), aliases))
+    facts = (counts, data.missing, data.dropped, columns, probes, originals)
+    return assemble(encoder, rows, rows.describe(encoder), ordered, *facts)

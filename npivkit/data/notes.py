@@ -21,6 +21,27 @@ class DuplicateInstruments(Note):
     code, severity = "duplicate-instruments", "info"
 
 
+class EndogenousAndExogenous(Note):
+    """A term stands before the second `~`, and is also a control or an instrument. So it is its own
+    instrument, and its estimate is that of least squares.
+
+    If it is endogenous, take it out of the controls and the instruments.
+    """
+
+    code, severity = "not-instrumented", "unreliable"
+
+
+class LabelsAsNumbers(Note):
+    """A column that is declared as a category stands where only a number can, as a curve's
+    regressor does. Its labels were read as numbers.
+
+    If they are quantities, convert the column to numbers. If they are only codes, use it as a
+    control, an instrument or a term of a line, where it gives dummies.
+    """
+
+    code, severity = "labels-as-numbers", "caution"
+
+
 class FormulaOperator(Note):
     """Outside a call, an operator builds terms and does no arithmetic. So `x**2` is just `x`.
 

@@ -1,14 +1,17 @@
 """The two ways in: a formula with a table, and plain arrays."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from typing import Any
 
 import attrs
 import numpy as np
 
 from npivkit.data import memory
-from npivkit.data.dataset import Dataset
+from npivkit.data.dataset import Dataset, require_variation
 from npivkit.data.formulas.layout import ORDERINGS, WITH_DATES, Layout, Reference, Side, Space
+from npivkit.data.formulas.paths import paths_of
+from npivkit.data.redundancy import redundant_axes
 from npivkit.data.space import Conley
 from npivkit.data.tables.column import Column
 from npivkit.data.tables.names import alias, has_column, number_of
@@ -49,7 +52,7 @@ def from_formula(
     if is_partitioned(data):
         from npivkit.data.partitioned import partitions
 
-        return partitions.load(layout, table, given, progress)
+        return _loaded(partial(partitions.load, layout, table, given, progress))
     columns = {
         alias: given.get(alias) or table.column(reference.name)
         for alias, reference in layout.references.items()
@@ -60,11 +63,33 @@ def from_formula(
     if rows is not None:
         require_aligned([*columns.values(), rows])
         columns = {alias: column.take(rows.values) for alias, column in columns.items()}
-    return memory.load(layout, columns, progress, jobs, keep_originals=rows is not None)
+    return _loaded(partial(memory.load, layout, columns, progress, jobs, rows is not None))
+
+
+def _loaded(load: Callable[[Collection[str]], Dataset]) -> Dataset:
+    """`load` takes the code of a line's redundant axes, which only a first reading can show."""
+    dataset = load(())
+    if not dataset.encoder.layout.is_line:
+        return dataset
+    if redundant := redundant_axes(dataset):
+        dataset = load(redundant)
+    sample = dataset.sample
+    require_variation(sample.smooth)
+    if dataset.originals and sample.linear_slopes:
+        paths = paths_of(dataset.encoder, dataset.originals, list(sample.linear_slopes))
+        dataset = attrs.evolve(dataset, sample=attrs.evolve(sample, paths=paths))
+    return dataset
 
 
 def from_arrays(
-    y: Any, x: Any, w: Any, controls: Any, grouping: Grouping, progress: bool, jobs: int | None
+    y: Any,
+    x: Any,
+    w: Any,
+    controls: Any,
+    is_linear: bool,
+    grouping: Grouping,
+    progress: bool,
+    jobs: int | None,
 ) -> Dataset:
     columns: dict[str, Column] = {}
 
@@ -95,9 +120,10 @@ def from_arrays(
         outcome,
         Side(tuple((code, None) for code in regressors), linear),
         None if instruments is None else Side(tuple((code, None) for code in instruments), linear),
+        is_line=is_linear,
     )
     layout, given = _with_grouping(layout, grouping, None)
-    return memory.load(layout, columns | given, progress, jobs)
+    return _loaded(partial(memory.load, layout, columns | given, progress, jobs, False))
 
 
 def _are_equal(a: Column, b: Column) -> bool:
@@ -164,6 +190,11 @@ def _check_clusters(layout: Layout, vcov: Any) -> None:
         raise NpivError(
             f"`cluster` has {len(layout.clusters)} columns, but clustering is one-way or two-way. "
             "Pass one or two."
+        )
+    if vcov == "CRV1" and not layout.clusters:
+        raise NpivError(
+            '`vcov="CRV1"` is for clustered errors, and there are no clusters. Pass `cluster`, '
+            'or use `vcov="HC1"`.'
         )
     if layout.clusters and layout.time:
         raise NpivError(

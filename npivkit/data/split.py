@@ -50,12 +50,22 @@ def split(data: Any, by: Any) -> tuple[str, Iterator[Group]]:
     if missing := sum(missing for _, missing in tallies):
         rows = "rows" if missing > 1 else "row"
         warn(DroppedRows(f"Dropped {missing:,} {rows} with no value of `{name}`."))
+    shown = [_in_its_zone(label, columns) for label in labels]
     if is_partitioned(data):
         masks = (frame.map_partitions(partial(_mask, names, k), meta=(None, bool)) for k in labels)
-        return name, ((k, data[mask], None) for k, mask in zip(labels, masks, strict=True))
+        return name, ((k, data[mask], None) for k, mask in zip(shown, masks, strict=True))
     # The marks keep any index, so that they are matched to the rows as every other column is.
     index = next((column.index for column in columns if column.index is not None), None)
-    return name, ((k, data, Column(name, _is_label(columns, k), index)) for k in labels)
+    marks = (Column(name, _is_label(columns, label), index) for label in labels)
+    return name, ((k, data, rows) for k, rows in zip(shown, marks, strict=True))
+
+
+def _in_its_zone(label: Any, columns: Sequence[Column]) -> Any:
+    """A label as the data show it. A column holds dates that have a time zone in UTC."""
+    if len(columns) > 1:
+        return tuple(_in_its_zone(part, [one]) for part, one in zip(label, columns, strict=True))
+    zone = columns[0].facts.get("zone")
+    return label.tz_localize("UTC").tz_convert(zone) if zone else label
 
 
 def _columns(parts: Sequence[str | Column], data: Any) -> list[Column]:
@@ -69,7 +79,7 @@ def _counts(columns: Sequence[Column]) -> tuple[Any, int]:
     import pandas as pd
 
     is_missing = np.any([column.missing_labels() for column in columns], axis=0)
-    values = [column.values[~is_missing] for column in columns]
+    values = [column.labels()[~is_missing] for column in columns]
     labels = values[0] if len(values) == 1 else pd.MultiIndex.from_arrays(values)
     return count_labels(labels), int(is_missing.sum())
 
@@ -94,7 +104,7 @@ def _is_label(columns: Sequence[Column], label: Any) -> Array:
     import pandas as pd
 
     pairs = zip(columns, label if len(columns) > 1 else [label], strict=True)
-    mask: Array = np.all([pd.Series(column.values).isin([own]) for column, own in pairs], axis=0)
+    mask: Array = np.all([pd.Series(column.labels()).isin([own]) for column, own in pairs], axis=0)
     return mask
 
 

@@ -70,6 +70,9 @@ class Periods:
             return _exact(numbers, f"one period of {labels[0].freqstr}", name)
         if labels.dtype.kind == "M":
             return _of_dates(np.asarray(labels), name)
+        if labels.inferred_type in ("timedelta", "timedelta64"):
+            durations = np.asarray(pd.to_timedelta(labels))
+            return _by_divisor(durations - durations.min(), name)[0]
         numbers = pd.to_numeric(labels, errors="coerce").to_numpy(float)
         if not np.all(np.isfinite(numbers) & (numbers == numbers.round())):
             raise NpivError(
@@ -160,8 +163,12 @@ def _finest(dates: Array, name: str) -> tuple[Periods, float]:
     """Whole months if no two dates share one, or else their common divisor; and its seconds."""
     months = dates.astype("M8[M]")
     is_monthly = len(np.unique(months)) == len(dates)
-    elapsed = months - months.min() if is_monthly else dates - dates.min()
-    ticks = elapsed.astype(np.int64)
+    return _by_divisor(months - months.min() if is_monthly else dates - dates.min(), name)
+
+
+def _by_divisor(elapsed: Array, name: str) -> tuple[Periods, float]:
+    """Durations in steps of their greatest common divisor; and that step's seconds."""
+    ticks, is_monthly = elapsed.astype(np.int64), elapsed.dtype == "m8[M]"
     divisor = max(int(np.gcd.reduce(ticks)), 1)
     tick = MONTH if is_monthly else np.ones(1, elapsed.dtype)[0] / np.timedelta64(1, "s")
     return _exact(ticks // divisor, _in_words(divisor * tick), name), divisor * tick

@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 from scipy.special import chdtrc
 
+from npivkit.diagnostics.exogeneity import NEARLY_ALL
 from npivkit.diagnostics.remedies import FEW_VALUES, or_second_rule
 from npivkit.diagnostics.variance import FEW_CLUSTERS
 from npivkit.engine.columns import block_size
@@ -14,6 +15,7 @@ from npivkit.engine.sample import Block
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import values_at
 from npivkit.kernel.notes import Note
+from npivkit.kernel.variable import Variable
 from npivkit.procedures.defaults import splines
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.residuals import Residuals
@@ -31,7 +33,7 @@ class SharedErrors(Note):
     curve. Rows with one value may share an error, as the pupils of a school do, and the band is
     then too narrow.
 
-    Cluster on the groups that share the error, or on the regressor itself.
+    Cluster on the groups that share the error; or on the regressor itself, if it is exogenous.
     """
 
     code, severity = "shared-errors", "caution"
@@ -57,7 +59,12 @@ def shared_errors(fit: Estimate) -> Iterator[Note]:
         statistic, freedom = _scatter_of_means(fit, axis)
         if statistic > LEAST_EXCESS * freedom and chdtrc(freedom, statistic) < LEVEL:
             remedy = "Pass the grouping, or the variable itself, as `cluster`."
-            if count < FEW_CLUSTERS[True]:
+            if _has_its_own_error(variable, fit):
+                remedy = (
+                    "If it is measured for groups, pass those as `cluster`. It is endogenous, so "
+                    "do not cluster on its values. If the rows are independent, the curve is rough."
+                )
+            elif count < FEW_CLUSTERS[True]:
                 remedy = (
                     "The values are too few to cluster on. If finer groups share those errors, "
                     "pass them as `cluster`; if not, read the curve as a smoothed summary."
@@ -69,6 +76,15 @@ def shared_errors(fit: Estimate) -> Iterator[Note]:
                 "errors explain. Either the curve is rough, or the bands are too narrow.",
                 remedy,
             )
+
+
+def _has_its_own_error(variable: Variable, fit: Estimate) -> bool:
+    """Whether the instruments leave much of it unexplained.
+
+    The errors then do not average zero at each of its values, as they must in a cluster.
+    """
+    pairs = zip(fit.sample.endogenous, fit.typed_strengths, strict=True)
+    return any(x is variable and not one.partial_r2 > NEARLY_ALL for x, one in pairs)
 
 
 def _scatter_of_means(fit: Estimate, axis: int) -> tuple[float, int]:

@@ -10,12 +10,14 @@ from npivkit.engine.sample import Block, Sample
 from npivkit.kernel.arrays import Array, consecutive
 from npivkit.kernel.notes import Note
 from npivkit.kernel.variable import Variable
+from npivkit.methods import method_of
 from npivkit.procedures.estimate import Estimate
 from npivkit.text.lists import listed
 
 # Lags, as a share of the time spanned. HAC misses about that share of a variance.
 MANY_LAGS = 0.2
-RARE = 4  # clusters or periods
+RARE = 4  # rows, clusters or periods
+COARSE = 30  # values
 FEW_CLUSTERS = {False: 50, True: 20}  # without HC2 or HC3, and with
 SERIOUS_SHORTFALL = 0.24  # of a variance, as with effects of four rows. A 5% test then rejects 9%
 TWO_STEP_SHARE = 0.12  # effects for each row
@@ -74,8 +76,8 @@ class RareTerm(Note):
 
 
 class RareTreatment(Note):
-    """The curve's own regressor, or every one of its instruments, varies in only four clusters or
-    periods, or fewer, as when one state is treated. The band is far too narrow.
+    """The curve's own regressor, or every one of its instruments, varies in only four rows,
+    clusters or periods, or fewer, as when one state is treated. The band is far too narrow.
 
     Use a variance in whose groups that variable varies often, if the design allows one.
     """
@@ -188,30 +190,59 @@ def rare_terms(fit: Estimate) -> Iterator[Note]:
     A category of many levels is passed over. Its dummies often do, and their errors are not read.
     """
     sample, omitted = fit.sample.as_typed, fit.level.omitted_linear(fit.sample)
-    ways = [sizes for sizes in sample.clusterings[:2] if len(sizes) > 2 * RARE]
-    if not ways or len(ways) < len(sample.clusterings[:2]):
+    if sample.units <= 2 * RARE:
         return
     passed_over = {*sample.dummies, *(variable.column for variable in omitted)}
-    variables = {v.column: v for v in (*sample.regressors, *sample.excluded)}
-    suspects = [v for j, v in variables.items() if j not in passed_over and _may_be_rare(v, sample)]
+    main = [v for v in sample.terms if not v.linear or v in sample.endogenous]
+    # A control that marks a row or two is common, and nobody reads its error.
+    checked = [*(sample.terms if sample.clusterings else main), *sample.excluded]
+    is_line = not method_of(fit).fits_curve
+    suspects = [
+        variable
+        for column, variable in {v.column: v for v in checked}.items()
+        if column not in passed_over and variable.scale and _is_suspect(variable, sample, is_line)
+    ]
     if not suspects:
         return
-    squares = partial(_squares, suspects, _effects(suspects, fit), [len(sizes) for sizes in ways])
-    found = sample.rows.sum(squares, block_size(len(suspects)), "groups")
-    # As for `Sample.effective_units`, with each cluster's part in the term's variation.
-    units = np.min([own.sum(1) ** 2 / np.maximum((own**2).sum(1), 1e-300) for own in found], axis=0)
-    if rare := [v for v, own in zip(suspects, units, strict=True) if 0 < own < RARE + 1]:
+    units = _effective_units(suspects, fit)
+    rare = [v for v, own in zip(suspects, units, strict=True) if 0 < own < RARE + 1]
+    columns, excluded = {v.column for v in rare}, {v.column for v in sample.excluded}
+    is_main = any(v.column in columns for v in main) or (excluded and excluded <= columns)
+    if is_main or (rare and sample.clusterings):
         what = f"{sample.unit_name}s"
-        kind = "clustered" if what == "clusters" else fit.settings.vcov.kind
-        columns, excluded = {v.column for v in rare}, {v.column for v in sample.excluded}
-        in_curve = any(v.column in columns for v in sample.smooth)
-        note = RareTreatment if in_curve or (excluded and excluded <= columns) else RareTerm
-        yield note(
+        kind = {"clusters": "clustered", "rows": "robust"}.get(what, fit.settings.vcov.kind)
+        other = (
+            "; or use a variance in whose groups the term varies often" if what != "rows" else ""
+        )
+        yield (RareTreatment if is_main else RareTerm)(
             f"Nearly all the variation of {listed(rare)} lies in {RARE} {what} or fewer.",
             f"That is too few for a {kind} variance. A standard error that rests on it is far too "
             "small, and its p-value means nothing.",
-            "Do not report them; or use a variance in whose groups the term varies often.",
+            f"Do not report them{other}.",
         )
+
+
+def _is_suspect(variable: Variable, sample: Sample, is_line: bool) -> bool:
+    """Whether it is worth a pass. A curve's splines are not swayed by a few far values."""
+    is_coarse = variable.linear or is_line or variable.distinct <= COARSE
+    if sample.effect_levels and sample.clusterings and is_coarse and not variable.linear:
+        return True  # it may vary much between the groups, and within only a few
+    if not sample.clusterings and not is_coarse:
+        return False
+    return _may_be_rare(variable, sample)
+
+
+def _effective_units(variables: Sequence[Variable], fit: Estimate) -> Array:
+    """As `Sample.effective_units`, with each unit's part in a variable's variation: one pass."""
+    sample = fit.sample.as_typed
+    counts = [len(sizes) for sizes in sample.clusterings[:2]]
+    squares = partial(_squares, variables, _effects(variables, fit), counts)
+    found = sample.rows.sum(squares, block_size(len(variables)), "groups")
+    pairs = [(own.sum(1), (own**2).sum(1)) for own in found] if counts else [found]
+    # What the effects absorb leaves only rounding, and has no units at all.
+    ratios = [np.where(a > 1e-12 * sample.nobs, a**2 / np.maximum(b, 1e-300), 0) for a, b in pairs]
+    units: Array = np.min(ratios, axis=0)
+    return units
 
 
 def _may_be_rare(variable: Variable, sample: Sample) -> bool:
@@ -220,9 +251,10 @@ def _may_be_rare(variable: Variable, sample: Sample) -> bool:
     With d its distance from that base, d is zero outside a share p of the rows. So E[d]^2 is at
     most p E[d^2], and E[d^2] is at most p max(d)^2, which often rules out a small p.
     """
-    if not variable.scale or variable.is_binary:
-        return bool(variable.scale)
-    largest = max(np.sort(sizes)[-RARE:].sum() for sizes in sample.clusterings[:2]) / sample.nobs
+    if variable.is_binary and (sample.clusterings or sample.effect_levels):
+        return True
+    most = (np.sort(sizes)[-RARE:].sum() for sizes in sample.clusterings[:2])
+    largest = max(most, default=RARE + 1) / sample.nobs
     for base in (
         variable.minimum,
         variable.maximum,
@@ -236,23 +268,35 @@ def _may_be_rare(variable: Variable, sample: Sample) -> bool:
 
 
 def _effects(variables: Sequence[Variable], fit: Estimate) -> list[Array]:
-    """For each set of fixed effects, the (levels, variables) effects of the linear ones."""
+    """For each set of fixed effects, the (levels, variables) effects, where those are known."""
     moments, levels = fit.system.moments, fit.sample.effect_levels
     effects = np.zeros((sum(levels), len(variables)))
-    known = {variable.column for variable in moments.columns.linear.numbers}
+    columns = moments.columns
+    linear = {variable.column for variable in columns.linear.numbers}
+    # The last of a variable's plain columns is the one that is not clipped.
+    plain = {v.column: j for j, v in enumerate(columns.plain, columns.outcome)}
     for j, variable in enumerate(variables):
-        if moments.dummies and moments.effects is not None and variable.column in known:
-            effects[:, j] = moments.effects @ moments.columns.linear_terms([variable])[:, 0]
+        if not moments.dummies or moments.effects is None:
+            break
+        if variable.column in linear:
+            effects[:, j] = moments.effects @ columns.linear_terms([variable])[:, 0]
+        elif variable.column in plain:
+            effects[:, j] = moments.effects[:, plain[variable.column]] * variable.scale
     return [effects[own] for own in consecutive(levels)]
 
 
 def _squares(
     variables: Sequence[Variable], effects: Sequence[Array], counts: Sequence[int], block: Block
 ) -> tuple[Array, ...]:
-    """For each clustering, the (variables, clusters) sums of squares, net of means and effects."""
+    """For each clustering, the (variables, clusters) sums of squares, net of means and effects.
+
+    With no clustering, the (variables,) sums of squares and of fourth powers.
+    """
     net = block.take(variables) - [variable.mean for variable in variables]
     for codes, own in zip(block.effects, effects, strict=True):
         net -= own[codes]
     squares = (net / [variable.scale for variable in variables]).T ** 2
+    if not counts:
+        return squares.sum(axis=1), (squares**2).sum(axis=1)
     pairs = zip(block.clusters, counts, strict=False)
     return tuple(np.array([np.bincount(c, one, count) for one in squares]) for c, count in pairs)

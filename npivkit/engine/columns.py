@@ -185,8 +185,10 @@ class Columns:
 
 
 def must_vary(sample: Sample) -> list[Variable]:
-    """The variables that must still vary once the fixed effects are taken out."""
-    return [*sample.smooth, *sample.excluded] if sample.effect_levels else []
+    """The smooth regressors, each of which must vary within the fixed effects' groups; and then
+    the excluded instruments, of which some must."""
+    own = [variable for variable in sample.terms if not variable.linear]
+    return [*own, *sample.excluded] if sample.effect_levels else []
 
 
 def winsorized(variable: Variable) -> Variable:

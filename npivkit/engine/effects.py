@@ -94,7 +94,7 @@ class Dummies:
 
     gram: Any  # D'D, sparse
     levels: tuple[int, ...]
-    nested: tuple[bool, ...] | None  # with clusters: whether each set's groups lie within them
+    nested: tuple[bool, ...] | None  # with clusters: whether each set lies within some way's
 
     @property
     def set_apart(self) -> list[bool]:

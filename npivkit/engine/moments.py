@@ -91,7 +91,7 @@ def collect(rungs: Sequence[Rung], sample: Sample, also: Sequence[Variable] = ()
             f"is past the limit of {limits.ARRAY_ENTRIES:,}. Absorb fewer effects, or bound J "
             "with `selection=nk.Lepski(max_dim=...)`."
         )
-    clusters = len(sample.clusterings[0]) if len(sample.clusterings) == 1 else 0
+    clusters = [len(sizes) for sizes in sample.clusterings[:2]]
     size = block_size(prototype.columns.width, columns.size**2 + effect_entries)
     raw, *dummy_sums = sample.rows.sum(
         partial(_block_sums, columns, clusters), size, "cross-products"
@@ -163,51 +163,52 @@ def _partial_out(moments: Moments, sample: Sample) -> Moments:
     return attrs.evolve(moments, gram=moments.gram - products @ products.T, partialled=partialled)
 
 
-def _block_sums(columns: Columns, clusters: int, block: Block) -> tuple[Any, ...]:
+def _block_sums(columns: Columns, clusters: Sequence[int], block: Block) -> tuple[Any, ...]:
     """A block's A'A; and, with effects, the three sums that `_absorb` takes."""
     matrices = columns.evaluate(block)
     if not block.effects:
         return (gram(matrices.columns),)
     dummies = matrices.dummy_rows
-    links = None
-    if clusters:
-        members = BasisMatrix.local(np.ones((len(block), 1)), block.clusters[0], clusters)
-        links = dummies.T @ members.tocsr()
+    ones, ways = np.ones((len(block), 1)), zip(block.clusters, clusters, strict=False)
+    links = tuple(dummies.T @ BasisMatrix.local(ones, *way).tocsr() for way in ways)
     dummy_cross = cross(matrices.dummies, matrices.columns)
     return gram(matrices.columns), dummies.T @ dummies, dummy_cross, links
 
 
 def _absorb(
-    moments: Moments, sample: Sample, dummy_gram: Any, dummy_cross: Array, links: Any
+    moments: Moments, sample: Sample, dummy_gram: Any, dummy_cross: Array, links: Sequence[Any]
 ) -> Moments:
     """Partial out effects that average zero, so that each column keeps its mean.
 
     Args:
         dummy_gram: D'D, (L, L) and sparse.
         dummy_cross: D'A, (L, columns).
-        links: With one-way clusters, (L, clusters) and sparse: it has an entry for each group and
-            cluster that share a row.
+        links: For each way of clustering, (L, clusters) and sparse: it has an entry for each group
+            and cluster that share a row.
     """
     columns, raw = moments.columns, moments.raw
     effects = regress_on_dummies(dummy_gram, dummy_cross, columns.effect_levels)
     within = raw - dummy_cross.T @ effects
     variables = must_vary(sample)
-    first = columns.outcome + len(columns.plain) - len(variables)
-    for index, variable in enumerate(variables, first):
-        if within[index, index] <= TOLERANCE * raw[index, index]:
-            raise NpivError(
-                f"The fixed effects absorb `{variable.name}`: it does not vary within their "
-                "groups. Absorb fewer effects, or use a variable that varies within them."
-            )
+    places = enumerate(variables, columns.size - len(variables))
+    lost = [variable for j, variable in places if within[j, j] <= TOLERANCE * raw[j, j]]
+    # Some instruments may go, as the dummies for years do among those for quarters by years.
+    regressors = [variable for variable in lost if variable in sample.smooth]
+    if regressors or (lost and len(lost) == len(sample.excluded)):
+        raise NpivError(
+            f"The fixed effects absorb `{(regressors or lost)[0].name}`: it does not vary within "
+            "their groups. Absorb fewer effects, or use a variable that varies within them."
+        )
     sums = raw[columns.constant]
     means = sums / sums[columns.constant]
     # Every row has exactly one level of the first set, so that set can carry the constant.
     effects[: columns.effect_levels[0]] -= means
     absorbed = (within + within.T) / 2 + np.outer(sums, means)
     nested = None
-    if links is not None:
-        reach = np.diff(sparse.csr_array(links).indptr)
-        nested = tuple(bool(reach[own].max() == 1) for own in consecutive(columns.effect_levels))
+    if links:
+        reaches = [np.diff(sparse.csr_array(way).indptr) for way in links]
+        sets = consecutive(columns.effect_levels)
+        nested = tuple(any(reach[own].max() == 1 for reach in reaches) for own in sets)
     dummies = Dummies(dummy_gram, columns.effect_levels, nested)
     return attrs.evolve(moments, gram=absorbed, effects=effects, dummies=dummies)
 

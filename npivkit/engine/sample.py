@@ -178,6 +178,18 @@ class LinearChange:
     matrix: Array
 
 
+class Paths(abc.ABC):
+    """How a line's terms follow the variables that they hold, as `I(x**2)` does `x`."""
+
+    @abc.abstractmethod
+    def followed(self, axes: Sequence[int]) -> list[int]:
+        """The positions of the linear terms that follow these smooth regressors."""
+
+    @abc.abstractmethod
+    def __call__(self, x: Array, axes: Sequence[int], deriv: Sequence[int]) -> Array:
+        """At the (points, axes) array `x`, those terms or their derivatives: (points, terms)."""
+
+
 @attrs.frozen(eq=False)
 class Index:
     """Marks a sample whose one excluded instrument is the first stage's fitted part, by BIC.
@@ -236,6 +248,14 @@ class Sample:
     linear_change: LinearChange | None = None
     # For a smooth regressor that linear terms hold: their positions, and their slopes' columns.
     linear_slopes: Mapping[int, Mapping[int, int]] = attrs.field(factory=dict)
+    paths: Paths | None = None  # without them, those terms stay at their means along the curve
+    # The first smooth regressor is no term, as `x` is none in the line `x:region`.
+    has_placeholder: bool = False
+
+    @property
+    def terms(self) -> tuple[Variable, ...]:
+        """The regressors that may have a coefficient."""
+        return self.regressors[1:] if self.has_placeholder else self.regressors
 
     @property
     def smooth(self) -> tuple[Variable, ...]:
@@ -250,7 +270,7 @@ class Sample:
     @property
     def endogenous(self) -> tuple[Variable, ...]:
         """The regressors that are not among the instruments."""
-        return tuple(v for v in self.regressors if not self.is_exogenous(v))
+        return tuple(v for v in self.terms if not self.is_exogenous(v))
 
     @property
     def excluded(self) -> tuple[Variable, ...]:
@@ -330,7 +350,7 @@ class Sample:
 
     @cached_property
     def _exogenous_columns(self) -> set[int]:
-        left, right = self.regressors, self.instruments or self.regressors
+        left, right = self.terms, self.regressors if self.instruments is None else self.instruments
         return {v.column for v in left} & {v.column for v in right}
 
 

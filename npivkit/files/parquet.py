@@ -43,6 +43,7 @@ def read_partitions(path: Path) -> Any:
     parts = parts_of(path)
     stored, gapped = _check_parts(parts)
     keys = _hive_keys([part.relative_to(table_root(path)) for part in parts], stored)
+    keys |= dict.fromkeys(keys.keys() & _declared_text(parts[0]), pa.string())
     gapped = gapped or any(HIVE_NULL in str(part) for part in parts)
     types = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()} if gapped else {}
     partitioning = dataset.partitioning(pa.schema(keys), flavor="hive") if keys else None
@@ -81,6 +82,14 @@ def _hive_keys(parts: list[Path], stored: set[str]) -> dict[str, Any]:
         return pa.string()
 
     return {key: type_of(values[key]) for key in sorted(values) if key not in stored}
+
+
+def _declared_text(part: Path) -> set[str]:
+    """The columns that pandas will turn into text. Read as a number, 01 would come back as "1"."""
+    from pyarrow import parquet
+
+    columns = (parquet.read_schema(part).pandas_metadata or {}).get("columns", ())
+    return {one["name"] for one in columns if "str" in str(one.get("numpy_type"))}
 
 
 def _check_parts(parts: list[Path]) -> tuple[set[str], bool]:

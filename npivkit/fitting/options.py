@@ -57,13 +57,20 @@ def _jobs(value: Any) -> int | None:
     return None if value in (None, -1) else whole_number("jobs", value, 1, 4096)
 
 
+def without_pyfixest_form(cluster: Any, vcov: Any) -> dict[str, Any]:
+    """`cluster` and `vcov`, where pyfixest's `vcov={"CRV1": "firm"}` may give both."""
+    if isinstance(vcov, dict) and list(vcov) == ["CRV1"] and cluster is None:
+        return {"cluster": vcov["CRV1"], "vcov": "CRV1"}
+    return {"cluster": cluster, "vcov": vcov}
+
+
 def _vcov(value: Any) -> str | HAC | Conley | None:
     if value is None or isinstance(value, HAC | Conley):
         return value
-    if isinstance(value, str) and value.upper() in ("HC0", "HC1", "HC2", "HC3"):
+    if isinstance(value, str) and value.upper() in ("HC0", "HC1", "HC2", "HC3", "CRV1"):
         return value.upper()
     raise NpivError(
-        f'`vcov` must be "HC0", "HC1", "HC2", "HC3", `nk.HAC(time=..., lags=...)` or '
+        f'`vcov` must be "HC0", "HC1", "HC2", "HC3", "CRV1", `nk.HAC(time=..., lags=...)` or '
         f"`nk.Conley(lat, lon, cutoff=...)`, not {value!r}. Clusters go in `cluster`."
     )
 

@@ -32,6 +32,7 @@ class Sieve(abc.ABC):
     max_deriv: int = ANY_ORDER
     arity: int = 1  # d, the most variables that any one function depends on
     is_reduced: bool = False  # a sparse product: it keeps only some of its variables' interactions
+    is_bounded: bool = True  # if not, as in a line, it may be evaluated beyond its support
     redundant: int = 0  # how far the rank falls short of `size` by construction
     components: tuple[tuple[int, ...], ...] = ()  # the variables of each additive component
 
@@ -69,6 +70,11 @@ class Sieve(abc.ABC):
     def support(self) -> Array:
         """The (smooth variables, 2) array of lower and upper ends."""
         return np.array([(edges[0], edges[-1]) for edges in self.breaks]).reshape(-1, 2)
+
+    @property
+    def domain(self) -> Array:
+        """Likewise, of where it may be evaluated."""
+        return self.support if self.is_bounded else np.full_like(self.support, np.inf) * [-1, 1]
 
 
 @attrs.frozen

@@ -9,6 +9,8 @@ DRAWS = 100_000
 GRID_POINTS = 100_000
 ARRAY_ENTRIES = 250_000_000  # 2 GB: bounds draws x coefficients, and effects x columns
 RESOLUTION = 2**15
+# Of a standard deviation and its inverse. The variance of a third derivative goes as X^-6 Y^2.
+SCALE, LINEAR_SCALE = 1e30, 1e90
 
 
 def require_room(rows: int, what: str, coefficients: int, remedy: str = "") -> None:

@@ -3,10 +3,12 @@
 from collections.abc import Iterator, Sequence
 
 import attrs
+import numpy as np
 
 from npivkit.engine.rung import Rung
 from npivkit.engine.sample import Sample
 from npivkit.kernel import registry
+from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import Basis, Sieve
 from npivkit.kernel.errors import NotIdentifiedError
 from npivkit.kernel.notes import Note, warn
@@ -56,6 +58,9 @@ class Linear(Method):
         """A line's, from any fit's. The bases stay, for a curve that is later fitted beside it."""
         return attrs.evolve(other, method=self.name, rule=Line(), dim=None, instrument_dim=None)
 
+    def prepare(self, sample: Sample, settings: Settings) -> tuple[Sample, Settings]:
+        return sample, attrs.evolve(settings, rule=Line(sample.has_placeholder))
+
     def notes(self, fit: Estimate) -> Iterator[Note]:
         if len(fit.sample.endogenous) > 1 and (pvalue := fit.system.rank_pvalues[0]) > LEVEL:
             yield InseparableRegressors(
@@ -82,9 +87,13 @@ class Linear(Method):
 class Line(Rule):
     """Every regressor and instrument enters as it was typed."""
 
+    has_placeholder: bool = False  # as in `Sample`
+
     def choose(self, problem: Problem) -> Choice:
-        lines = defaults.with_linear_terms(defaults.splines(1))
-        sieve = instruments = lines.sieve(_separately(problem.regressors), 1)
+        placeholder = problem.regressors[0].column if self.has_placeholder else None
+        lines = defaults.with_linear_terms(_Slope(placeholder))
+        sieve = lines.sieve(_separately(problem.regressors), 1)
+        sieve = instruments = attrs.evolve(sieve, is_bounded=False)
         if problem.instruments is not None:
             instruments = defaults.with_linear_terms(_AsTyped()).sieve(problem.instruments, 1)
         try:
@@ -96,6 +105,27 @@ class Line(Rule):
             draws=system.draw(problem.solver.solve(system.equations, system.variances)),
             band_note="Each band is the estimate +/- z* standard errors, valid if h is a line.",
         )
+
+
+@attrs.frozen
+class _Slope(Basis):
+    """A line in one variable; but only a constant in the column `placeholder`."""
+
+    placeholder: int | None
+
+    def sieve(self, variables: Sequence[Variable], resolution: int) -> Sieve:
+        line = defaults.splines(1).sieve(variables, 1)
+        if variables[0].column != self.placeholder:
+            return line
+        return _Constant(
+            dim=1, resolution=1, breaks=line.breaks, max_deriv=1, description=line.description
+        )
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class _Constant(Sieve):
+    def evaluate(self, x: Array, deriv: tuple[int, ...]) -> Array:
+        return np.full((len(x), 1), float(not any(deriv)))
 
 
 @attrs.frozen

@@ -1,6 +1,7 @@
 """Procedures 2 and 2': uniform bands for the curve and its derivatives."""
 
 import math
+from collections.abc import Iterable
 
 import attrs
 import numpy as np
@@ -51,7 +52,10 @@ def band(fit: Estimate, at: Array | None, target: Target, alpha: float, kind: st
 
     # Step 4.
     levels = fit.choice.supremum_over or [fit.chosen]
-    z = float(np.quantile(fit.curves.sup_t(levels, x, target), 1 - alpha))
+    if is_a_line(fit) and is_one_number(fit.curve.basis(c, target) for c in fit.curves.chunks(x)):
+        z = pointwise_quantile(fit, alpha)
+    else:
+        z = float(np.quantile(fit.curves.sup_t(levels, x, target), 1 - alpha))
 
     # Step 5.
     critical_value: float | Array = z + fit.choice.multiplier * fit.choice.theta
@@ -72,10 +76,32 @@ def band(fit: Estimate, at: Array | None, target: Target, alpha: float, kind: st
     )
 
 
+def is_a_line(fit: Estimate) -> bool:
+    return not fit.curve.sieve.is_bounded
+
+
+def is_one_number(parts: Iterable[Array]) -> bool:
+    """Whether the rows of these matrices are all multiples of one, as for a line's slope.
+
+    Their largest |t| is then one t-ratio, whose quantile is known. Draws would only add noise.
+    """
+    direction = None
+    for rows in parts:
+        norms = np.linalg.norm(rows, axis=1)
+        units = rows[norms > 0] / norms[norms > 0, None]
+        if len(units):
+            direction = units[0] if direction is None else direction
+            left = units - np.outer(units @ direction, direction)
+            # Columns may be in any units, so each is judged by its own size.
+            if np.any(np.abs(left) > 1e-7 * np.abs(units).max(axis=0)):
+                return False
+    return direction is not None
+
+
 def joined(fit: Estimate, grid: Array, points: Array, target: Target) -> Array:
-    """The grid above the points. If they give the linear terms, it has those at their means."""
+    """The grid above the points. If they give the linear terms, it has those unstated."""
     if target.has_linear:
-        grid = np.hstack([grid, np.tile(fit.curve.held(target), (len(grid), 1))])
+        grid = np.hstack([grid, fit.curve.unstated(grid, target)])
     return np.vstack([grid, points])
 
 
@@ -151,7 +177,7 @@ def delta_band(
     """
     se, z = sup_quantile(gradient, fit.covariance, fit.errors, alpha)
     critical_value = z + fit.choice.multiplier * fit.choice.theta
-    if kind == "pointwise":
+    if kind == "pointwise" or (is_a_line(fit) and is_one_number([gradient])):
         critical_value = z = pointwise_quantile(fit, alpha)
     margin = critical_value * se
     return Bounds(x, estimate, se, centre - margin, centre + margin, z, critical_value)

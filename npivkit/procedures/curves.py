@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import attrs
 import numpy as np
 
-from npivkit.engine.sample import LinearChange
+from npivkit.engine.sample import LinearChange, Paths
 from npivkit.kernel.arrays import Array, consecutive
 from npivkit.kernel.basis import Sieve, values_at
 from npivkit.kernel.problem import Draws, Level
@@ -60,11 +60,12 @@ class Curve:
     column_means: Array
     linear_means: Array
     change: LinearChange | None = None
+    paths: Paths | None = None
 
     def basis(self, x: Array, target: Target) -> Array:
         """The (points, coefficients) matrix of the target.
 
-        Linear terms are at their means, unless `target.has_linear`. For a derivative, their
+        Linear terms are `unstated`, unless `target.has_linear`. For a derivative, their
         columns of `x` then hold their derivatives.
         """
         values = self._values(x, target)
@@ -88,10 +89,17 @@ class Curve:
         else:
             at_means = np.hstack([smooth, np.tile(self.linear_means, (len(x), 1))]) if count else x
             values = values_at(self.sieve, at_means, target.deriv).toarray()
-        if target.has_linear:
-            linear = x[:, len(target.axes) :] - self.held(target)
-            values = np.hstack([values[:, :-count], self.changed(linear)])
+        if target.has_linear or self.paths:
+            linear = x[:, len(target.axes) :] if target.has_linear else self.unstated(x, target)
+            values = np.hstack([values[:, :-count], self.changed(linear - self.held(target))])
         return values if len(self.kept) == self.sieve.size else values[:, self.kept]
+
+    def unstated(self, x: Array, target: Target) -> Array:
+        """The (points, linear terms) values where none are given: `held`, or on a line's paths."""
+        linear = np.tile(self.held(target), (len(x), 1))
+        if self.paths and (terms := self.paths.followed(target.axes)) and len(x):
+            linear[:, terms] = self.paths(x, target.axes, target.deriv)
+        return linear
 
     def held(self, target: Target) -> Array:
         """The values of the linear terms, or of their derivatives, that add nothing to a target."""

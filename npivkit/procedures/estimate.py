@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import attrs
 import numpy as np
@@ -54,6 +55,11 @@ class Estimate:
     @property
     def curve(self) -> Curve:
         return self.curves.candidates[self.chosen]
+
+    @property
+    def is_restricted(self) -> bool:
+        """Whether a constraint of the solver has moved the estimate."""
+        return not np.array_equal(self.coef, self.curve.coef)
 
     @property
     def covariance(self) -> Array:
@@ -143,8 +149,9 @@ def estimate(sample: Sample, settings: Settings, rng: np.random.Generator) -> Es
     choice, passes = _choose(problem)
     system = _checked_system(choice, type(settings.rule).__name__)
     curves = Curves.of(system.levels, choice.draws, sample.regressors)
-    if sample.linear_change:
-        candidates = (attrs.evolve(c, change=sample.linear_change) for c in curves.candidates)
+    if sample.linear_change or sample.paths:
+        stated: dict[str, Any] = {"change": sample.linear_change, "paths": sample.paths}
+        candidates = (attrs.evolve(curve, **stated) for curve in curves.candidates)
         curves = attrs.evolve(curves, candidates=tuple(candidates))
 
     curve, axes = curves.candidates[choice.chosen], tuple(range(len(sample.smooth)))

@@ -18,7 +18,7 @@ from npivkit.engine.sandwich import Sandwich
 from npivkit.engine.sandwich.terms import Combination, Score
 from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array
-from npivkit.kernel.basis import Sieve
+from npivkit.kernel.basis import Sieve, values_at
 from npivkit.kernel.bootstrap import Scores
 from npivkit.kernel.errors import NotIdentifiedError, NpivError
 from npivkit.kernel.problem import Draws, Problem, System
@@ -74,7 +74,7 @@ class SampleProblem(Problem):
         served, excess = _within_limits(pairs)
         if self.settings.grid is not None:
             remedy = "Keep `grid` inside it, or give the basis a wider `support`."
-            require_inside(self.settings.grid, served[0].sieve.support, self.sample.smooth, remedy)
+            require_inside(self.settings.grid, served[0].sieve.domain, self.sample.smooth, remedy)
         joint = collect(served, self.sample)
         moments = joint.without_effects() if self.settings.two_step else joint
         levels, failure = _identified(served, moments, self, free)
@@ -185,7 +185,8 @@ class SampleSystem(System):
         if level.free is not None or score.length != len(level.kept):
             return score  # it is not of the level's coefficients
         smooth = level.sieve.size - len(self.problem.sample.linear)
-        return attrs.evolve(score, linear=int(np.sum(level.kept >= smooth)))
+        to_terms = None if level.sieve.is_bounded else _to_terms(level, self.problem.sample)
+        return attrs.evolve(score, linear=int(np.sum(level.kept >= smooth)), to_terms=to_terms)
 
     def _two_step(self) -> SampleSystem:
         """The system itself, unless `absorb_method="two_step"`.
@@ -203,6 +204,15 @@ class SampleSystem(System):
         vcov = self.problem.settings.vcov
         levels = [identify(v.rung, v.index, moments, sample, vcov, v.free) for v in self.levels]
         return attrs.evolve(self, moments=moments, levels=levels)
+
+
+def _to_terms(level: FactoredLevel, sample: Sample) -> Array:
+    """The square matrix from a line's coefficients to its mean, and then each term's slope."""
+    means, axes = np.array([[v.mean for v in sample.regressors]]), len(sample.smooth)
+    orders = np.eye(axes + 1, axes, -1, int).tolist()
+    rows = np.vstack([values_at(level.sieve, means, tuple(a)).toarray() for a in orders])
+    rows = rows[rows.any(axis=1)][:, level.kept]  # a placeholder has no slope
+    return np.vstack([rows, np.eye(len(level.kept))[len(rows) :]])
 
 
 def jobs_of(problem: Problem) -> int | None:

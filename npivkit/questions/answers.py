@@ -11,6 +11,7 @@ import numpy as np
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
+from npivkit.kernel.variable import Variable
 from npivkit.methods import method_of
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
@@ -62,6 +63,15 @@ def slope_at(
     with contextlib.suppress(NpivError):  # a linear term may have no derivative
         average = average_for_tables(model, derivative, alpha)
     return band, average
+
+
+def held_terms(fit: Estimate, axis: int | None = None) -> list[Variable]:
+    """The linear terms that hold a smooth regressor, yet stay at their means along the curve."""
+    sample, found = fit.sample, set()
+    for own, terms in sample.linear_slopes.items():
+        if axis in (None, own) and not (sample.paths and sample.paths.followed([own])):
+            found |= set(terms)
+    return [sample.linear[j] for j in sorted(found)]
 
 
 def pointwise(fit: Estimate, answer: Answer, alpha: float) -> list[Effect]:

@@ -23,7 +23,7 @@ from npivkit.kernel.variable import Variable
 from npivkit.methods import method_of
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
-from npivkit.questions.intervals import Effect, effect
+from npivkit.questions.intervals import Effect, checked, effect
 
 # In standard errors, beyond twice the noise. A bias of a half makes a 95% interval miss 8%.
 MOST_DRIFT = 0.25
@@ -55,7 +55,7 @@ def average_derivative(model: Model, target: Target, alpha: float, population: b
             _fewer_instruments(fit),
         )
         warn(note)
-    return found
+    return checked(found)
 
 
 def _fewer_instruments(fit: Estimate) -> str:

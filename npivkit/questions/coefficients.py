@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 
 from npivkit.kernel.arrays import Array
+from npivkit.methods import method_of
 from npivkit.procedures.estimate import Estimate
 from npivkit.questions.intervals import Effect, effect, level_effect
 from npivkit.questions.shared.targets import slopes
@@ -51,14 +52,34 @@ def line_effects(fit: Estimate, alpha: float = 0.05) -> dict[str, Effect]:
     """
     smooth, whole = fit.sample.smooth, fit.whole_curve
     means = np.array([[variable.mean for variable in smooth]])
-    rows = np.vstack([fit.curve.basis(means, slope) for slope in slopes(whole)])
-    effects = {v.name: effect(fit, row, alpha) for v, row in zip(smooth, rows, strict=True)}
+    rows = axis_rows(fit)
+    pairs = zip(smooth, rows, strict=True)
+    effects = {v.name: effect(fit, row, alpha) for v, row in pairs if v in fit.sample.terms}
     if not fit.sample.effect_levels:
         # Zero may lie outside the support, so the line is followed there from the means.
         point = np.hstack([means, np.zeros((1, len(fit.sample.linear)))])
         start = fit.curve.basis(point, attrs.evolve(whole, has_linear=bool(fit.sample.linear)))
         effects["Intercept"] = level_effect(fit, (start - means @ rows)[0], alpha)
     return effects
+
+
+def axis_rows(fit: Estimate) -> Array:
+    """The (axes, coefficients) matrix that gives each axis's own coefficient in a line."""
+    alone, anywhere = attrs.evolve(fit.curve, paths=None), np.zeros((1, len(fit.sample.smooth)))
+    return np.vstack([alone.basis(anywhere, slope) for slope in slopes(fit.whole_curve)])
+
+
+def named_effects(fit: Estimate, alpha: float = 0.05) -> dict[str, Effect]:
+    """Every coefficient that has a name: all of a line's, or a curve's linear terms."""
+    own = {} if method_of(fit).fits_curve else line_effects(fit, alpha)
+    return own | linear_effects(fit, alpha)
+
+
+def beside_averages(fit: Estimate, alpha: float = 0.05) -> dict[str, Effect]:
+    """Those, less any axis's coefficient that is its average slope as well."""
+    sample = fit.sample
+    shown = [v.name for axis, v in enumerate(sample.smooth) if axis not in sample.linear_slopes]
+    return {name: e for name, e in named_effects(fit, alpha).items() if name not in shown}
 
 
 def linear_frame(fit: Estimate) -> pd.DataFrame:

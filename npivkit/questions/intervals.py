@@ -8,12 +8,23 @@ import attrs
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
+from npivkit.kernel.notes import Note, warn
 from npivkit.procedures import bands
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
 from npivkit.questions.shared.points import basis_at
 from npivkit.questions.shared.targets import check_alpha
 from npivkit.text.digits import p_clause, to_error
+
+
+class OutsideInterval(Note):
+    """A solver's constraint has moved an estimate out of its interval, which is centred on the
+    unconstrained estimate. So the data speak against the constraint.
+
+    Report the unconstrained fit, or say that the two differ.
+    """
+
+    code, severity = "outside-interval", "caution"
 
 
 @attrs.frozen(repr=False)
@@ -58,6 +69,22 @@ def effect(
     return Effect(estimate, se, centre - margin, centre + margin, pvalue)
 
 
+def checked(found: Effect) -> Effect:
+    """The same, with a warning if a solver's constraint has moved it out of its own interval."""
+    if (
+        not found.lower - 1e-6 * found.se <= found.estimate <= found.upper + 1e-6 * found.se
+        and found.se
+    ):
+        note = OutsideInterval(
+            f"The estimate, {found.estimate:.3g}, lies outside its own interval.",
+            "The solver constrains the estimate, and the interval and p-value are centred on the "
+            "unconstrained one.",
+            "Report the unconstrained fit, or say that the two differ.",
+        )
+        warn(note)
+    return found
+
+
 def level_effect(fit: Estimate, vector: Array, alpha: float) -> Effect:
     """As `effect`, for a functional that is one on the constant one, as a value of the curve is."""
     return effect(fit, vector, alpha, origin=fit.sample.outcome.mean)
@@ -70,4 +97,4 @@ def contrast(model: Model, a: Any, b: Any, target: Target, alpha: float) -> Effe
         raise NpivError(
             f"`a` and `b` hold {len(start)} and {len(end)} points. Give one point each."
         )
-    return effect(model.fit, end[0] - start[0], alpha)
+    return checked(effect(model.fit, end[0] - start[0], alpha))

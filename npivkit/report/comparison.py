@@ -15,6 +15,7 @@ from npivkit.questions.agreement import Reading, readings
 from npivkit.questions.shared.reference import shared_reference
 from npivkit.questions.shared.targets import check_alpha, coverage
 from npivkit.report.result import Result
+from npivkit.report.rows import unusual_components
 from npivkit.report.summary import model_facts
 from npivkit.report.verdicts import verdicts, width_text
 from npivkit.text.digits import in_full, pvalue_text
@@ -85,8 +86,10 @@ class Comparison(Mapping[str, Result]):
             f"curve's uniform band, in standard deviations of `{sample.outcome.name}`{net}."
         )
         table = Grid([_row(name, one) for name, one in found.items()], HEADER)
+        unusual = (pair for one in self.values() for pair in unusual_components(one._fit).items())
+        facts = Grid([*model_facts(model), *dict(unusual).items()])
         sections = [
-            Section("Is a line enough?", [Grid(model_facts(model)), table, key]),
+            Section("Is a line enough?", [facts, table, key]),
             Section("What the figures say", verdicts(found, alpha)),
         ]
         if self.failures:

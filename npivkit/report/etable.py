@@ -12,10 +12,10 @@ from npivkit.engine.runtime import one_blas_thread
 from npivkit.fitting.run import Model
 from npivkit.methods import method_of
 from npivkit.questions.answers import answers, pointwise
-from npivkit.questions.coefficients import line_effects, linear_effects
+from npivkit.questions.coefficients import named_effects
 from npivkit.questions.first_stage import first_stages
 from npivkit.questions.intervals import Effect
-from npivkit.report.rows import QUANTILES, average_label, fact_rows
+from npivkit.report.rows import QUANTILES, along, average_label, fact_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,8 +42,7 @@ class ETableColumn:
         index = pd.Index(list(self._tabled_effects), name="Coefficient")
         frame = pd.DataFrame(records, index).rename(columns=COLUMNS)
         frame["t"] = frame["b"] / frame["se"]
-        fit = self._model.fit
-        if not np.array_equal(fit.coef, fit.curve.coef):
+        if self._model.fit.is_restricted:
             # A constraint moved the estimates, and stars would be those of the unconstrained ones.
             frame[["t", "p"]] = np.nan
         return frame
@@ -67,7 +66,7 @@ class ETableColumn:
     def __maketables_default_stat_keys__(self) -> list[str]:
         if not method_of(self._model.fit).fits_curve:
             return ["N", "se_type"]
-        about_curve = ("Method", "Rule", "Effective parameters")
+        about_curve = ("Method", "Rule", "Basis", "Solver", "Effective parameters")
         return ["N", "se_type", *filter(self._fact, about_curve)]
 
     @property
@@ -98,8 +97,12 @@ class ETableColumn:
         fit = self._model.fit
         with one_blas_thread():
             if not method_of(fit).fits_curve:
-                return line_effects(fit, ALPHA) | linear_effects(fit, ALPHA)
-            return _slope_effects(self._model) | linear_effects(fit, ALPHA)
+                return named_effects(fit, ALPHA)  # as other libraries name them, to share rows
+            # A fit cannot see the other columns, whose dummies may have another base.
+            effects = named_effects(fit, ALPHA)
+            bases = self._model.dataset.encoder.base_categories(effects)
+            named = {f"{k}, against {bases[k]}" if bases[k] else k: e for k, e in effects.items()}
+            return _slope_effects(self._model) | named
 
     @property
     def _cluster_names(self) -> list[str]:
@@ -116,7 +119,7 @@ def _slope_effects(model: Model) -> dict[str, Effect]:
     for answer in answers(model, QUANTILES, ALPHA):
         if answer.average:
             effects[average_label(model, answer)] = answer.average
-        what, name = "Slope" if answer.slope else "Curve", model.fit.sample.smooth[answer.axis].name
+        what, name = "Slope" if answer.slope else "Curve", along(model.fit, answer.axis)
         # maketables does not escape a percent sign, which in LaTeX would hide the rest of the row.
         labels = [f"{what} at the {100 * q:.0f}th percentile of {name}" for q in answer.shares]
         effects |= dict(zip(labels, pointwise(model.fit, answer, ALPHA), strict=True))

@@ -20,6 +20,7 @@ from npivkit.questions.first_stage import first_stage_frame
 from npivkit.questions.functionals import functional_band
 from npivkit.questions.hypotheses import TestResult, run_test
 from npivkit.questions.intervals import Effect
+from npivkit.questions.line_slopes import slope_by_name
 from npivkit.questions.linearity import Linearity, linearity
 from npivkit.questions.shared import points
 from npivkit.questions.shared.reference import relative_to, whole_reference
@@ -197,7 +198,8 @@ class Result(ETableColumn):
         at their average, zero. A point with a missing value gives NaN.
 
         Args:
-            outside: For points outside the support: "raise", "nan", "clip" to its edge, or
+            outside: A line goes on for ever, unless this is "nan" or "clip". For points outside a
+                curve's support: "raise", "nan", "clip" to its edge, or
                 "linear" to follow the tangent there. The tangent is in the regressors after any
                 transform, and a derivative is that of the continued curve.
         """
@@ -214,10 +216,15 @@ class Result(ETableColumn):
     ) -> Effect:
         """The mean of a derivative over the sample, with its weights.
 
+        It runs through every term that holds the regressor. In a line, `term` may also be any
+        other column, or the name of a term such as "I(x**2)", which gives its coefficient.
+
         Args:
             population: Allow for the sampling of X, so that the interval is for the mean over
                 the population. By default the sample's X is taken as given.
         """
+        if (found := slope_by_name(self._model, term, deriv, alpha, population)) is not None:
+            return found
         target = target_of(self._fit, deriv, term)
         return average_derivative(self._model, target, alpha, population)
 

@@ -4,10 +4,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from npivkit.fitting.run import Model
+from npivkit.kernel import registry
 from npivkit.methods import method_of
-from npivkit.questions.answers import Answer, answers
+from npivkit.procedures import defaults
+from npivkit.procedures.estimate import Estimate
+from npivkit.questions.answers import Answer, answers, held_terms
 from npivkit.questions.band import Band
-from npivkit.questions.coefficients import linear_effects
+from npivkit.questions.coefficients import beside_averages
 from npivkit.questions.first_stage import first_stages
 from npivkit.questions.intervals import Effect
 from npivkit.questions.linearity import Linearity
@@ -38,7 +41,7 @@ def slope_rows(model: Model, alpha: float, reference: Any = None) -> Rows:
     for answer in answers(model, QUANTILES, alpha, whole_reference(model, reference)):
         if answer.average:
             rows[average_label(model, answer)] = _cells(answer.average)
-        if answer.slope:
+        if answer.slope and method_of(model.fit).fits_curve:  # a line's are in its coefficients
             rows |= band_rows(_quantile_labels(model, answer, "Slope"), answer.slope)
         if answer.curve.reference:
             place = ", ".join(f"{x:g}" for x in answer.curve.reference)
@@ -54,13 +57,24 @@ def average_label(model: Model, answer: Answer) -> str:
 
 
 def _quantile_labels(model: Model, answer: Answer, what: str) -> list[str]:
-    name = model.fit.sample.smooth[answer.axis].name
-    return [f"{what} at the {share:.0%} quantile of {name}" for share in answer.shares]
+    place = along(model.fit, answer.axis)
+    return [f"{what} at the {share:.0%} quantile of {place}" for share in answer.shares]
+
+
+def along(fit: Estimate, axis: int) -> str:
+    """A smooth regressor's name, with any terms that hold it and yet do not move with it."""
+    name, held = fit.sample.smooth[axis].name, [v.name for v in held_terms(fit, axis)]
+    more = " and the like" if len(held) > 1 else ""
+    return f"{name}, with {held[0]}{more} held fixed" if held else name
 
 
 def linear_rows(models: Sequence[Model]) -> list[Rows]:
     """A dummy whose base category differs between the fits has a row for each base."""
-    effects = [linear_effects(model.fit) for model in models]
+    effects = [beside_averages(model.fit) for model in models]
+    if any(
+        method_of(model.fit).fits_curve for model in models
+    ):  # a curve has none to set beside it
+        effects = [{k: e for k, e in own.items() if k != "Intercept"} for own in effects]
     bases = [m.dataset.encoder.base_categories(own) for m, own in zip(models, effects, strict=True)]
 
     def label(name: str, own: Mapping[str, str]) -> str:
@@ -85,6 +99,25 @@ def check_rows(model: Model, linearity: Linearity | None) -> Rows:
     return rows
 
 
+def unusual_components(fit: Estimate) -> dict[str, str]:
+    """Those that are not the defaults, since each may have changed the figures."""
+    settings, found = fit.settings, {}
+    if method_of(fit).fits_curve:
+        if settings.basis != defaults.wrapped(
+            registry.basis(defaults.BASIS), fit.sample.regressors
+        ):
+            found["Basis"] = fit.level.sieve.description
+        if settings.index_basis is None and fit.sample.instruments:
+            found["Instrument basis"] = fit.level.instrument_sieve.description
+    if not settings.solver.is_plain_two_stage:
+        found["Solver"] = type(settings.solver).__name__ + (
+            ", constrained" if fit.is_restricted else ""
+        )
+    if settings.bootstrap != registry.bootstrap(defaults.BOOTSTRAP):
+        found["Bootstrap"] = type(settings.bootstrap).__name__
+    return found
+
+
 def fact_rows(model: Model) -> Rows:
     fit, layout = model.fit, model.dataset.encoder.layout
     instruments = (fit.sample.as_typed if fit.sample.generated else fit.sample).excluded
@@ -93,7 +126,8 @@ def fact_rows(model: Model) -> Rows:
         "Instruments": ", ".join(variable.name for variable in instruments),
         "Method": method_of(fit).label,
         "Rule": "Fixed" if fit.settings.dim else type(fit.settings.rule).__name__,
-        "Effective parameters": f"{round(fit.edf, 1):g}",
+        **unusual_components(fit),
+        "Effective parameters": "" if fit.sample.paths else f"{round(fit.edf, 1):g}",
         "Fixed effects": ", ".join(map(layout.label, layout.absorb)),
         "Clusters": ", ".join(map(layout.label, layout.clusters)),
         "Weights": layout.label(layout.weights or ""),

@@ -1,5 +1,6 @@
 """The summary of a fit. It answers first, and then says how."""
 
+import math
 from collections.abc import Sequence
 from itertools import groupby
 
@@ -8,9 +9,9 @@ from npivkit.kernel.notes import Note, gravest_first
 from npivkit.kernel.variable import Variable
 from npivkit.methods import method_of
 from npivkit.procedures.estimate import Estimate
-from npivkit.questions.answers import Answer, answers, linear_slopes
+from npivkit.questions.answers import Answer, answers, held_terms, linear_slopes
 from npivkit.questions.band import make_band
-from npivkit.questions.coefficients import linear_effects
+from npivkit.questions.coefficients import beside_averages
 from npivkit.questions.first_stage import first_stages
 from npivkit.questions.intervals import Effect
 from npivkit.questions.linearity import Linearity
@@ -26,6 +27,10 @@ BOTH_TRUE = (
     "Both can be true: the test pools all the rows, while a band must hold at every point of its "
     "grid, and sees no others. So the curve seems to bend, but the band does not say where."
 )
+CONSTRAINED = (
+    "The solver constrains the estimates. Standard errors, intervals and p-values are those of the "
+    "unconstrained fit."
+)
 BRIEF = 'It tried only coarse curves, as the fit found no fine detail. `test("linear")` tries more.'
 
 
@@ -34,6 +39,8 @@ def summarise(model: Model, linearity: Linearity | None, alpha: float) -> list[S
     method = method_of(fit)
     facts, title = model_facts(model) + _first_stage(fit) + method.facts(fit), method.title(fit)
     parts = [Grid(facts), *_averages(model, found, alpha)]
+    if fit.is_restricted:
+        parts.append(CONSTRAINED)
     parts.append(_is_it_a_line(fit, linearity, found, alpha))
     curves = [_at_quantiles(fit, answer) for answer in found]
     bounds = f"These bounds are those of the {coverage(alpha)} uniform bands."
@@ -48,7 +55,7 @@ def summarise(model: Model, linearity: Linearity | None, alpha: float) -> list[S
     if method.fits_curve:
         sections.append(_flexibility(fit))
     sections += method.sections(fit)
-    if effects := linear_effects(fit, alpha):
+    if effects := beside_averages(fit, alpha):
         sections.append(_linear_terms(fit, effects))
     return [*sections, details(model)]
 
@@ -68,7 +75,7 @@ def _with_warnings(answer: Section, notes: Sequence[Note]) -> list[Section]:
 def model_facts(model: Model) -> list[tuple[str, str]]:
     layout, sample = model.dataset.encoder.layout, model.fit.sample.as_typed
     controls = [variable for variable in sample.linear if sample.is_exogenous(variable)]
-    regressors = [variable for variable in sample.regressors if variable not in controls]
+    regressors = [variable for variable in sample.terms if variable not in controls]
     text = f"{sample.outcome.name} on {_names(regressors)}"
     if sample.endogenous:
         which = "" if len(regressors) == 1 else f"with {_names(sample.endogenous)} "
@@ -96,7 +103,9 @@ def _first_stage(fit: Estimate) -> list[tuple[str, str]]:
     stages, facts = first_stages(fit), []
     for name, one in stages.items():
         text = f"F = {f_text(one.F)}, {p_clause(one.pvalue)}, partial R2 = {one.partial_r2:.2g}"
-        if method_of(fit).fits_curve:
+        if math.isnan(one.F):
+            text = "Its strength cannot be measured"
+        if method_of(fit).fits_curve and not math.isnan(one.sieve_F):
             text += f"; for the curve, F = {f_text(one.sieve_F)}"
         facts.append(("First stage", f"{name}: {text}" if len(stages) > 1 else text))
     return facts
@@ -146,7 +155,8 @@ def _at_quantiles(fit: Estimate, answer: Answer) -> Grid:
     """Quantiles that fall on one value share a row."""
     variable, rows = fit.sample.smooth[answer.axis], []
     bands = {"curve": answer.curve}
-    if answer.slope and method_of(fit).fits_curve:  # a line's is its average
+    # A line's slope is its average, unless other terms follow the regressor.
+    if answer.slope and (method_of(fit).fits_curve or fit.sample.paths):
         bands["slope"] = answer.slope
     for x, same in groupby(range(len(answer.x)), answer.x.__getitem__):
         first, *others = same
@@ -180,20 +190,23 @@ def _flexibility(fit: Estimate) -> Section:
 
 
 def _linear_terms(fit: Estimate, effects: dict[str, Effect]) -> Section:
-    endogenous = {v.name for v in fit.sample.linear if not fit.sample.is_exogenous(v)}
+    endogenous = {variable.name for variable in fit.sample.endogenous}
     rows = [
         _effect_row(f"{k} (endogenous)" if k in endogenous else k, e) for k, e in effects.items()
     ]
     grid = Grid(rows, EFFECT_HEADER)
     note = "The curve is drawn at their means."
-    places = sorted({j for terms in fit.sample.linear_slopes.values() for j in terms})
-    if places:
+    if fit.sample.paths:
+        note = (
+            "Along each regressor, the terms that hold it follow it. The rest are at their means."
+        )
+    if held := held_terms(fit):
         note += (
-            f" That holds {_names([fit.sample.linear[j] for j in places])} fixed too, though the "
+            f" That holds {_names(held)} fixed too, though the "
             "regressor is in it. It enters `average_derivative()`, and `predict` and `band` at a "
             "table that has its columns."
         )
-    return Section("Linear terms", [grid, note])
+    return Section("Linear terms", [grid, note] if fit.sample.linear else [grid])
 
 
 def _names(variables: Sequence[Variable]) -> str:

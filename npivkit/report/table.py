@@ -54,7 +54,11 @@ def tabulated(
         _merged([fact_rows(model) for model in models]),
     ]
     header = ["", *map(str, results)]
-    note = f"Standard errors in parentheses; {coverage(alpha)} uniform bands in brackets."
+    note = "Standard errors in parentheses."
+    if any(cell.startswith("[") for block in blocks for line in block for cell in line[1:]):
+        note = f"{note[:-1]}; {coverage(alpha)} uniform bands in brackets."
+    if any(model.fit.is_restricted for model in models):
+        note += " Standard errors are those of the unconstrained fit."
     return (latex if format == "latex" else markdown)(header, list(filter(None, blocks)), note)
 
 

@@ -32,6 +32,8 @@ def p_clause(pvalue: float) -> str:
 
 
 def f_text(statistic: float) -> str:
+    if math.isnan(statistic):
+        return "unknown"
     return f"{statistic:,.0f}" if statistic >= 100 else f"{statistic:.1f}"
 
 

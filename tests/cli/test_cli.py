@@ -72,7 +72,7 @@ def test_flags_reach_fit(run, file):
         )
     report = json.loads(out)
     assert status == 0
-    assert list(report) == ["nobs", "n_dropped", "dim", "instrument_dim", "bands", "notes"]
+    assert list(report)[:6] == ["nobs", "n_dropped", "dim", "instrument_dim", "bands", "notes"]
     assert (report["nobs"], report["dim"]) == (expected.nobs, expected.dim)
     assert [(band["term"], band["deriv"]) for band in report["bands"]] == [(None, 0), (None, 1)]
     assert_close(

@@ -180,10 +180,11 @@ def test_slices_of_a_surface_share_one_reference():
     assert_close(y, result.predict({"x": x, "x2": held}) - result.predict([0.4, 0.6]))
 
 
-def test_an_overlay_must_reach_the_reference():
+def test_an_overlay_reaches_the_reference():
     result = fit(basis=nk.basis("bspline", support=(-0.1, 1.1)))
-    with pytest.raises(nk.NpivError, match='support of "Linear IV"'):
-        result.plot(reference=1.05, linear_iv=True)
+    lines = result.plot(reference=1.05, linear_iv=True)[0].lines  # a line reaches everywhere
+    x, y = next(line for line in lines if line.get_label() == "Linear IV").get_xydata().T
+    assert_close(y, fit(method="linear").average_derivative().estimate * (x - 1.05))
 
 
 @allow_warnings

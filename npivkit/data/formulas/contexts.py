@@ -4,14 +4,13 @@ import ast
 from collections.abc import Callable
 
 from npivkit.data.formulas.comparisons import compared_names, read_on_the_clock
+from npivkit.data.formulas.widths import WIDE, size_of
 from npivkit.data.tables.names import aliases_in
 from npivkit.kernel import limits
 from npivkit.kernel.errors import NpivError
 
 _LOGIC = (ast.Invert, ast.BitAnd, ast.BitOr, ast.LShift, ast.RShift)
 _TYPED_METHODS = {"astype", "map", "replace", "dt", "str"}
-# Transforms whose arguments say how many columns they give.
-_WIDE = {"bs", "cr", "cs", "cc", "poly", "hashed"}
 
 
 def placed(code: str, alias_at: Callable[[str, str], str]) -> str:
@@ -48,22 +47,11 @@ def _refuse(node: ast.AST) -> None:
         if not isinstance(node.left, ast.Compare):
             power = ast.unparse(ast.BinOp(node.left, ast.Pow(), node.right))
             raise NpivError(f"inside a call, `^` is Python's exclusive or. Write `{power}`.")
-    elif isinstance(node, ast.Call) and (name := ast.unparse(node.func)) in _WIDE:
+    elif isinstance(node, ast.Call) and (name := ast.unparse(node.func)) in WIDE:
         options = [k.value for k in node.keywords if k.arg in ("df", "degree", "levels", "knots")]
         for option in [*node.args[1:2], *options]:
-            if _size(option) > limits.LINEAR_TERMS:
+            if size_of(option) > limits.LINEAR_TERMS:
                 raise NpivError(
                     f"`{ast.unparse(node)[:60]}` gives more than {limits.LINEAR_TERMS:,} linear "
                     f"terms, the limit. Ask `{name}` for fewer, or use `s(...)`."
                 )
-
-
-def _size(option: ast.expr) -> float:
-    """A number, or the length of a list. It is 0 if the option depends on the data."""
-    import numpy as np
-
-    try:
-        value = eval(ast.unparse(option), {"np": np})
-        return len(value) if np.ndim(value) else float(value)
-    except Exception:  # evaluating the term will say what is wrong
-        return 0

@@ -9,14 +9,18 @@ from typing import Any
 import attrs
 import numpy as np
 
-from npivkit.data.formulas.layout import Layout, Side
+from npivkit.data.formulas.layout import SECOND_LEVEL, Layout, Side, factors_of
 from npivkit.data.tables.cleaning import DAYS, Cleaned, Use, places_among
 from npivkit.engine.sample import Block, Dummy
 from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array
-from npivkit.kernel.errors import NpivError
+from npivkit.kernel.errors import NpivError, TooLargeError
 
 WORTH_CODES = 5  # levels
+FEWER_INSTRUMENTS = (
+    "Use fewer instruments. For the dummies of groups such as judges, use as the one instrument "
+    "the regressor's mean over the other rows of each group."
+)
 
 
 @attrs.frozen
@@ -38,6 +42,7 @@ class Step:
     spec: Any = None
     # The outputs that are one category's plain dummies, each with its alias and level.
     dummies: Mapping[str, tuple[str, int]] = attrs.field(factory=dict)
+    context: int = 0  # the spec's first columns are those of `Layout.context`, and no outputs
 
 
 @attrs.frozen(eq=False)
@@ -50,16 +55,25 @@ class Encoder:
     orders: Mapping[str, tuple[Any, ...]]  # for labels that are compared, all that are declared
     steps: dict[tuple[str, ...], Step] = attrs.field(factory=dict)
     date_facts: Mapping[str, Mapping[str, Any]] = attrs.field(factory=dict)  # by alias
+    examples: dict[str, Array] = attrs.field(factory=dict)  # one row of each alias
 
     def learn(self, data: Cleaned) -> dict[str, Array]:
         """Fill in the steps, and give their `numbers` on the rows that they were learnt from."""
         layout, columns = self.layout, dict[str, Array]()
         singles = [layout.outcome, *(code for side in layout.sides for code in side.smooth_code)]
-        work = [((code,), True) for code in singles] + [(s.linear, False) for s in layout.sides]
-        for code, is_single in work:
-            if code and code not in self.steps:
-                self.steps[code], values = self._learn(code, data, is_single)
-                columns |= values
+        self.examples.update(data.take(np.arange(1), data.values).values)
+        work = [((code,), None) for code in singles]
+        for code, side in [*work, *((side.linear, side) for side in layout.sides)]:
+            if not code or code in self.steps:
+                continue
+            try:
+                self.steps[code], values = self._learn(code, data, side)
+            except TooLargeError as error:
+                if side is not layout.instruments:
+                    raise
+                # The regressors had every control, and were within the limit.
+                raise NpivError(error.cause, remedy=FEWER_INSTRUMENTS) from None
+            columns |= values
         return columns
 
     @property
@@ -106,9 +120,16 @@ class Encoder:
 
     def roles(self, side: Side) -> list[Role]:
         label, place = self.layout.label, {name: j for j, name in enumerate(self.outputs)}
-        smooth = [Role(label(code), place[code], term) for code, term in side.smooth]
+        smooth = [Role(self._name(code), place[code], term) for code, term in side.smooth]
         linear = self.steps[side.linear].outputs if side.linear else ()
         return smooth + [Role(label(name), place[name], linear=True) for name in linear]
+
+    def _name(self, code: str) -> str:
+        if not code.endswith(SECOND_LEVEL):
+            return self.layout.label(code)
+        alias = code.removesuffix(SECOND_LEVEL)
+        levels = " to ".join(map(str, self.levels[alias][:2]))
+        return f"{self.layout.label(alias)}, from {levels}"
 
     def base_categories(self, names: Collection[str]) -> dict[str, str]:
         """For each of the linear terms that have a coefficient, the categories that it is against.
@@ -154,17 +175,21 @@ class Encoder:
         if all(self.uses.get(name) is Use.NUMBER for name in names):
             return {name: np.asarray(data.values[name], float) for name in names}
         matrix = self._evaluate(step.spec, step.code, data)[0] if matrix is None else matrix
-        return dict(zip(names, _columns_of(matrix[:, stored]), strict=True))
+        own = matrix[:, [step.context + j for j in stored]]
+        return dict(zip(names, _columns_of(own), strict=True))
 
     def apply(self, step: Step, data: Cleaned) -> list[Array]:
         """`run`, with every value finite."""
         pairs = zip(step.outputs, self.run(step, data), strict=True)
         return [self._finite(name, column, data) for name, column in pairs]
 
-    def run(self, step: Step, data: Cleaned) -> list[Array]:
+    def run(self, step: Step, data: Cleaned, only: Sequence[int] | None = None) -> list[Array]:
+        """A column for each output, or for those at these positions."""
+        places = range(len(step.outputs)) if only is None else only
         if step.spec is None:
-            return [np.asarray(data.values[alias], float) for alias in step.code]
-        return _columns_of(self._evaluate(step.spec, step.code, data)[0])
+            return [np.asarray(data.values[step.code[j]], float) for j in places]
+        matrix = self._evaluate(step.spec, step.code, data)[0]
+        return _columns_of(matrix[:, [step.context + j for j in places]])
 
     def _finite(self, name: str, column: Array, data: Cleaned) -> Array:
         # Plain columns were checked when they were cleaned.
@@ -177,8 +202,10 @@ class Encoder:
         return column
 
     def _learn(
-        self, code: tuple[str, ...], data: Cleaned, is_single: bool
+        self, code: tuple[str, ...], data: Cleaned, side: Side | None
     ) -> tuple[Step, dict[str, Array]]:
+        """`side` is that of linear terms, and None for code that must give a single column."""
+        is_single, context = side is None, self.layout.context(side) if side else ()
         is_plain = all(self.uses.get(term) is Use.NUMBER for term in code)
         if is_plain and len(code) <= limits.LINEAR_TERMS:
             return Step(code, code), self._numbers(Step(code, code), data)
@@ -189,13 +216,14 @@ class Encoder:
         coded = sum(len(self.levels[alias]) - 1 for alias in map(self._coded, code) if alias)
         most = min(limits.LINEAR_TERMS, coded + limits.ARRAY_ENTRIES // len(data))
         if count <= most:
-            formula = f"I(1.0 * ({code[0]}))" if is_single else " + ".join(code)
+            formula = f"I(1.0 * ({code[0]}))" if is_single else " + ".join([*context, *code])
             # Plain columns and categories need no rows to be named.
             is_named = not is_single and all(
                 self.uses.get(t) is Use.NUMBER or self._coded(t) for t in code
             )
             rows = data.take(np.arange(1), self.layout.aliases(list(code))) if is_named else data
             matrix, names, spec = self._evaluate(new_spec(formula, not is_single), code, rows)
+            names = names[len(context) :]
             count = len(names)
         if count > most:
             raise too_many_linear_terms(label, count)
@@ -204,7 +232,7 @@ class Encoder:
         step = (
             Step(code, code, spec)
             if is_single
-            else Step(code, tuple(names), spec, self._dummies_of(spec))
+            else Step(code, tuple(names), spec, self._dummies_of(spec), len(context))
         )
         return step, self._numbers(step, data, matrix)
 
@@ -223,9 +251,9 @@ class Encoder:
 
     def _least_columns(self, term: str, data: Cleaned) -> int:
         """A lower bound on a term's columns, found without multiplying its factors out."""
-        from npivkit.data.formulas.transforms import factors_of, new_spec
+        from npivkit.data.formulas.transforms import new_spec
 
-        factors = factors_of(term) if ":" in term else [term]
+        factors = factors_of(term)
 
         def width(factor: str) -> int:
             inner = factor.removeprefix("C(").partition(",")[0].removesuffix(")")

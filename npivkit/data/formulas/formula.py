@@ -4,15 +4,18 @@ import ast
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import attrs
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 
 from npivkit.data.formulas.contexts import placed
 from npivkit.data.formulas.dialects import FIXEST, translate
-from npivkit.data.formulas.layout import Layout, Reference, Side
+from npivkit.data.formulas.layout import Layout, Reference, Side, factors_of
 from npivkit.data.formulas.operators import misreadings
+from npivkit.data.formulas.roles import as_factor
 from npivkit.data.formulas.transforms import NAMES
-from npivkit.data.notes import FormulaOperator
+from npivkit.data.formulas.widths import gives_several
+from npivkit.data.notes import EndogenousAndExogenous, FormulaOperator
 from npivkit.data.tables.names import alias, aliases_in, restore, substitute
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.notes import warn
@@ -55,15 +58,23 @@ def parse(
         raise refusal(error) from None
     code = substituted(ours.formula)
     extra_code = substituted(" + ".join(filter(None, [ours.controls, extra])))
+    names_endogenous = ours.formula != formula
     try:
         misread = [*misreadings(code), *misreadings(extra_code)]
-        outcome, sides, is_marked = _structure(
-            code, extra_code, typed, is_linear, names_endogenous=ours.formula != formula
-        )
+        outcome, sides, is_marked = _structure(code, extra_code, typed, is_linear, names_endogenous)
     except (FormulaicError, SyntaxError, NpivError) as error:
         raise refusal(error) from None
     for reading, remedy in misread:
         warn(FormulaOperator(restore(reading, name_of), remedy=restore(remedy, name_of)))
+    # A term that `x*b` brings in is no mistake: `b` is a control there.
+    named = [one.strip() for one in code.partition("~")[2].partition("|")[0].split("+")]
+    for term in named if names_endogenous else ():
+        if term.replace(" ", "") in (one.replace(" ", "") for one in sides[1].code if one != "1"):
+            headline = (
+                f"`{restore(term, name_of)}` is named as endogenous, but is not instrumented."
+            )
+            cause = "It is also a control or an instrument, and so is taken as exogenous."
+            warn(EndogenousAndExogenous(headline, cause, "Keep it on one side of the second `~`."))
     # An alias that a typed one has replaced everywhere must not be read.
     used = aliases_in(" ".join([outcome, *(term for side in sides for term in side.code)]))
     return Layout(
@@ -73,6 +84,8 @@ def parse(
         sides[1] if len(sides) > 1 else None,
         is_unmarked=not is_marked,
         effects=ours.effects,
+        names_endogenous=names_endogenous,
+        is_line=is_linear,
     )
 
 
@@ -114,7 +127,7 @@ def _structure(
     is_marked = any(smooths[0]) if is_clear else has_smooth
     sides = [_side(parts[0], is_marked, typed, allows_linear=is_linear)]
     sides += [_side(part, has_smooth, typed, allows_linear=True) for part in parts[1:]]
-    if not sides[0].smooth:
+    if not (sides[0].code if is_linear else sides[0].smooth):
         raise NpivError(
             f"no regressor is smooth. {SHAPE} With linear terms, mark one as `s(x)`. For a "
             "category alone, give its 0/1 columns."
@@ -126,12 +139,23 @@ def _structure(
         if not isinstance(terms, SimpleFormula):
             raise NpivError("`controls` takes terms joined by `+`, with no `~` or `|`.")
         sides = [_joined(side, _side(terms, True, typed, allows_linear=True)) for side in sides]
+    sides = _spelt_alike(sides)
     if names_endogenous and set(sides[0].code) <= set(sides[1].code):
         raise NpivError(
             f"`{sides[0].code[0]}` is endogenous, and also a control or an instrument. Keep it "
             "only before the second `~`."
         )
     return typed(_single_factor(parsed.lhs[0])), sides, has_smooth
+
+
+def _spelt_alike(sides: Sequence[Side]) -> list[Side]:
+    """`a:b` and `b:a` are one term, which keeps the spelling that it first had."""
+    first: dict[frozenset[str], str] = {}
+
+    def spelling(term: str) -> str:
+        return first.setdefault(frozenset(factors_of(term)), term)
+
+    return [attrs.evolve(s, linear=tuple(dict.fromkeys(map(spelling, s.linear)))) for s in sides]
 
 
 def _joined(side: Side, controls: Side) -> Side:
@@ -144,7 +168,7 @@ def _joined(side: Side, controls: Side) -> Side:
 
 
 def _side(terms: Any, has_smooth: bool, typed: Callable[[str], str], allows_linear: bool) -> Side:
-    """With no `s(...)` every term is smooth; but categories and interactions may be allowed."""
+    """With no `s(...)` every term is smooth; but terms of several columns may be allowed."""
     if not any(term.degree == 0 for term in terms):
         raise NpivError("the curve always includes a constant. Remove the `0` or `-1`.")
     smooth: dict[str, int | None] = {}
@@ -153,7 +177,8 @@ def _side(terms: Any, has_smooth: bool, typed: Callable[[str], str], allows_line
         if not all(aliases_in(factor.expr) for factor in term.factors) and len(term.factors) > 1:
             product = " * ".join(factor.expr for factor in term.factors)
             raise NpivError(f"`{term}` multiplies by a number. Write `I({product})`.")
-        is_never_smooth = len(term.factors) > 1 or term.factors[0].expr.startswith("C(")
+        first = term.factors[0].expr
+        is_never_smooth = len(term.factors) > 1 or first.startswith("C(") or gives_several(first)
         if not has_smooth and not (allows_linear and is_never_smooth):
             smooth[typed(_single_factor(term))] = None
         elif any(_smooth_arguments(factor.expr) for factor in term.factors):
@@ -165,7 +190,7 @@ def _side(terms: Any, has_smooth: bool, typed: Callable[[str], str], allows_line
                     raise NpivError(f"`{argument}` is in two smooths of one side. Keep one.")
                 smooth[argument] = number
         else:
-            linear.append(":".join(typed(_as_factor(factor)) for factor in term.factors))
+            linear.append(":".join(typed(as_factor(factor.expr)) for factor in term.factors))
     for code in smooth:
         if code.startswith("C(") or not aliases_in(code):
             raise NpivError(
@@ -174,11 +199,6 @@ def _side(terms: Any, has_smooth: bool, typed: Callable[[str], str], allows_line
                 'terms beside `s(x)` or with `method="linear"`.'
             )
     return Side(tuple(smooth.items()), tuple(linear), tuple(joint))
-
-
-def _as_factor(factor: Any) -> str:
-    node = ast.parse(factor.expr, mode="eval").body
-    return str(factor.expr) if isinstance(node, ast.Call | ast.Name) else f"I({factor.expr})"
 
 
 def _single_factor(term: Any) -> str:

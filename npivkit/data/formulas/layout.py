@@ -13,6 +13,7 @@ from npivkit.engine.geography import Places
 
 WITH_DATES = {"day": Use.DAY, "day in doubt": Use.DAY, "day or text": Use.DAY_IF_READABLE}
 ORDERINGS = ("compared", "ranked")
+SECOND_LEVEL = ".cat.codes == 1"  # after a category's alias, the code of a dummy for that level
 
 
 @attrs.frozen
@@ -50,6 +51,20 @@ class Side:
     def code(self) -> list[str]:
         return [*self.smooth_code, *self.linear]
 
+    @property
+    def factors(self) -> list[str]:
+        """The smooth code, and every factor of the linear terms."""
+        return [*self.smooth_code, *(f for term in self.linear for f in factors_of(term))]
+
+
+def factors_of(term: str) -> list[str]:
+    """The parts of an interaction `a:b`."""
+    if ":" not in term:
+        return [term]
+    from formulaic import Formula
+
+    return [factor.expr for one in Formula(f"0 + {term}") for factor in one.factors]
+
 
 @attrs.frozen
 class Space:
@@ -80,6 +95,9 @@ class Layout:
     space: Space | None = None
     is_unmarked: bool = False  # the formula has no `s(...)`
     effects: str = ""  # those that the formula names, as it types them; `absorb` takes them in
+    names_endogenous: bool = False  # the formula has a second `~`
+    is_line: bool = False  # no curve will be fitted, so the smooth regressors are only its axes
+    placeholder: str | None = None  # the code of a line's axis that is not one of its terms
 
     @property
     def clusterings(self) -> tuple[str, ...]:
@@ -100,9 +118,36 @@ class Layout:
         smooth = [code for side in self.sides for code in side.smooth_code]
         return set(self.references).intersection([self.outcome, self.weights, *smooth])
 
+    @property
+    def sloped_terms(self) -> list[str]:
+        """A line's regressors that work a number out. Their slopes take the original rows."""
+        own = self.regressors.code if self.is_line else []
+        is_category = {code: code.removeprefix("C(")[:-1] in self.references for code in own}
+        return [code for code in own if code not in self.references and not is_category[code]]
+
     def columns_in(self, codes: Iterable[str]) -> set[str]:
         """The names of the columns that some code uses."""
         return {self.references[alias].name for alias in self.aliases(list(codes))}
+
+    def moving_aliases(self, code: str) -> list[str]:
+        """Those that the code may have a slope in. It has none in labels or comparisons."""
+        return [a for a in aliases_in(code) if self.references[a].place in ("", "date")]
+
+    def context(self, side: Side) -> tuple[str, ...]:
+        """The smooth regressors that this side's interactions must be coded beside.
+
+        Beside `x`, `x:g` gets a column for each category but the first. Both sides must agree.
+        """
+        own = [code for code in self.regressors.smooth_code if code != self.placeholder]
+        factors = [Side((), one.linear).factors for one in self.sides] if own else []
+        return tuple(
+            code
+            for code in own
+            if code in Side((), side.linear).factors and code not in side.linear
+            if all(
+                code in one.code for one, f in zip(self.sides, factors, strict=True) if code in f
+            )
+        )
 
     def label(self, code: str) -> str:
         """Code as the user wrote it."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from npivkit.data.formulas.encoder import Encoder
 from npivkit.data.formulas.probes import ProbeRows
-from npivkit.data.formulas.slopes import moving_column, slopes
+from npivkit.data.formulas.slopes import moving_column, moving_terms, slopes
 from npivkit.data.tables.cleaning import Cleaned, Use, clean
 from npivkit.data.tables.column import Column, as_array
 from npivkit.data.tables.names import has_column
@@ -34,6 +34,8 @@ class PointReader:
 
     encoder: Encoder
     probes: Sequence[ProbeRows]
+    # For a smooth regressor that was stored in single precision: its ends, and their rounding.
+    rounded_ends: Mapping[int, tuple[float, float, float]] = attrs.field(factory=dict)
 
     def has_moving_terms(self, axes: Iterable[int]) -> bool:
         """Whether some linear term holds one of these regressors."""
@@ -66,6 +68,17 @@ class PointReader:
         numbers are already on the transformed scale. If allowed and given, the linear terms
         follow; or, for a derivative, theirs.
         """
+        points = self._read(at, axes, with_linear, deriv)
+        for values, axis in zip(points.values.T, axes, strict=False):
+            if axis in self.rounded_ends:  # 0.2 as typed lies just outside 0.2 as stored
+                low, high, rounding = self.rounded_ends[axis]
+                inside = values.clip(low, high)
+                values[:] = np.where(np.abs(inside - values) <= rounding, inside, values)
+        return points
+
+    def _read(
+        self, at: Any, axes: Sequence[int], with_linear: bool, deriv: Sequence[int]
+    ) -> Points:
         if is_partitioned(at):
             raise NpivError(
                 "Points cannot be a Dask frame. Use `map_partitions`, or `.compute()` it."
@@ -183,7 +196,10 @@ class PointReader:
         if not all(self.has_moving_terms([axis]) for axis in moved):
             return 0.0
         require_first_order(len(moved))
-        return slopes(self.encoder, data, moved[0])
+        step = self.encoder.steps[self.encoder.layout.regressors.linear]
+        found = np.zeros((len(data), len(step.outputs)))
+        found[:, moving_terms(self.encoder, moved[0])] = slopes(self.encoder, data, moved[0])
+        return found
 
 
 def _are_dates(at: Any) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, ModelSpec
+from formulaic import ModelSpec
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_transform
@@ -14,7 +14,7 @@ from formulaic.utils.stateful_transforms import stateful_transform
 from npivkit.data.formulas.comparisons import Days
 from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array
-from npivkit.kernel.errors import NpivError
+from npivkit.kernel.errors import NpivError, TooLargeError
 
 
 def _ecdf(values: Any, _state: Any = None) -> Array:
@@ -57,9 +57,10 @@ def _require_levels(subject: str, values: Any, levels: Any) -> None:
 
 
 def too_many_linear_terms(subject: str, count: int) -> NpivError:
-    return NpivError(
+    return TooLargeError(
         f"{subject} gives {count:,} linear terms or more. The limit is {limits.LINEAR_TERMS:,} "
-        f"terms and {limits.ARRAY_ENTRIES:,} numbers. Pass large sets of categories as `absorb`."
+        f"terms and {limits.ARRAY_ENTRIES:,} numbers.",
+        remedy="Pass large sets of categories as `absorb`.",
     )
 
 
@@ -105,10 +106,6 @@ def evaluate(
         raise NpivError(f"{error} Correct that term, or compute it as a column first.") from None
     values = matrix.tocsc() if hasattr(matrix, "tocsc") else matrix  # COO cannot be sliced
     return values[:, 1:], list(matrix.model_spec.column_names[1:]), matrix.model_spec
-
-
-def factors_of(term: str) -> list[str]:
-    return [factor.expr for one in Formula(f"0 + {term}") for factor in one.factors]
 
 
 def require_row_by_row(code: str, label: Callable[[str], str]) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeVar
 
 import attrs
@@ -16,6 +16,7 @@ from npivkit.data.dataset import Dataset, assemble, require_rows
 from npivkit.data.formulas.encoder import Encoder
 from npivkit.data.formulas.layout import Layout, uses
 from npivkit.data.formulas.probes import ProbeRows
+from npivkit.data.formulas.roles import settled
 from npivkit.data.formulas.slopes import with_slopes
 from npivkit.data.formulas.transforms import require_row_by_row
 from npivkit.data.labels import groupings, new_encoder
@@ -93,21 +94,30 @@ class PartitionOriginals(Originals):
         return total
 
 
-def load(layout: Layout, table: Table, given: Mapping[str, Column], progress: bool) -> Dataset:
+def load(
+    typed: Layout,
+    table: Table,
+    given: Mapping[str, Column],
+    progress: bool,
+    redundant: Collection[str],
+) -> Dataset:
     if given:
         column = next(iter(given.values()))
         raise NpivError(
             f"`{column.name}` is an array, which cannot be matched to the partitions of a Dask "
             "frame. Make it a column of the frame, and pass its name."
         )
-    for code in [layout.outcome, *(code for side in layout.sides for code in side.code)]:
-        require_row_by_row(code, layout.label)
-    frame = table.select(reference.name for reference in layout.references.values())
-    examples = _columns(layout, meta_nonempty(without_rows(frame)))
+    for code in [typed.outcome, *(code for side in typed.sides for code in side.code)]:
+        require_row_by_row(code, typed.label)
+    frame = table.select(reference.name for reference in typed.references.values())
+    examples = _columns(typed, meta_nonempty(without_rows(frame)))
     # An object column's type is unknown until it is read, so it is first tried as labels.
+    layout = settled(typed, examples, redundant)
     cleaner = Cleaner(layout, uses(layout, examples))
     counts, columns = _count_labels(frame, cleaner, progress)
+    layout = settled(typed, examples | columns, redundant)
     if (found := uses(layout, examples | columns)) != cleaner.uses:
+        examples |= columns
         cleaner = Cleaner(layout, found)
         counts, columns = _count_labels(frame, cleaner, progress)
     encoder = new_encoder(layout, cleaner.uses, counts, examples | columns)
@@ -120,17 +130,8 @@ def load(layout: Layout, table: Table, given: Mapping[str, Column], progress: bo
     description, *sketches = sums
     quantiles = {j: (s.values, s.ranks) for j, s in zip(smooth, sketches, strict=True)}
     rows = PartitionRows(frame, cleaner, encoder, tuple(lengths), progress)
-    dataset = assemble(
-        encoder,
-        rows,
-        description,
-        quantiles,
-        counts,
-        missing,
-        dropped,
-        examples | columns,
-    )
-    return attrs.evolve(dataset, originals=PartitionOriginals(frame, cleaner))
+    facts = (counts, missing, dropped, examples | columns, (), PartitionOriginals(frame, cleaner))
+    return assemble(encoder, rows, description, quantiles, *facts)
 
 
 def _columns(layout: Layout, partition: Any) -> dict[str, Column]:

@@ -93,7 +93,7 @@ def clean(
 
 def _converted(column: Column, use: Use) -> tuple[Array, Array]:
     if use is Use.LABEL and column.values.dtype.kind not in "OUST":
-        return column.values, column.missing_labels()
+        return column.labels(), column.missing_labels()
     if use is Use.LABEL:
         import pandas as pd
 

@@ -75,6 +75,13 @@ class Column:
         return bool(distinct) and not any(map(is_like_a_number, distinct))
 
     @property
+    def is_a_dummy(self) -> bool:
+        """Whether its categories are two numbers one apart, and so the same as a number."""
+        numbers = [as_number(label) for label in self.categories or ()]
+        pair = [number for number in numbers if number is not None]
+        return len(numbers) == len(pair) == 2 and abs(pair[1] - pair[0]) == 1
+
+    @property
     def holds_dates(self) -> bool:
         """From any source: as datetimes, as objects, as text, or in Stata's or R's numbers."""
         if self.values.dtype.kind in "OUST":
@@ -181,6 +188,10 @@ class Column:
             raise NpivError(self._unclear_date(codes == np.argmax(differs), True))
         dates: Array = np.append(first, np.array(["NaT"], first.dtype))[codes]
         return dates
+
+    def labels(self) -> Array:
+        """The values, in a type that pandas can index."""
+        return self.values.astype(np.float32) if self.values.dtype == np.float16 else self.values
 
     def missing_labels(self) -> Array:
         if self.values.dtype.kind in "biu":

@@ -102,7 +102,7 @@ class Sandwich:
 
     def _parameters(self, score: Score) -> float:
         """The most parameters behind any of the score's residuals, with any generated controls."""
-        own = max((parameters(u, self.moments) for u in score.residuals), default=1.0)
+        own = max((parameters(u, self.moments, self.vcov) for u in score.residuals), default=1.0)
         partialled = self.moments.partialled
         return own + (partialled.controls.shape[1] if partialled else 0)
 

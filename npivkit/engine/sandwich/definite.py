@@ -8,6 +8,7 @@ correlations between parts.
 
 from collections.abc import Sequence
 
+import attrs
 import numpy as np
 
 from npivkit.engine.linalg import symmetric_power
@@ -22,6 +23,11 @@ def nearest_definite(matrix: Array, variances: Array, scores: Sequence[Score]) -
         matrix: (D, D), the variance of these scores, side by side.
         variances: (D,), rough and positive variances of the entries, which set their scales.
     """
+    if len(scores) == 1 and (forward := scores[0].to_terms) is not None:
+        # Every term of a line is a part, however the formula spelt it.
+        terms = attrs.evolve(scores[0], linear=len(matrix) - 1, to_terms=None)
+        found = nearest_definite(forward @ matrix @ forward.T, forward**2 @ variances, [terms])
+        return np.asarray(np.linalg.solve(forward, np.linalg.solve(forward, found).T))
     # Scaling first keeps the units of the coefficients out of it.
     scale = np.sqrt(np.where(variances > 0, variances, 1.0))
     matrix = matrix / scale / scale[:, None]

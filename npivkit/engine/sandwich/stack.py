@@ -54,7 +54,7 @@ class Stack:
 
         residuals = np.zeros((moments.columns.size, len(products)))
         for j, term in enumerate(products):
-            fitted = parameters(term.residual, moments) if vcov.needs_hat else 0.0
+            fitted = parameters(term.residual, moments, vcov) if vcov.needs_hat else 0.0
             residuals[:, j] = term.residual.coef * vcov.factor(sample, fitted)
         leverage = None
         if vcov.power and products:
@@ -167,9 +167,14 @@ class Stack:
             yield values[term.values] @ term.loading, np.ones(len(block))
 
 
-def parameters(residual: Residual, moments: Moments) -> float:
+def parameters(residual: Residual, moments: Moments, vcov: Vcov) -> float:
     """How many parameters the fit that left this residual has, its fixed effects included.
 
-    The effects and its hat matrix both span the constant, which counts once.
+    The effects and its hat matrix both span the constant, which counts once. CRV1 counts as
+    pyfixest does: nothing for a set that is nested in the clusters, and for any other its levels
+    less one, whatever it shares with the rest.
     """
+    if (dummies := moments.dummies) and vcov.kind == "CRV1":
+        sets = zip(dummies.levels, dummies.nested or (), strict=True)
+        return residual.hat.parameters + sum(count - 1 for count, nested in sets if not nested)
     return residual.hat.parameters + (moments.dummies.rank - 1 if moments.dummies else 0)

@@ -82,6 +82,7 @@ class Score:
 
     terms: tuple[Product | RowValues, ...]
     linear: int = 0  # how many entries, the last ones, are for the coefficients of linear terms
+    to_terms: Array | None = None  # in a line: from the entries to its level and each term's slope
 
     @classmethod
     def of(cls, residual: Residual, loading: Combination) -> Score:

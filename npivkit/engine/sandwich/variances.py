@@ -12,7 +12,7 @@ from npivkit.engine.sample import Sample
 from npivkit.kernel.arrays import Array
 
 # For each kind, the power of 1 / (1 - leverage) that multiplies a residual.
-POWERS = {"HC0": 0.0, "HC1": 0.0, "HC2": 0.5, "HC3": 1.0, "HAC": 0.0, "Conley": 0.0}
+POWERS = {"HC2": 0.5, "HC3": 1.0} | dict.fromkeys(["HC0", "HC1", "CRV1", "HAC", "Conley"], 0.0)
 LEAST_FREEDOM = 3
 WINDOWS_AT_ONCE = 4096
 
@@ -35,15 +35,15 @@ class Vcov:
     @property
     def needs_hat(self) -> bool:
         """Whether it corrects for the parameters that were fitted."""
-        return self.kind in ("HC1", "HC2", "HC3")
+        return self.kind in ("HC1", "CRV1", "HC2", "HC3")
 
     def factor(self, sample: Sample, parameters: float) -> float:
         """What multiplies the scores of a fit with k `parameters`.
 
-        Under HC1, with G units, it is the root of G / (G - 1) (n - 1) / (n - k).
+        Under HC1 and CRV1, with G units, it is the root of G / (G - 1) (n - 1) / (n - k).
         """
         squared = self.inflation
-        if self.kind == "HC1":
+        if self.kind in ("HC1", "CRV1"):
             n, units = sample.nobs, sample.units
             squared *= units / (units - 1) * (n - 1) / max(n - parameters, 1)
         return math.sqrt(squared)

@@ -165,7 +165,9 @@ def feature_moments(
         The moments, and the (columns of B, m) functions as `Regression.of` takes them: the
         constant, the features, and then the linear terms.
     """
-    on_instruments = attrs.evolve(sample, regressors=tuple(variables), instruments=None)
+    on_instruments = attrs.evolve(
+        sample, regressors=tuple(variables), instruments=None, has_placeholder=False
+    )
     moments = collect([Rung(features, features)], on_instruments, targets)
     embedding = moments.columns.regressors.embeddings[0]
     return moments, (embedding.toarray() if sparse.issparse(embedding) else embedding).T

@@ -21,7 +21,8 @@ from npivkit.engine.sandwich import Sandwich
 from npivkit.engine.sandwich.terms import Score
 from npivkit.engine.sandwich.variances import Vcov
 from npivkit.kernel.arrays import Array
-from npivkit.kernel.basis import values_at
+from npivkit.kernel.basis import Sieve, values_at
+from npivkit.kernel.variable import Variable
 from npivkit.procedures.first_stage.features import Features, feature_moments
 from npivkit.procedures.first_stage.regression import Regression
 from npivkit.procedures.moment_tests import sum_of_squares_pvalue
@@ -148,29 +149,36 @@ def _regressions(
 
 
 def _exogenous_functions(level: FactoredLevel, moments: Moments, sample: Sample) -> Array:
-    """The (columns of B, m) functions of the sieve that depend on exogenous variables alone.
+    """The (columns of B, m) functions of the instruments that depend on exogenous variables alone.
 
-    They are the constant, the linear controls, and any smooth functions of exogenous regressors. A
-    basis does not say which those are, so they are found by trial: the null space of the change in
-    the sieve's values, at some points, when only the excluded variables move.
+    They are the constant, the linear controls, and any smooth functions of exogenous regressors.
     """
     columns, sieve, variables = moments.columns, level.instrument_sieve, sample.instruments or ()
-    is_exogenous = np.array([sample.is_exogenous(variable) for variable in variables])
-    smooth = len(sieve.breaks)
-    size = sieve.size - len(variables) + smooth
-    coef = np.eye(sieve.size)[:, size:][:, is_exogenous[smooth:]]
-    if is_exogenous[:smooth].any():
-        rng = np.random.default_rng(0)
-        points = np.tile([variable.mean for variable in variables], (20 * size, 1))
-        for j, edges in enumerate(sieve.breaks):
-            points[:, j] = np.interp(rng.random(len(points)), np.linspace(0, 1, len(edges)), edges)
-        shuffled = np.where(is_exogenous, points, rng.permutation(points))
-        change = (values_at(sieve, points).toarray() - values_at(sieve, shuffled).toarray())[
-            :, :size
-        ]
-        values, vectors = np.linalg.eigh(change.T @ change)
-        steady = vectors[:, values <= 1e-13 * max(values[-1], 1.0)]
-        coef = np.hstack([coef, np.pad(steady, ((0, sieve.size - size), (0, 0)))])
+    is_control = [sample.is_exogenous(variable) for variable in variables if variable.linear]
+    controls = np.eye(sieve.size)[:, sieve.size - len(is_control) :][:, is_control]
+    coef = np.hstack([controls, steady_functions(sieve, variables, sample)])
     ones = level.instrument_products([columns.constant], moments)
     constant = level.instrument_combination(ones, moments)
     return np.hstack([constant, columns.instruments.embeddings[level.index].T @ coef])
+
+
+def steady_functions(sieve: Sieve, variables: Sequence[Variable], sample: Sample) -> Array:
+    """The (sieve size, m) coefficients of its smooth functions of exogenous variables alone.
+
+    A basis does not say which those are, so they are found by trial: the null space of the change
+    in the sieve's values, at some points, when only the other variables move.
+    """
+    is_exogenous = np.array([sample.is_exogenous(variable) for variable in variables])
+    smooth = len(sieve.breaks)
+    size = sieve.size - len(variables) + smooth
+    if not is_exogenous[:smooth].any():
+        return np.zeros((sieve.size, 0))
+    rng = np.random.default_rng(0)
+    points = np.tile([variable.mean for variable in variables], (20 * size, 1))
+    for j, edges in enumerate(sieve.breaks):
+        points[:, j] = np.interp(rng.random(len(points)), np.linspace(0, 1, len(edges)), edges)
+    shuffled = np.where(is_exogenous, points, rng.permutation(points))
+    change = (values_at(sieve, points).toarray() - values_at(sieve, shuffled).toarray())[:, :size]
+    values, vectors = np.linalg.eigh(change.T @ change)
+    steady = vectors[:, values <= 1e-13 * max(values[-1], 1.0)]
+    return np.pad(steady, ((0, sieve.size - size), (0, 0)))

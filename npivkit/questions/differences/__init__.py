@@ -55,6 +55,8 @@ def difference_band(
     gradient = np.hstack(rows)
     used = np.abs(gradient).max(axis=0) > 0
     se, z = bands.sup_quantile(gradient[:, used], *joint_law(models, used), alpha)
+    if all(map(bands.is_a_line, fits)) and bands.is_one_number([gradient]):
+        z = max(bands.pointwise_quantile(fit, alpha) for fit in fits)
 
     half_width = z * se + allowance
     ratio = np.divide(half_width, se, out=np.full(len(se), z), where=se > 0)

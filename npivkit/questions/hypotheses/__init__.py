@@ -10,7 +10,7 @@ from npivkit.procedures.estimate import Estimate, estimate
 from npivkit.procedures.moment_tests import TestResult
 from npivkit.questions.hypotheses import shapes, specification
 from npivkit.questions.hypotheses.problems import settings_for_tests
-from npivkit.questions.shared.refits import chosen_by
+from npivkit.questions.shared.refits import chosen_by, for_a_curve
 
 __all__ = ["NULLS", "TestResult", "run_test"]
 
@@ -66,5 +66,5 @@ def run_test(fit: Estimate, null: str, axis: int, most_sieves: int | None = None
 
 def _curve_beside(line: Estimate) -> Estimate:
     """A line cannot judge its own form, so the test is that of the default fit of its data."""
-    sample, settings = PAPER.prepare(line.sample, chosen_by(defaults.RULE, line))
+    sample, settings = PAPER.prepare(for_a_curve(line.sample), chosen_by(defaults.RULE, line))
     return estimate(sample, settings, np.random.default_rng(0))

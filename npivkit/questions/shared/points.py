@@ -49,7 +49,7 @@ def _evaluated(
     target: Target,
     outside: str,
 ) -> Array:
-    if outside != "linear":
+    if outside != "linear" or not fit.curve.sieve.is_bounded:
         return evaluate(points, target)
     sieve = fit.curve.sieve
     if sieve.max_deriv < 1:
@@ -70,6 +70,7 @@ def _admitted(model: Model, at: Any, target: Target, outside: str) -> tuple[Arra
         return points, target
     if outside == "raise":
         _require_supported(fit, points, target, WAYS_OUTSIDE)
+        return points, target
     smooth = points[:, : len(target.axes)]
     clipped = np.clip(smooth, *fit.curve.sieve.support[list(target.axes)].T)
     smooth[:] = clipped if outside == "clip" else np.where(clipped == smooth, smooth, np.nan)
@@ -110,4 +111,4 @@ def _read(model: Model, at: Any, target: Target) -> tuple[Array, Target]:
 
 def _require_supported(fit: Estimate, points: Array, target: Target, remedy: str) -> None:
     variables = [fit.sample.smooth[axis] for axis in target.axes]
-    require_inside(points, fit.curve.sieve.support[list(target.axes)], variables, remedy)
+    require_inside(points, fit.curve.sieve.domain[list(target.axes)], variables, remedy)

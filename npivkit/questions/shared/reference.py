@@ -69,7 +69,7 @@ def relative_to(target: Target, point: Array | None) -> Target:
 
 def require_supported(fit: Estimate, point: Array, axes: tuple[int, ...], remedy: str) -> None:
     variables = [fit.sample.smooth[axis] for axis in axes]
-    require_inside(point[None], fit.curve.sieve.support[list(axes)], variables, remedy)
+    require_inside(point[None], fit.curve.sieve.domain[list(axes)], variables, remedy)
 
 
 def _one_point(model: Model, reference: Any, target: Target) -> Array:

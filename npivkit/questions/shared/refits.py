@@ -37,7 +37,12 @@ def regression(model: Model) -> Estimate:
 
 def under_rule(model: Model, rule: str | Rule) -> Estimate:
     """The same model, with its flexibility chosen by another rule."""
-    return _refit(model, model.dataset.sample, chosen_by(rule, model.fit))
+    return _refit(model, for_a_curve(model.dataset.sample), chosen_by(rule, model.fit))
+
+
+def for_a_curve(sample: Sample) -> Sample:
+    """A curve is a term in each of a line's axes, even one that was only a placeholder."""
+    return attrs.evolve(sample, has_placeholder=False)
 
 
 def chosen_by(rule: str | Rule, fit: Estimate) -> Settings:

@@ -23,7 +23,8 @@ def axis_names(fit: Estimate, target: Target) -> tuple[str, ...]:
 
 def target_of(fit: Estimate, deriv: Any, term: str | int | None) -> Target:
     sieve = fit.curve.sieve
-    component = None if term is None else _component(fit, term)
+    is_whole = term is None or (is_an_axis(fit, term) and not sieve.components)
+    component = None if term is None or is_whole else _component(fit, term)
     axes = tuple(range(len(sieve.breaks))) if component is None else sieve.components[component]
     orders = tuple(deriv) if np.iterable(deriv) else (deriv,) + (0,) * (len(axes) - 1)
     if len(orders) != len(axes) or not all(isinstance(a, Integral) and int(a) >= 0 for a in orders):
@@ -40,6 +41,17 @@ def target_of(fit: Estimate, deriv: Any, term: str | int | None) -> Target:
             f"{max(orders)}. {remedy}"
         )
     return Target(axes, tuple(map(int, orders)), component)
+
+
+def is_an_axis(fit: Estimate, term: str | int) -> bool:
+    """Whether the fit is a line, and this is the name or position of one of its axes."""
+    names = [same_spelling(variable.name) for variable in fit.sample.smooth]
+    known = [*names, *(f"s({name})" for name in names), *map(str, range(-len(names), len(names)))]
+    return not method_of(fit).fits_curve and same_spelling(term) in known
+
+
+def same_spelling(term: object) -> str:
+    return str(term).replace(" ", "")
 
 
 def axis_of(fit: Estimate, regressor: str | int) -> int:
@@ -101,6 +113,12 @@ def check_alpha(alpha: object) -> float:
 
 def _component(fit: Estimate, term: str | int) -> int:
     names = term_names(fit)
+    if not method_of(fit).fits_curve and not is_an_axis(fit, term):
+        axes = [variable.name for variable in fit.sample.smooth]
+        raise NpivError(
+            f"There is no component {term!r}. {suggest(str(term), axes)} `average_derivative` also "
+            "takes any other term or column of a line."
+        )
     if not names:
         raise NpivError(
             "`term` picks an additive component, and this model has none. Leave it out, or fit "
@@ -109,7 +127,7 @@ def _component(fit: Estimate, term: str | int) -> int:
     if isinstance(term, Integral) and -len(names) <= int(term) < len(names):
         return int(term) % len(names)
     for index, name in enumerate(names):
-        if str(term).replace(" ", "") in (name.replace(" ", ""), f"s({name})".replace(" ", "")):
+        if same_spelling(term) in map(same_spelling, (name, f"s({name})")):
             return index
     raise NpivError(f"There is no component {term!r}. {suggest(str(term), names)}")
 

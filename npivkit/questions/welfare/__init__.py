@@ -79,7 +79,7 @@ def welfare_of(
 
     def require_support(along: Any, compensation: Any, remedy: str) -> None:
         require_inside(
-            demand.points(along, compensation), fit.curve.sieve.support, fit.sample.smooth, remedy
+            demand.points(along, compensation), fit.curve.sieve.domain, fit.sample.smooth, remedy
         )
 
     require_support(np.append(old, new), 0.0, "Use prices, and values in `at`, inside it.")

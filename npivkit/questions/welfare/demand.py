@@ -81,7 +81,7 @@ class Demand:
         fit, points = self.model.fit, self.points(prices, compensation)
         if not np.isfinite(points).all():
             raise NpivError("Prices and income must be finite, and positive where they are logged.")
-        support = fit.curve.sieve.support
+        support = fit.curve.sieve.domain
         slack = 1e-4 * np.ptp(support, axis=1)
         smooth = points[:, : len(support)]
         smooth[:] = np.clip(smooth, support[:, 0] - slack, support[:, 1] + slack)

@@ -29,6 +29,7 @@ from npivkit.questions.shared import refits
 from npivkit.questions.shared.reference import relative_to, require_supported
 from npivkit.questions.shared.targets import describe, slopes, title
 from npivkit.report.plots.views import Line, View, views_of
+from npivkit.report.rows import along
 
 DATA_POINTS = 2_000
 
@@ -120,7 +121,7 @@ def _panels(
         )
     ]
     for panel, view, target in panels:
-        label_axes(panel, fit.sample.smooth[view.axis].name, describe(fit, target))
+        label_axes(panel, along(fit, view.axis), describe(fit, target))
     return ax, panels
 
 
@@ -170,7 +171,7 @@ def _draw_fits(
 def _comparison(other: Estimate, fit: Estimate, view: View, target: Target) -> tuple[Array, Array]:
     """Another fit along the view's central line. Its components need not be the same."""
     line = view.lines[0].points
-    support = other.curve.sieve.support
+    support = other.curve.sieve.domain
     means = np.array([variable.mean for variable in fit.sample.smooth])
     points = np.tile(means, (len(line), 1))
     points[:, target.axes] = line
@@ -190,12 +191,10 @@ def _comparison(other: Estimate, fit: Estimate, view: View, target: Target) -> t
 
 def _draw_data(panel: Any, fit: Estimate, view: View, x: Array, residuals: Array) -> Array:
     line = view.lines[0].points
-    along = x[:, view.axis]
-    shown = (along >= line[0, view.position]) & (along <= line[-1, view.position])
+    own = x[:, view.axis]
+    shown = (own >= line[0, view.position]) & (own <= line[-1, view.position])
     points = np.tile(line[0], (int(shown.sum()), 1))
-    points[:, view.position] = along[shown]
+    points[:, view.position] = own[shown]
     values = fit.predict(points, view.target) + residuals[shown]
-    panel.scatter(
-        along[shown], values, s=5, color="0.55", alpha=0.4, lw=0, zorder=0, rasterized=True
-    )
+    panel.scatter(own[shown], values, s=5, color="0.55", alpha=0.4, lw=0, zorder=0, rasterized=True)
     return np.asarray(values)

@@ -1,0 +1,138 @@
+"""Which terms are smooth, once the columns' types are known.
+
+A formula with no `s(...)` lists every plain term as smooth. That is right for a number. But a
+category is dummies wherever it can be. And a line has only terms: its "smooth" regressors are just
+the variables that its slopes are in, and its plots along. We call those its axes.
+"""
+
+import ast
+from collections.abc import Collection, Mapping, Sequence
+
+import attrs
+
+from npivkit.data.formulas.layout import SECOND_LEVEL, Layout, Side
+from npivkit.data.formulas.widths import gives_several
+from npivkit.data.tables.column import Column
+from npivkit.kernel.errors import NpivError
+
+
+def settled(
+    layout: Layout, columns: Mapping[str, Column], redundant: Collection[str] = ()
+) -> Layout:
+    """The layout, with what cannot be smooth among the linear terms.
+
+    Args:
+        columns: By alias.
+        redundant: The code of a line's axes that earlier ones repeat, or the effects absorb.
+    """
+    left, right = layout.regressors, layout.instruments
+    free = [code for side in layout.sides for code, term in side.smooth if term is None]
+    linear = {code for code in free if _gives_dummies(code, layout, columns)}
+    if layout.is_line:
+        linear |= set(redundant)
+        axes = [code for code in left.smooth_code if code not in linear]
+        linear |= _followers(axes, layout)
+    else:
+        linear -= set(left.smooth_code)
+    typed_as_axes = [code for code in left.smooth_code if code in linear]
+    layout = attrs.evolve(
+        layout, regressors=_moved(left, linear), instruments=right and _moved(right, linear)
+    )
+    return _with_placeholder(layout, columns, typed_as_axes) if layout.is_line else layout
+
+
+def _gives_dummies(code: str, layout: Layout, columns: Mapping[str, Column]) -> bool:
+    """Whether it is a category alone, which no other term does arithmetic on."""
+    if code not in columns or not (column := columns[code]).is_categorical:
+        return False
+    calls = (factor for side in layout.sides for factor in side.factors if factor != code)
+    is_number = column.is_a_dummy or code in layout.aliases(list(calls))
+    return not is_number and not column.holds_dates
+
+
+def _followers(axes: Sequence[str], layout: Layout) -> set[str]:
+    """The terms that only carry another axis's slope, as `I(x**2)` does that of `x`.
+
+    A step such as `I(x > 0)` has no slope, and stays an axis. So does a term with a further column,
+    as `I(x / pop)` has beside `np.log(pop)`, if it comes first or is the endogenous one.
+    """
+    exogenous = (layout.instruments or layout.regressors).code
+    sloped = [code for code in axes if layout.moving_aliases(code)]
+    leaders: dict[str, str] = {}  # by column
+    for code in sorted(sloped, key=lambda code: code not in layout.references):
+        if len(own := layout.columns_in([code])) == 1:
+            leaders.setdefault(own.pop(), code)
+
+    def follows(code: str, leader: str) -> bool:
+        is_endogenous_alone = code not in exogenous and leader in exogenous
+        has_further_column = len(layout.columns_in([code])) > 1
+        stands_alone = has_further_column and (code == axes[0] or is_endogenous_alone)
+        return code != leader and not stands_alone
+
+    return {
+        code
+        for code in sloped
+        for name in layout.columns_in([code]) & leaders.keys()
+        if follows(code, leaders[name])
+    }
+
+
+def _moved(side: Side, codes: Collection[str]) -> Side:
+    """The side with these of its smooth terms as linear ones."""
+    moved = [as_factor(code) for code in side.smooth_code if code in codes]
+    smooth = tuple(pair for pair in side.smooth if pair[0] not in codes)
+    return attrs.evolve(side, smooth=smooth, linear=tuple(dict.fromkeys([*moved, *side.linear])))
+
+
+def as_factor(code: str) -> str:
+    """Python code as a factor in formulaic's language."""
+    is_whole = isinstance(ast.parse(code, mode="eval").body, ast.Call | ast.Name)
+    return code if is_whole else f"I({code})"
+
+
+def _with_placeholder(
+    layout: Layout, columns: Mapping[str, Column], typed_as_axes: Sequence[str]
+) -> Layout:
+    """A line with an axis for its main variable, if that has no term of its own.
+
+    In `x:region` or `bs(x, df=3)` it is `x`. For a category, it runs from the first level to the
+    second. Such an axis has no coefficient, and its whole slope comes from the terms that hold it.
+    """
+    left, right = layout.regressors, layout.instruments
+    exogenous = right.code if right else []
+    terms = [term for term in left.linear if term not in exogenous] or list(left.linear)
+    if left.smooth:
+        has_main_axis = not right or any(code not in exogenous for code in left.smooth_code)
+        factors = Side((), tuple(terms)).factors
+        if has_main_axis or not any(f in typed_as_axes or gives_several(f) for f in factors):
+            return layout
+        if all(term in exogenous for term in terms):
+            return layout
+
+    taken = layout.columns_in(left.smooth_code)
+    found = [_axis_of(factor, layout, columns) for factor in Side((), tuple(terms)).factors]
+    options = [code for code in found if code and not layout.columns_in([code]) & taken]
+    if not options and not left.smooth:
+        raise NpivError(
+            f"`{layout.label(terms[0])}` holds no column that a slope could be in. Compute it as "
+            "a column first."
+        )
+    if not options:
+        return layout
+    held = layout.columns_in(exogenous)
+    code = min(options, key=lambda c: (layout.columns_in([c]) <= held, c.endswith(SECOND_LEVEL)))
+    side = attrs.evolve(left, smooth=((code, None), *left.smooth))
+    return attrs.evolve(layout, regressors=side, placeholder=code)
+
+
+def _axis_of(factor: str, layout: Layout, columns: Mapping[str, Column]) -> str | None:
+    """Code for the variable in a factor, if it has one."""
+    node = ast.parse(factor, mode="eval").body
+    if isinstance(node, ast.Call) and node.args and (factor[:2] == "C(" or gives_several(factor)):
+        factor = ast.unparse(node.args[0])
+    elif factor not in columns and not layout.moving_aliases(factor):
+        return None
+    if factor not in columns:
+        return factor if layout.moving_aliases(factor) else None
+    is_label = layout.references[factor].place == "category" or columns[factor].is_categorical
+    return factor + SECOND_LEVEL if is_label else factor
