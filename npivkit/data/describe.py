@@ -13,6 +13,10 @@ from npivkit.engine.sample import Block, Dummy, add
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.matrix import BasisMatrix
 
+SOME_ROWS = 96
+LEAST_VALUES = 8  # of each column in those rows, to tell a function from a coincidence
+STORED = 1e-5  # of a column's spread: the rounding of a file in single precision
+
 
 @attrs.frozen(eq=False)
 class Description:
@@ -22,6 +26,7 @@ class Description:
     scatter: Array  # weighted cross-products about the means
     minima: Array
     maxima: Array
+    some_rows: Array  # (rows, columns), evenly spaced
     cluster_weights: Array | None = None
 
     @classmethod
@@ -30,12 +35,14 @@ class Description:
         values = np.stack([column for column in block.columns if isinstance(column, np.ndarray)])
         weights = np.ones(len(block)) if block.weights is None else block.weights
         total, low, high = weights.sum(), values.min(1), values.max(1)
+        few = block.mapped(lambda arrays: map(_spaced, arrays))
+        some = np.column_stack([few.column(j) for j in range(len(few.columns))])
         with np.errstate(over="ignore", invalid="ignore"):
             means = values @ weights / total
             values -= means[:, None]
             if not levels:
                 weighted = values if block.weights is None else values * weights
-                return cls(len(block), total, means, weighted @ values.T, low, high)
+                return cls(len(block), total, means, weighted @ values.T, low, high, some)
             ones = np.ones((len(block), 1))
             dummies = (
                 BasisMatrix.local(ones, *pair)
@@ -60,6 +67,7 @@ class Description:
             scatter[np.ix_(places, places)],
             np.r_[low, counts == len(block)][places],
             np.r_[high, counts > 0][places],
+            some,
         )
 
     def __add__(self, other: Description) -> Description:
@@ -75,6 +83,7 @@ class Description:
             self.scatter + other.scatter + between,
             np.minimum(self.minima, other.minima),
             np.maximum(self.maxima, other.maxima),
+            _spaced(np.vstack([self.some_rows, other.some_rows])),
             add(self.cluster_weights, other.cluster_weights),
         )
 
@@ -82,3 +91,41 @@ class Description:
         """Whether one column is an affine function of the other."""
         scale = np.sqrt(self.scatter[i, i]) * np.sqrt(self.scatter[j, j])
         return bool(abs(self.scatter[i, j]) > (1 - 1e-13) * scale)
+
+    def functions_of(self, j: int) -> set[int]:
+        """The columns that are a cubic in this one, or affine in its log, root or exponential.
+
+        It is judged on `some_rows`, and finds a square that was stored under a name of its own.
+        """
+        rows, x = self.some_rows, self.some_rows[:, j]
+        varied = np.flatnonzero(
+            np.count_nonzero(np.diff(np.sort(rows, 0), axis=0), 0) >= LEAST_VALUES
+        )
+        if j not in varied:
+            return set()
+        z, others = (x - x.mean()) / x.std(), rows[:, varied]
+        with np.errstate(all="ignore"):
+            return {
+                int(column)
+                for functions, targets in [
+                    ([z, z**2, z**3], others),
+                    ([np.log(x)], others),
+                    ([np.sqrt(x)], others),
+                    ([z], np.log(others)),
+                ]
+                if np.isfinite(functions).all()
+                for column in varied[_are_spanned(targets, functions)]
+            }
+
+
+def _are_spanned(targets: Array, functions: Sequence[Array]) -> Array:
+    """For each column of `targets`, whether it is a constant plus multiples of the functions."""
+    basis = np.linalg.qr(np.column_stack([np.ones(len(targets)), *functions]))[0]
+    left = targets - basis @ (basis.T @ targets)
+    are_spanned: Array = np.abs(left).max(axis=0) < STORED * targets.std(axis=0)
+    return are_spanned
+
+
+def _spaced(rows: Array) -> Array:
+    spaced: Array = rows[np.linspace(0, len(rows) - 1, min(len(rows), SOME_ROWS)).astype(np.intp)]
+    return spaced

@@ -76,14 +76,25 @@ def notes_about_exogeneity(
     layout, outputs = encoder.layout, encoder.outputs
     exogenous = [v for v in sample.instruments or sample.regressors if v.scale]
 
-    def holding(columns: set[str], variables: Sequence[Variable]) -> list[str]:
-        return [v.name for v in variables if columns <= layout.columns_in([outputs[v.column]])]
+    def typed_from(source: Variable) -> list[Variable]:
+        columns = layout.columns_in([outputs[source.column]])
+        return [
+            v for v in exogenous if columns <= layout.columns_in([outputs[v.column]]) and columns
+        ]
 
-    outcome, name = layout.columns_in([layout.outcome]), sample.outcome.name
-    copies = [v for v in exogenous if description.are_duplicates(0, v.column)]
-    found = holding(outcome, [v for v in exogenous if v not in copies]) if outcome else []
-    # A regression's curve may be asked to fit an exact line, and shows that plainly.
-    found += [v.name for v in copies if v.linear or sample.instruments or layout.is_line]
+    def stored_from(source: Variable) -> list[Variable]:
+        functions = description.functions_of(source.column)
+        return [v for v in exogenous if v.column in functions or copies(source, v)]
+
+    def copies(a: Variable, b: Variable) -> bool:
+        return description.are_duplicates(a.column, b.column)
+
+    y, name, outcome = sample.outcome, sample.outcome.name, layout.columns_in([layout.outcome])
+    found = [v.name for v in typed_from(y) if not copies(y, v)]
+    # A regression may be asked for an exact curve or line, which it shows plainly.
+    is_alone = not sample.instruments and len(sample.regressors) == 1
+    controls = (v for v in stored_from(y) if v.linear or sample.instruments or layout.is_line)
+    found += [] if is_alone else [v.name for v in controls]
     found += [layout.label(key) for key in layout.absorb if outcome <= layout.columns_in([key])]
     if found:
         yield OutcomeAsControl(
@@ -93,10 +104,9 @@ def notes_about_exogeneity(
         )
     told: set[str] = set()
     for x in sample.endogenous:
-        own = layout.columns_in([outputs[x.column]])
         # An exact copy is the fit's to find: it leaves one of the two out, or is least squares.
-        others = [v for v in exogenous if not description.are_duplicates(x.column, v.column)]
-        if own and (found := [one for one in holding(own, others) if one not in told]):
+        held = (v for v in (*typed_from(x), *stored_from(x)) if not copies(x, v))
+        if found := [v.name for v in held if v.name not in told]:
             told |= set(found)
             yield EndogenousControl(
                 f"{_few(found)} is taken as exogenous, though it holds the endogenous `{x.name}`.",

@@ -42,6 +42,16 @@ class LabelsAsNumbers(Note):
     code, severity = "labels-as-numbers", "caution"
 
 
+class StepInteraction(Note):
+    """A line has a step, such as `I(x > 12)`, and its interaction with another column. The slope
+    that is reported in the step is its own coefficient, and not an average over the rows.
+
+    For the average, compute the step as a column of zeros and ones first.
+    """
+
+    code, severity = "step-interaction", "caution"
+
+
 class FormulaOperator(Note):
     """Outside a call, an operator builds terms and does no arithmetic. So `x**2` is just `x`.
 

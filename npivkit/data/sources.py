@@ -11,6 +11,7 @@ from npivkit.data import memory
 from npivkit.data.dataset import Dataset, require_variation
 from npivkit.data.formulas.layout import ORDERINGS, WITH_DATES, Layout, Reference, Side, Space
 from npivkit.data.formulas.paths import paths_of
+from npivkit.data.formulas.roles import notes_about_steps
 from npivkit.data.redundancy import redundant_axes
 from npivkit.data.space import Conley
 from npivkit.data.tables.column import Column
@@ -18,6 +19,7 @@ from npivkit.data.tables.names import alias, has_column, number_of
 from npivkit.data.tables.table import Table, is_partitioned, require_aligned, split_columns
 from npivkit.data.time import HAC
 from npivkit.kernel.errors import NpivError
+from npivkit.kernel.notes import warn
 
 MOST_SETS = 8
 
@@ -75,6 +77,8 @@ def _loaded(load: Callable[[Collection[str]], Dataset]) -> Dataset:
         dataset = load(redundant)
     sample = dataset.sample
     require_variation(sample.smooth)
+    for note in notes_about_steps(dataset.encoder.layout):
+        warn(note)
     if dataset.originals and sample.linear_slopes:
         paths = paths_of(dataset.encoder, dataset.originals, list(sample.linear_slopes))
         dataset = attrs.evolve(dataset, sample=attrs.evolve(sample, paths=paths))

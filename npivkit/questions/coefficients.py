@@ -79,7 +79,8 @@ def beside_averages(fit: Estimate, alpha: float = 0.05) -> dict[str, Effect]:
     """Those, less any axis's coefficient that is its average slope as well."""
     sample = fit.sample
     shown = [v.name for axis, v in enumerate(sample.smooth) if axis not in sample.linear_slopes]
-    return {name: e for name, e in named_effects(fit, alpha).items() if name not in shown}
+    effects = sorted(named_effects(fit, alpha).items(), key=lambda pair: pair[0] == "Intercept")
+    return {name: e for name, e in effects if name not in shown}
 
 
 def linear_frame(fit: Estimate) -> pd.DataFrame:

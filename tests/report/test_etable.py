@@ -89,3 +89,9 @@ def test_a_constrained_fit_gets_no_stars_from_the_unconstrained_one():
     falling = nk.fit("y ~ x | w", DATA.assign(y=DATA.y - 9 * DATA.x), solver="monotone", rng=0)
     assert falling.__maketables_coef_table__["p"].isna().all()
     assert not any("*" in cell or "nan" in cell for cell in cells(falling).iloc[:, 0])
+
+
+def test_a_curves_dummies_with_other_bases_have_other_rows():
+    samples = (DATA, DATA[DATA.region != "east"])
+    table = cells(*(nk.fit("y ~ x | w", data, controls="region", dim=4) for data in samples))
+    assert sum("region[T.west]" in name for name in table.index) == 2

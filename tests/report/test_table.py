@@ -112,3 +112,26 @@ def test_latex_for_greek_and_signs(tmp_path):
         (tmp_path / "a.tex").write_text(document, "utf-8")
         command = ["pdflatex", "-interaction=nonstopmode", "a.tex"]
         subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+
+
+@pytest.mark.filterwarnings("ignore::npivkit.NpivWarning")
+def test_reports_name_components_that_are_not_the_defaults():
+    data, options = sample(), {"solver": "monotone", "basis": "cdv", "rng": 0}
+    result = nk.fit("y ~ x | w", data, **options)
+    comparison = nk.compare("y ~ x | w", data, **options).summary().partition("Not fitted")[0]
+    for text in (nk.table([result]), comparison):
+        assert "Monotone, constrained" in text and "CDV" in text
+    assert "unconstrained fit" in " ".join(result.summary().split())
+    assert "Solver" not in nk.table([nk.fit("y ~ x | w", data, rng=0)])
+
+
+def test_an_estimate_outside_its_interval_draws_a_warning():
+    falling = sample().eval("y = y - 20 * x")
+    with pytest.warns(nk.NpivWarning, match="outside its own interval"):
+        nk.fit("y ~ x | w", falling, solver="monotone", rng=0).contrast(0.2, 0.8)
+
+
+@pytest.mark.filterwarnings("ignore::npivkit.NpivWarning")
+def test_a_figure_that_cannot_be_measured_is_put_in_words():
+    result = nk.fit("y ~ x | w", sample().eval("copy = w"), controls="copy", rng=0)
+    assert "nan" not in result.summary() + nk.table([result])

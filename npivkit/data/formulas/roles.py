@@ -6,14 +6,16 @@ the variables that its slopes are in, and its plots along. We call those its axe
 """
 
 import ast
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import attrs
 
-from npivkit.data.formulas.layout import SECOND_LEVEL, Layout, Side
+from npivkit.data.formulas.layout import SECOND_LEVEL, Layout, Side, factors_of
 from npivkit.data.formulas.widths import gives_several
+from npivkit.data.notes import StepInteraction
 from npivkit.data.tables.column import Column
 from npivkit.kernel.errors import NpivError
+from npivkit.kernel.notes import Note
 
 
 def settled(
@@ -34,11 +36,27 @@ def settled(
         linear |= _followers(axes, layout)
     else:
         linear -= set(left.smooth_code)
-    typed_as_axes = [code for code in left.smooth_code if code in linear]
-    layout = attrs.evolve(
-        layout, regressors=_moved(left, linear), instruments=right and _moved(right, linear)
-    )
-    return _with_placeholder(layout, columns, typed_as_axes) if layout.is_line else layout
+    sides = [_moved(side, linear, layout.is_line) for side in layout.sides]
+    layout = attrs.evolve(layout, regressors=sides[0], instruments=right and sides[1])
+    if not layout.is_line:
+        return layout
+    categories = [code for code in left.smooth_code if code in linear and code not in redundant]
+    return _with_placeholder(layout, columns, categories, redundant)
+
+
+def notes_about_steps(layout: Layout) -> Iterator[Note]:
+    """A step has no derivative, so the slope in it cannot run through its interactions."""
+    for code in layout.regressors.smooth_code:
+        if layout.moving_aliases(code) or code == layout.placeholder:
+            continue
+        own = layout.columns_in([code])
+        terms = [t for t in layout.regressors.linear if code in factors_of(t)]
+        if others := [term for term in terms if layout.columns_in([term]) != own]:
+            yield StepInteraction(
+                f"The slope in `{layout.label(code)}` leaves out `{layout.label(others[0])}`.",
+                "It is the step's own coefficient: the effect where the other factor is zero.",
+                "For the average effect, compute the step as a column of zeros and ones first.",
+            )
 
 
 def _gives_dummies(code: str, layout: Layout, columns: Mapping[str, Column]) -> bool:
@@ -77,11 +95,13 @@ def _followers(axes: Sequence[str], layout: Layout) -> set[str]:
     }
 
 
-def _moved(side: Side, codes: Collection[str]) -> Side:
-    """The side with these of its smooth terms as linear ones."""
+def _moved(side: Side, codes: Collection[str], is_line: bool) -> Side:
+    """The side with these of its smooth terms as linear ones. A line has each term once."""
     moved = [as_factor(code) for code in side.smooth_code if code in codes]
     smooth = tuple(pair for pair in side.smooth if pair[0] not in codes)
-    return attrs.evolve(side, smooth=smooth, linear=tuple(dict.fromkeys([*moved, *side.linear])))
+    axes = dict(smooth) if is_line else {}
+    linear = (term for term in dict.fromkeys([*moved, *side.linear]) if term not in axes)
+    return attrs.evolve(side, smooth=smooth, linear=tuple(linear))
 
 
 def as_factor(code: str) -> str:
@@ -91,26 +111,27 @@ def as_factor(code: str) -> str:
 
 
 def _with_placeholder(
-    layout: Layout, columns: Mapping[str, Column], typed_as_axes: Sequence[str]
+    layout: Layout, columns: Mapping[str, Column], moved: Sequence[str], redundant: Collection[str]
 ) -> Layout:
     """A line with an axis for its main variable, if that has no term of its own.
 
     In `x:region` or `bs(x, df=3)` it is `x`. For a category, it runs from the first level to the
     second. Such an axis has no coefficient, and its whole slope comes from the terms that hold it.
+
+    An exogenous axis does not stand in for an endogenous spline, or for one of the `moved` terms.
     """
     left, right = layout.regressors, layout.instruments
     exogenous = right.code if right else []
     terms = [term for term in left.linear if term not in exogenous] or list(left.linear)
+    factors = [f for term in terms for f in factors_of(term)]
     if left.smooth:
         has_main_axis = not right or any(code not in exogenous for code in left.smooth_code)
-        factors = Side((), tuple(terms)).factors
-        if has_main_axis or not any(f in typed_as_axes or gives_several(f) for f in factors):
-            return layout
-        if all(term in exogenous for term in terms):
+        own = (f for term in terms if term not in exogenous for f in factors_of(term))
+        if has_main_axis or not any(f in moved or gives_several(f) for f in own):
             return layout
 
     taken = layout.columns_in(left.smooth_code)
-    found = [_axis_of(factor, layout, columns) for factor in Side((), tuple(terms)).factors]
+    found = [_axis_of(factor, layout, columns) for factor in factors if factor not in redundant]
     options = [code for code in found if code and not layout.columns_in([code]) & taken]
     if not options and not left.smooth:
         raise NpivError(
