@@ -232,7 +232,8 @@ def compare(formula: str, data: Any, **options: Any) -> Comparison:
 
     @cache  # the curves share their rows
     def load(is_linear: bool) -> Dataset:
-        dataset = _load(partial(from_formula, formula, controls, is_linear, data, None), shared)
+        source = partial(from_formula, formula, controls, is_linear, data, None)
+        dataset = _load(partial(source, is_beside_curves=True), shared)
         _require_one_curve(dataset)
         return dataset
 

@@ -24,6 +24,8 @@ TREATMENTS = [
     ("x + np.log(x)", "bs(w, df=4)", "", "x"),
     ("x + x:b", "w + w:b", "b", "x"),
     ("x + I(x*z)", "w + I(w*z)", "z", "x"),
+    ("I(x*z) + x", "w + I(w*z)", "z", "x"),
+    ("I(x/age)", "w + w2", "np.log(age)", "x"),
     ("x + x:region", "w + w:region", "region", "x"),
     ("np.log(x) + np.log(x):C(region)", "w + w:C(region)", "C(region)", "x"),
     ("x:region", "w:region", "region", "x"),

@@ -8,7 +8,13 @@ import numpy as np
 
 from npivkit.data.conditioning import conditioned
 from npivkit.data.describe import Description
-from npivkit.data.exogeneity import notes_about_exogeneity, require_instruments, with_shared_terms
+from npivkit.data.exogeneity import (
+    notes_about_exogeneity,
+    require_instruments,
+    require_no_copied_regressor,
+    with_shared_terms,
+    with_stored_functions,
+)
 from npivkit.data.formulas.encoder import Encoder, Role
 from npivkit.data.formulas.layout import Layout
 from npivkit.data.formulas.points import PointReader
@@ -109,9 +115,13 @@ def assemble(
         linear_slopes=slope_columns(encoder),
         effect_levels=tuple(len(label_counts[alias]) for alias in layout.absorb),
         has_placeholder=layout.placeholder is not None,
+        typed_axes=tuple(map(layout.label, layout.typed_axes)),
     )
     sample = with_shared_terms(sample, encoder, description)
     require_instruments(sample, encoder)
+    require_no_copied_regressor(sample, description)
+    if layout.is_line:
+        sample = with_stored_functions(sample, encoder, description)
     for note in notes_about_exogeneity(sample, encoder, description):
         warn(note)
     for key in layout.clusterings:
@@ -128,11 +138,15 @@ def assemble(
     # The curve may repeat a term in its own regressors, and nothing else may then lean on that.
     fixed = {j for j, name in enumerate(outputs) if layout.columns_in([name]) <= curved}
     if layout.is_line:  # it repeats only its axes themselves
-        fixed = {
-            j for j in fixed if any(description.are_duplicates(j, v.column) for v in sample.smooth)
-        }
+        axes = [variable.column for variable in sample.terms if not variable.linear]
+        fixed = {j for j in fixed if any(description.are_duplicates(j, axis) for axis in axes)}
     sample = conditioned(sample, description, computed, fixed)
-    points = PointReader(encoder, probes, _rounded_ends(sample, layout, columns))
+    points = PointReader(
+        encoder,
+        probes,
+        np.array([v.mean for v in regressors]),
+        _rounded_ends(sample, layout, columns),
+    )
     step = periods.step if periods else ""
     return Dataset(sample, encoder, points, dropped, originals=originals, step=step)
 

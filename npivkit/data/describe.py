@@ -97,10 +97,7 @@ class Description:
 
         It is judged on `some_rows`, and finds a square that was stored under a name of its own.
         """
-        rows, x = self.some_rows, self.some_rows[:, j]
-        varied = np.flatnonzero(
-            np.count_nonzero(np.diff(np.sort(rows, 0), axis=0), 0) >= LEAST_VALUES
-        )
+        rows, x, varied = self.some_rows, self.some_rows[:, j], self._varied
         if j not in varied:
             return set()
         z, others = (x - x.mean()) / x.std(), rows[:, varied]
@@ -116,6 +113,25 @@ class Description:
                 if np.isfinite(functions).all()
                 for column in varied[_are_spanned(targets, functions)]
             }
+
+    def products_with(self, j: int) -> set[int]:
+        """Likewise, the columns that are this one times another."""
+        rows, varied = self.some_rows, self._varied
+        if j not in varied:
+            return set()
+        factors = rows[:, np.ptp(rows, axis=0) > 0]
+        with np.errstate(all="ignore"):
+            parts = (rows[:, varied], factors, rows[:, [j]] * factors)
+            own, *others = ((part - part.mean(0)) / part.std(0) for part in parts)
+            alone, times = (np.abs(own.T @ one) / len(rows) > 1 - STORED**2 for one in others)
+        # A column far from zero is nearly a constant, and any other would pass for its own product.
+        is_product = (times & ~alone).any(axis=1)
+        return set(varied[is_product].tolist())
+
+    @property
+    def _varied(self) -> Array:
+        changes = np.count_nonzero(np.diff(np.sort(self.some_rows, axis=0), axis=0), axis=0)
+        return np.flatnonzero(changes >= LEAST_VALUES)
 
 
 def _are_spanned(targets: Array, functions: Sequence[Array]) -> Array:

@@ -8,7 +8,7 @@ from npivkit.data.describe import Description
 from npivkit.data.formulas.encoder import Encoder
 from npivkit.engine.sample import Sample
 from npivkit.kernel.errors import NpivError
-from npivkit.kernel.notes import Note
+from npivkit.kernel.notes import Note, warn
 from npivkit.kernel.variable import Variable
 from npivkit.text.lists import joined
 
@@ -31,6 +31,16 @@ class OutcomeAsControl(Note):
     """
 
     code, severity = "outcome-as-control", "unreliable"
+
+
+class StoredFunction(Note):
+    """A line has a regressor, and its square or the like as a column of its own. The coefficients
+    are right. But slopes, bands and plots move each of the two with the other held fixed.
+
+    Type the function in the formula, as in `I(x**2)`. The slope then runs through both.
+    """
+
+    code, severity = "stored-function", "caution"
 
 
 def with_shared_terms(sample: Sample, encoder: Encoder, description: Description) -> Sample:
@@ -70,6 +80,41 @@ def require_instruments(sample: Sample, encoder: Encoder) -> None:
         )
 
 
+def require_no_copied_regressor(sample: Sample, description: Description) -> None:
+    """The plainest case of `diagnostics.exogeneity.require_redundant_controls`, before any fit."""
+    for x in (variable for variable in sample.endogenous if not variable.linear):
+        for control in filter(sample.is_exogenous, sample.terms):
+            if description.are_duplicates(x.column, control.column):
+                raise NpivError(
+                    f"`{control.name}` repeats the endogenous `{x.name}`. A control is its own "
+                    "instrument, so that would turn IV into least squares.",
+                    remedy="Leave it out.",
+                )
+
+
+def with_stored_functions(sample: Sample, encoder: Encoder, description: Description) -> Sample:
+    """A line that knows of such columns as a stored square. It warns of the main regressor's."""
+    layout, outputs, found = encoder.layout, encoder.outputs, {}
+    for axis, x in enumerate(sample.smooth):
+        own, functions = layout.columns_in([outputs[x.column]]), description.functions_of(x.column)
+        others = (v for v in sample.terms if not own & layout.columns_in([outputs[v.column]]))
+        stored = (v for v in others if v.column in functions)
+        if stored_ones := tuple(
+            v for v in stored if not description.are_duplicates(x.column, v.column)
+        ):
+            found[axis] = stored_ones
+    main = [j for j in found if sample.smooth[j] in (sample.endogenous or sample.smooth[:1])]
+    for axis in main[:1]:
+        name, other = sample.smooth[axis].name, found[axis][0].name
+        note = StoredFunction(
+            f"The slope in `{name}` holds `{other}` fixed, though that is a function of it.",
+            "So it is one term's coefficient, and not the whole slope.",
+            f"Type the function in the formula, as in `I({name}**2)`, in place of `{other}`.",
+        )
+        warn(note)
+    return attrs.evolve(sample, stored_functions=found)
+
+
 def notes_about_exogeneity(
     sample: Sample, encoder: Encoder, description: Description
 ) -> Iterator[Note]:
@@ -84,6 +129,8 @@ def notes_about_exogeneity(
 
     def stored_from(source: Variable) -> list[Variable]:
         functions = description.functions_of(source.column)
+        if source is not sample.outcome:  # which may well be a product of the regressors
+            functions |= description.products_with(source.column)
         return [v for v in exogenous if v.column in functions or copies(source, v)]
 
     def copies(a: Variable, b: Variable) -> bool:

@@ -63,6 +63,11 @@ def notes_about_labels(encoder: Encoder, columns: Mapping[str, Column]) -> Itera
                 "It stands where only a number can.",
                 "If they are quantities, convert it to numbers. If not, leave it out there.",
             )
+        elif use is Use.NUMBER and (kind := _like_codes(alias, column, layout)):
+            yield LabelsAsNumbers(
+                f"`{column.name}` {kind}, but it was read as a quantity.",
+                remedy=f"If it holds codes, write `C({column.name})`.",
+            )
     for alias in (a for a in layout.references if a in encoder.levels and a not in coordinates):
         labels, column = encoder.levels[alias], columns[alias]
         name = column.name
@@ -96,6 +101,19 @@ def notes_about_labels(encoder: Encoder, columns: Mapping[str, Column]) -> Itera
                 f"`{name}` holds dates, and gives a dummy for each.",
                 remedy=f"Write `C({name})` if you mean that, or `days({name})` for a trend.",
             )
+
+
+def _like_codes(alias: str, column: Column, layout: Layout) -> str:
+    """Why a bare number may be a category after all, where other programs would take it for one."""
+    is_regressor = alias in layout.regressors.code
+    if not is_regressor and alias in layout.sides[-1].code and column.facts.get("named"):
+        return "has a label for each of its values"
+    is_term = layout.is_line and any(alias in side.code for side in layout.sides)
+    if is_term and column.values.dtype.kind in "OUST":
+        texts = {value for value in column.values.tolist() if isinstance(value, str)}
+        if len(texts) > 2 and all(text.isdigit() for text in texts):
+            return "holds digits as text"
+    return ""
 
 
 def _look_alikes(labels: Any) -> tuple[str, str] | None:

@@ -13,7 +13,7 @@ from npivkit.data.formulas.encoder import Encoder
 from npivkit.data.formulas.layout import Layout, uses
 from npivkit.data.formulas.probes import ProbeRows
 from npivkit.data.formulas.roles import settled
-from npivkit.data.formulas.slopes import with_slopes
+from npivkit.data.formulas.slopes import ranges_in, with_slopes
 from npivkit.data.labels import groupings, new_encoder
 from npivkit.data.originals import KeptOriginals
 from npivkit.data.progress import track
@@ -96,6 +96,7 @@ def load(
     }
     encoder = new_encoder(layout, kinds, counts, columns)
     numbers = encoder.learn(data)
+    encoder.ranges.update(ranges_in(encoder, data))
     block = with_slopes(encoder, data, encoder.block(data, columns=numbers))
     rows, probes = MemoryRows.of(block, progress, jobs), ProbeRows.of(encoder, data, numbers)
     smooth = encoder.smooth_columns

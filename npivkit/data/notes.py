@@ -33,10 +33,11 @@ class EndogenousAndExogenous(Note):
 
 class LabelsAsNumbers(Note):
     """A column that is declared as a category stands where only a number can, as a curve's
-    regressor does. Its labels were read as numbers.
+    regressor does. Or it looks like one, being digits as text or an instrument with Stata's value
+    labels. Its labels were read as numbers.
 
-    If they are quantities, convert the column to numbers. If they are only codes, use it as a
-    control, an instrument or a term of a line, where it gives dummies.
+    If they are quantities, convert the column to numbers. If they are only codes, write `C(name)`,
+    as a control, an instrument or a term of a line.
     """
 
     code, severity = "labels-as-numbers", "caution"

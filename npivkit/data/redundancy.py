@@ -1,28 +1,48 @@
-"""A line's axes that have no coefficient, since earlier ones repeat them or effects absorb them."""
+"""A line's axes that must be linear terms instead, as only the data can show."""
 
 import attrs
+import numpy as np
 
 from npivkit.data.dataset import Dataset
 from npivkit.engine.linalg import independent_in_order
+from npivkit.engine.sample import Sample
 from npivkit.procedures.first_stage.features import Features, feature_moments
 from npivkit.procedures.first_stage.regression import inner, sizes
 
 
 def redundant_axes(dataset: Dataset) -> set[str]:
-    """Their code. It costs a pass, if there could be any.
+    """Their code. It costs a pass, if any could be redundant."""
+    codes = dataset.encoder.layout.regressors.smooth_code
+    return {codes[axis] for axis in (*_spanned(dataset.sample), *_nearly_spanned(dataset.sample))}
 
-    Endogenous axes count as the earliest, so that a control is what gets left out.
+
+def _spanned(sample: Sample) -> list[int]:
+    """The axes that earlier ones repeat, or the effects absorb. Linear terms can be left out.
+
+    Endogenous axes count as the earliest, so that a control is what goes.
     """
-    sample, codes = dataset.sample, dataset.encoder.layout.regressors.smooth_code
-    axes = [pair for pair in zip(sample.smooth, codes, strict=True) if pair[0] in sample.terms]
-    axes.sort(key=lambda pair: sample.is_exogenous(pair[0]))
+    smooth = sample.smooth
+    axes = [axis for axis, variable in enumerate(smooth) if variable in sample.terms]
+    axes.sort(key=lambda axis: sample.is_exogenous(smooth[axis]))
     # A fit without its endogenous regressor, or its only one, is of no use, and is refused later.
-    is_needed = bool(axes) and (not sample.is_exogenous(axes[0][0]) or len(sample.terms) == 1)
-    may_vanish = sample.effect_levels or any(not variable.scale for variable, _ in axes)
-    if len(axes) < 2 and (is_needed or not axes or not may_vanish):
-        return set()
-    variables = [attrs.evolve(variable, linear=True) for variable, _ in axes]
+    is_needed = axes and (not sample.is_exogenous(smooth[axes[0]]) or len(sample.terms) == 1)
+    optional = axes[1:] if is_needed else axes
+    if not optional or (len(axes) == 1 and smooth[axes[0]].scale and not sample.effect_levels):
+        return []
+    variables = [attrs.evolve(smooth[axis], linear=True) for axis in axes]
     moments, functions = feature_moments(sample, [], variables, Features.of([]))
     kept = independent_in_order(inner(functions, functions, moments), sizes(functions, moments))
     # The constant is the first of the functions.
-    return {code for j, (_, code) in enumerate(axes, 1) if j not in kept and j > is_needed}
+    return [axis for j, axis in enumerate(axes, 1) if j not in kept and axis in optional]
+
+
+def _nearly_spanned(sample: Sample) -> list[int]:
+    """The axes whose powers `conditioning` replaced, as a year's. It must take them in as well."""
+    if (change := sample.linear_change) is None:
+        return []
+    is_replaced = (change.matrix != np.eye(len(change.means))).any(axis=0)
+    return [
+        axis
+        for axis, terms in sample.linear_slopes.items()
+        if is_replaced[list(terms)].any() and sample.smooth[axis] in sample.terms
+    ]

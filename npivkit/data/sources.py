@@ -43,6 +43,7 @@ def from_formula(
     grouping: Grouping,
     progress: bool,
     jobs: int | None,
+    is_beside_curves: bool = False,
 ) -> Dataset:
     """`rows` marks one group's rows, of data in memory."""
     from npivkit.data.formulas.formula import parse
@@ -51,6 +52,7 @@ def from_formula(
     layout, given = _with_grouping(
         parse(formula, table.names, controls, is_linear), grouping, table
     )
+    layout = attrs.evolve(layout, is_beside_curves=is_beside_curves)
     if is_partitioned(data):
         from npivkit.data.partitioned import partitions
 

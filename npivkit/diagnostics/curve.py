@@ -78,7 +78,11 @@ def notes_of_band(fit: Estimate) -> list[Note]:
 
 
 def wild(fit: Estimate) -> Iterator[Note]:
-    outcome, values = fit.sample.outcome, fit.predict(fit.grid, fit.whole_curve)
+    sample, points = fit.sample, fit.grid
+    if not method_of(fit).fits_curve and sample.endogenous:  # the controls stay at their means
+        is_control = [sample.is_exogenous(variable) for variable in sample.smooth]
+        points = np.where(is_control, [variable.mean for variable in sample.smooth], points)
+    outcome, values = sample.outcome, fit.predict(points, fit.whole_curve)
     margin = FAR_OUTSIDE * (outcome.maximum - outcome.minimum)
     if margin and max(outcome.minimum - values.min(), values.max() - outcome.maximum) > margin:
         yield WildCurve(

@@ -189,7 +189,8 @@ def _of_weakness(fit: Estimate, x: Variable, typed: Strength, sieve: Strength) -
             "towards least squares, and intervals cover less often than stated.",
             "Only stronger instruments or more rows mend that.",
         )
-    if _is_crowded(sieve.count, sieve.F):
+    has_spares = method.fits_curve or sieve.count > len(fit.sample.endogenous)
+    if has_spares and _is_crowded(sieve.count, sieve.F):
         index = ", counting the first stage's columns," if fit.sample.index else ""
         yield ManyInstruments(
             "There are too many instruments for their strength.",

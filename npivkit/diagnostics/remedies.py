@@ -21,6 +21,7 @@ from npivkit.procedures.settings import Settings
 from npivkit.text.lists import listed, sentences
 
 FEW_VALUES = 200
+CATEGORY = " A category has a term for each level. If it is a quantity, convert it to numbers."
 CUBIC = 4  # functions, and so the values that the default basis needs
 LINE = '`method="linear"` (on the command line, `--method linear`)'
 
@@ -32,7 +33,7 @@ def when_not_identified(sample: Sample, settings: Settings) -> str:
             "Each regressor that is not also right of `|` needs an instrument. Here that is "
             f"{listed(typed.endogenous)}, and the instruments number {len(typed.excluded)}. Add "
             "instruments, or move what is exogenous to `controls`."
-        )
+        ) + (CATEGORY if any("[T." in variable.name for variable in typed.endogenous) else "")
     if remedy := method.when_not_identified(sample):
         return remedy
     if remedy := as_controls(sample, settings):

@@ -251,6 +251,9 @@ class Sample:
     paths: Paths | None = None  # without them, those terms stay at their means along the curve
     # The first smooth regressor is no term, as `x` is none in the line `x:region`.
     has_placeholder: bool = False
+    typed_axes: tuple[str, ...] = ()  # the names of a line's plain regressors, if not all are axes
+    # For a line's axis: the other regressors that are stored functions of it, and cannot follow it.
+    stored_functions: Mapping[int, tuple[Variable, ...]] = attrs.field(factory=dict)
 
     @property
     def terms(self) -> tuple[Variable, ...]:

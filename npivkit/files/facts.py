@@ -8,6 +8,7 @@ from npivkit.data.tables.libraries import FACTS
 def note(frame: Any, column: Any, **facts: Any) -> None:
     """`calendar` says how numbers stand for dates, and `merged` names codes read as one number.
 
+    `named` says that every value had a label in words.
     A calendar comes with the numbers' `range`, which shows later whether they were replaced.
     """
     if "calendar" in facts and frame[column].notna().any():

@@ -114,12 +114,22 @@ def _read_stata(file: Path) -> Any:
         file, convert_categoricals=False, convert_dates=False, iterator=True
     ) as reader:
         frame = reader.read()
-        # pandas has no public way to the display formats, which alone mark a date.
-        formats = reader._fmtlist
+        # pandas has no public way to the display formats, which alone mark a date, nor to the
+        # name of each column's labels.
+        formats, label_names, labels = reader._fmtlist, reader._lbllist, reader.value_labels()
+    for name, own in zip(frame.columns, (labels.get(k) for k in label_names), strict=False):
+        if own and _are_names(frame[name].dropna().unique(), own):
+            note(frame, name, named=True)
     for name, form in zip(frame.columns, formats, strict=False):
         if calendar := STATA_CALENDARS.get(form.replace("-", "")[:3].lower()):
             note(frame, name, calendar=["1960-01-01", *calendar])
     return frame
+
+
+def _are_names(values: Any, labels: Mapping[Any, str]) -> bool:
+    """Whether each of three values or more has a label in words, as quantities seldom do."""
+    texts = [labels.get(value, "0") for value in values]
+    return len(texts) > 2 and not any(text[:1].isdigit() for text in texts)
 
 
 def _choose(tables: Mapping[str, Any], name: str | None, file: Path) -> tuple[str, Any]:

@@ -71,7 +71,8 @@ def _vcov(value: Any) -> str | HAC | Conley | None:
         return value.upper()
     raise NpivError(
         f'`vcov` must be "HC0", "HC1", "HC2", "HC3", "CRV1", `nk.HAC(time=..., lags=...)` or '
-        f"`nk.Conley(lat, lon, cutoff=...)`, not {value!r}. Clusters go in `cluster`."
+        f"`nk.Conley(lat, lon, cutoff=...)`, not {value!r}. Clusters go in `cluster`. "
+        'What others call "hetero" or "robust" is "HC1".'
     )
 
 

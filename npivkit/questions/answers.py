@@ -66,12 +66,15 @@ def slope_at(
 
 
 def held_terms(fit: Estimate, axis: int | None = None) -> list[Variable]:
-    """The linear terms that hold a smooth regressor, yet stay at their means along the curve."""
+    """The terms that hold a smooth regressor, yet stay at their means along the curve."""
     sample, found = fit.sample, set()
     for own, terms in sample.linear_slopes.items():
         if axis in (None, own) and not (sample.paths and sample.paths.followed([own])):
             found |= set(terms)
-    return [sample.linear[j] for j in sorted(found)]
+    stored = (
+        v for own, some in sample.stored_functions.items() if axis in (None, own) for v in some
+    )
+    return [*(sample.linear[j] for j in sorted(found)), *dict.fromkeys(stored)]
 
 
 def pointwise(fit: Estimate, answer: Answer, alpha: float) -> list[Effect]:

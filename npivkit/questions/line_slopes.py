@@ -15,7 +15,7 @@ from npivkit.kernel.errors import NpivError, suggest
 from npivkit.methods import method_of
 from npivkit.questions.coefficients import axis_rows, named_effects
 from npivkit.questions.intervals import Effect, effect
-from npivkit.questions.shared.targets import is_an_axis, same_spelling
+from npivkit.questions.shared.targets import as_typed, is_an_axis, same_spelling
 
 
 def slope_by_name(
@@ -23,6 +23,7 @@ def slope_by_name(
 ) -> Effect | None:
     """None unless the fit is a line, and `term` is a name that none of its axes has."""
     fit, encoder = model.fit, model.dataset.encoder
+    deriv, term = as_typed(fit, deriv, term)
     if method_of(fit).fits_curve or not isinstance(term, str) or is_an_axis(fit, term):
         return None
     if np.ravel(deriv).tolist() != [1]:

@@ -53,7 +53,14 @@ def slope_rows(model: Model, alpha: float, reference: Any = None) -> Rows:
 
 
 def average_label(model: Model, answer: Answer) -> str:
-    return f"Average slope in {model.fit.sample.smooth[answer.axis].name}"
+    """An average runs through every term that is typed with the regressor, but no stored one."""
+    sample = model.fit.sample
+    name, stored = sample.smooth[answer.axis].name, sample.stored_functions.get(answer.axis)
+    return (
+        f"Slope in {name}, with {stored[0].name} held fixed"
+        if stored
+        else f"Average slope in {name}"
+    )
 
 
 def _quantile_labels(model: Model, answer: Answer, what: str) -> list[str]:
@@ -66,6 +73,23 @@ def along(fit: Estimate, axis: int) -> str:
     name, held = fit.sample.smooth[axis].name, [v.name for v in held_terms(fit, axis)]
     more = " and the like" if len(held) > 1 else ""
     return f"{name}, with {held[0]}{more} held fixed" if held else name
+
+
+def once_each(models: Sequence[Model], slopes: Sequence[Rows], linear: Sequence[Rows]) -> None:
+    """Leave each of a line's coefficients in one row, which is its row in the other columns too."""
+    names = {name for own in linear for name in own}
+    for model, averages, terms in zip(models, slopes, linear, strict=True):
+        sample = model.fit.sample
+        if method_of(model.fit).fits_curve:
+            continue
+        for axis, variable in enumerate(sample.smooth):
+            own = (f"Average slope in {variable.name}", f"Slope in {variable.name}, with ")
+            label = next((k for k in averages if k == own[0] or k.startswith(own[1])), None)
+            is_a_coefficient = axis not in sample.linear_slopes
+            if label and is_a_coefficient and (variable.name in names or label != own[0]):
+                terms[variable.name] = averages.pop(label)
+            elif label and variable not in sample.terms and averages[label] in terms.values():
+                del averages[label]  # a category's, which is one of its dummies'
 
 
 def linear_rows(models: Sequence[Model]) -> list[Rows]:
@@ -127,7 +151,7 @@ def fact_rows(model: Model) -> Rows:
         "Method": method_of(fit).label,
         "Rule": "Fixed" if fit.settings.dim else type(fit.settings.rule).__name__,
         **unusual_components(fit),
-        "Effective parameters": "" if fit.sample.paths else f"{round(fit.edf, 1):g}",
+        "Effective parameters": f"{round(fit.edf, 1):g}",
         "Fixed effects": ", ".join(map(layout.label, layout.absorb)),
         "Clusters": ", ".join(map(layout.label, layout.clusters)),
         "Weights": layout.label(layout.weights or ""),

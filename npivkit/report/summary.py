@@ -17,6 +17,7 @@ from npivkit.questions.intervals import Effect
 from npivkit.questions.linearity import Linearity
 from npivkit.questions.shared.targets import coverage, slopes
 from npivkit.report.details import details
+from npivkit.report.rows import average_label
 from npivkit.text.digits import f_text, in_full, p_clause, x_text
 from npivkit.text.document import Document, Grid, Section
 
@@ -115,8 +116,7 @@ def _averages(model: Model, found: Sequence[Answer], alpha: float) -> list[Grid 
     sample, lines, rows = model.fit.sample, linear_slopes(model, alpha), []
     for answer in found:
         if answer.average:
-            name = sample.smooth[answer.axis].name
-            rows.append(_effect_row(f"Average slope in {name}", answer.average))
+            rows.append(_effect_row(average_label(model, answer), answer.average))
         if lines:
             method = "Linear IV" if sample.instruments else "Least squares"
             rows.append(_effect_row(f"{method} slope", lines[answer.axis]))
@@ -200,7 +200,8 @@ def _linear_terms(fit: Estimate, effects: dict[str, Effect]) -> Section:
         note = (
             "Along each regressor, the terms that hold it follow it. The rest are at their means."
         )
-    if held := held_terms(fit):
+    stored = [v for some in fit.sample.stored_functions.values() for v in some]
+    if held := [variable for variable in held_terms(fit) if variable not in stored]:
         note += (
             f" That holds {_names(held)} fixed too, though the "
             "regressor is in it. It enters `average_derivative()`, and `predict` and `band` at a "

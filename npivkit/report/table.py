@@ -6,10 +6,11 @@ from typing import Any
 
 from npivkit.engine.runtime import one_blas_thread
 from npivkit.kernel.errors import NpivError
+from npivkit.methods import method_of
 from npivkit.questions.shared.targets import check_alpha, coverage
 from npivkit.report.markup import latex, markdown
 from npivkit.report.result import Result
-from npivkit.report.rows import Rows, check_rows, fact_rows, linear_rows, slope_rows
+from npivkit.report.rows import Rows, check_rows, fact_rows, linear_rows, once_each, slope_rows
 
 
 @one_blas_thread()
@@ -47,11 +48,16 @@ def tabulated(
     """`more` is empty, or has further rows for each result. `reference` adds the curve's."""
     models = [result._model for result in results.values()]
     checks = [check_rows(one._model, one._linearity) for one in results.values()]
+    slopes = [slope_rows(model, check_alpha(alpha), reference) for model in models]
+    linear, facts = linear_rows(models), [fact_rows(model) for model in models]
+    once_each(models, slopes, linear)
+    if not any(method_of(model.fit).fits_curve for model in models):
+        facts = [own | {"Effective parameters": []} for own in facts]  # they are the curve's
     blocks = [
-        _merged([slope_rows(model, check_alpha(alpha), reference) for model in models]),
-        _merged(linear_rows(models)),
+        _merged(slopes),
+        _merged(linear),
         _merged([own | extra for own, extra in zip_longest(checks, more, fillvalue=Rows())]),
-        _merged([fact_rows(model) for model in models]),
+        _merged(facts),
     ]
     header = ["", *map(str, results)]
     note = "Standard errors in parentheses."
@@ -65,7 +71,8 @@ def tabulated(
 def _merged(columns: Sequence[Rows]) -> list[list[str]]:
     """The lines of every label that has a cell in some column."""
     lines = []
-    for label in dict.fromkeys(label for column in columns for label in column):
+    labels = dict.fromkeys(label for column in columns for label in column)
+    for label in sorted(labels, key=lambda label: label == "Intercept"):
         cells = [[*column.get(label, ()), "", ""] for column in columns]
         for depth, name in enumerate((label, "")):
             if any(cell[depth] for cell in cells):

@@ -11,7 +11,9 @@ import npivkit as nk
 pytestmark = allow_warnings
 
 DATA = table(1, 1000).eval("cents = 100 * x\nrest = age - x\nsquare = x**2 / 100\nlogged = log(x)")
-DATA = DATA.assign(square=DATA.square.astype("float32"), level=np.exp(DATA.y / 5))
+DATA = DATA.assign(
+    square=DATA.square.astype("float32"), level=np.exp(DATA.y / 5), product=DATA.x * DATA.b
+)
 each_method = pytest.mark.parametrize("method", ["linear", "npiv", "control_function"])
 
 
@@ -31,11 +33,11 @@ def test_a_control_that_repeats_the_regressor_is_refused(method, controls):
 
 
 @each_method
-@pytest.mark.parametrize("term", ["x:b", "I(x > 2)", "square", "logged"])
+@pytest.mark.parametrize("term", ["x:b", "I(x > 2)", "square", "logged", "product"])
 def test_a_term_that_holds_the_regressor_is_named(method, term):
     for found in (
-        said("y ~ x | w", controls=term, method=method),
-        said(f"y ~ 1 | x ~ w + {term}", method=method),
+        said("y ~ x | w", controls=f"b + {term}", method=method),
+        said(f"y ~ b | x ~ w + {term}", method=method),
     ):
         assert f"`{term}`" in found.get("endogenous-control", "") or "error" in found
 
@@ -84,6 +86,14 @@ def test_labels_that_must_be_numbers_draw_a_note(tmp_path):
     DATA[["y"]].assign(years=DATA.firm).to_stata(tmp_path / "a.dta", value_labels=labels)
     frame = nk.read(tmp_path / "a.dta")
     assert list(nk.fit("y ~ years", frame, method="linear").linear.index) == []
+
+
+def test_codes_that_are_not_declared_draw_a_note(tmp_path):
+    labels = {"firm": {code: f"Firm {code}" for code in range(30)}}
+    DATA[["y", "x", "firm"]].to_stata(tmp_path / "a.dta", value_labels=labels)
+    assert "`C(firm)`" in said("y ~ x | firm", nk.read(tmp_path / "a.dta"))["labels-as-numbers"]
+    found = said("y ~ firm | x ~ w", DATA.astype({"firm": str}), method="linear")
+    assert "digits as text" in found["labels-as-numbers"]
 
 
 @pytest.mark.parametrize("formula", ["y ~ x | rare", "y ~ rare"])

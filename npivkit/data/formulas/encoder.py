@@ -56,6 +56,7 @@ class Encoder:
     steps: dict[tuple[str, ...], Step] = attrs.field(factory=dict)
     date_facts: Mapping[str, Mapping[str, Any]] = attrs.field(factory=dict)  # by alias
     examples: dict[str, Array] = attrs.field(factory=dict)  # one row of each alias
+    ranges: dict[str, tuple[float, float]] = attrs.field(factory=dict)  # see `slopes.ranges_in`
 
     def learn(self, data: Cleaned) -> dict[str, Array]:
         """Fill in the steps, and give their `numbers` on the rows that they were learnt from."""

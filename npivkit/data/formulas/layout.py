@@ -98,6 +98,13 @@ class Layout:
     names_endogenous: bool = False  # the formula has a second `~`
     is_line: bool = False  # no curve will be fitted, so the smooth regressors are only its axes
     placeholder: str | None = None  # the code of a line's axis that is not one of its terms
+    typed_axes: tuple[str, ...] = ()  # a line's plain regressors, if some are not among its axes
+    is_beside_curves: bool = False  # a line in `compare`, which reads its regressor as they do
+
+    @property
+    def has_category_axis(self) -> bool:
+        """Whether the first axis runs from a category's first level to its second."""
+        return (self.placeholder or "").endswith(SECOND_LEVEL)
 
     @property
     def clusterings(self) -> tuple[str, ...]:

@@ -1,8 +1,8 @@
-"""A line along one of its axes, with every term that holds that variable following it.
+"""A line along its axes, with every term that holds those variables following them.
 
-At x = 2, `I(x**2)` is 4, and `x:b` is 2 times the mean of b. The other columns of such terms are
-taken from a few typical rows: one for each combination of their categories, with numbers at their
-means within it. The line is the mean over those rows.
+At x = 2, a term's value is its mean over the sample with x set to 2 in every row. So `I(x**2)` is
+4, and `x:np.log(z)` is 2 times the mean of log z. To read all the rows for each point would be
+slow, so a few typical rows stand in for them; see `_Typical`.
 """
 
 from __future__ import annotations
@@ -15,186 +15,239 @@ import attrs
 import numpy as np
 
 from npivkit.data.formulas.encoder import Encoder
-from npivkit.data.formulas.layout import SECOND_LEVEL
 from npivkit.data.formulas.points import require_first_order
-from npivkit.data.formulas.slopes import (
-    as_number,
-    at_level,
-    moving_column,
-    moving_terms,
-    numeric_aliases,
-    slopes,
-)
+from npivkit.data.formulas.slopes import at_level, moving_column, moving_terms, slopes
 from npivkit.data.originals import Originals
-from npivkit.data.tables.cleaning import Cleaned, Use
+from npivkit.data.tables.cleaning import Cleaned
 from npivkit.data.tables.column import Column
 from npivkit.engine.sample import Paths
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 
-ROWS_AT_ONCE = 2**16
-NODES, HALVINGS = 1025, 52
+NUMBERS_AT_ONCE = 2**22
+NODES, NEWTON_STEPS = 1025, 100  # of the inverse of a transform
+FEW_ROWS = 256  # distinct ones, which are then all kept
+ROWS_PER_COLUMN = CHECKPOINTS = 7
 
 
 @attrs.frozen(eq=False)
-class _Inverse:
-    """The way back from an axis such as `np.log(x)` to its column, which it must be monotone in."""
+class _Number:
+    """An axis such as `x` or `np.log(x)`, and the way back to its column."""
 
     encoder: Encoder
     code: str
-    dtype: Any  # the column's
-    low: float
-    high: float
-
-    def forward(self, numbers: Array) -> Array:
-        values = dict.fromkeys(self.encoder.layout.aliases([self.code]), self.typed(numbers))
-        return self.encoder.run(self.encoder.steps[(self.code,)], _rows(values, len(numbers)))[0]
-
-    def typed(self, numbers: Array) -> Array:
-        if self.dtype.kind not in "Mm":
-            return numbers
-        elapsed = np.rint(numbers * 86_400e6).astype("m8[us]")
-        return elapsed if self.dtype.kind == "m" else np.datetime64(0, "us") + elapsed
 
     @property
-    def exists(self) -> bool:
+    def alias(self) -> str:
+        return self.encoder.layout.moving_aliases(self.code)[0]
+
+    @property
+    def is_monotone(self) -> bool:
         try:
-            steps = np.diff(self.forward(np.linspace(self.low, self.high, NODES)))
+            steps = np.diff(self.forward(np.linspace(*self.encoder.ranges[self.alias], NODES)))
         except NpivError:
             return False
         return bool(np.all(steps > 0) or np.all(steps < 0))
 
-    def __call__(self, axis: Array) -> Array:
+    @property
+    def ends(self) -> Array:
+        return self.forward(np.array(self.encoder.ranges[self.alias]))
+
+    def forward(self, numbers: Array) -> Array:
+        """The axis, at these values of its column. Dates count in days."""
+        values = dict.fromkeys(self.encoder.layout.aliases([self.code]), self._typed(numbers))
+        return self.encoder.run(self.encoder.steps[(self.code,)], _rows(values, len(numbers)))[0]
+
+    def backward(self, axis: Array) -> Array:
         """The column's values at which the axis has these."""
-        if self.code in self.encoder.uses:
+        if self.code == self.alias:
             return axis
-        spaced = np.geomspace if self.low > 0 else np.linspace
-        nodes = spaced(self.low, self.high, NODES)
+        low, high = self.encoder.ranges[self.alias]
+        nodes = (np.geomspace if low > 0 else np.linspace)(low, high, NODES)
         along = self.forward(nodes)
         order = np.argsort(along)
-        found = np.interp(axis, along[order], nodes[order])
+        found, scale = np.interp(axis, along[order], nodes[order]), np.ones(len(axis))
         # Newton's method. A step that leaves the transform's domain, or gains nothing, is halved.
-        width, scale = np.ptp(along), np.ones(len(axis))
-        for _ in range(HALVINGS):
-            step = 1e-6 * np.where(found, np.abs(found), self.high - self.low)
+        for _ in range(NEWTON_STEPS):
+            step = 1e-6 * np.where(found, np.abs(found), high - low)
             here, beside = np.split(self.forward(np.r_[found, found + step]), 2)
-            if np.all((gap := np.abs(axis - here)) <= 1e-11 * (width + np.abs(axis))):
-                return self.typed(found)
+            if np.all((gap := np.abs(axis - here)) <= 1e-11 * (np.ptp(along) + np.abs(axis))):
+                return self._typed(found)
             with np.errstate(all="ignore"):
                 trial = found + scale * np.nan_to_num((axis - here) * step / (beside - here))
             is_nearer = np.abs(axis - self.forward(trial)) <= gap
             found, scale = np.where(is_nearer, trial, found), np.where(is_nearer, 1.0, scale / 2)
-        label = self.encoder.layout.label(self.code)
         raise NpivError(
-            f"Other terms follow `{label}`, and no value of its column gives "
-            f"{axis[np.argmax(gap)]:g}. Use a point that it can reach, or pass a table."
+            f"Other terms follow `{self.encoder.layout.label(self.code)}`, and no value of its "
+            f"column gives {axis[np.argmax(gap)]:g}. Use a point that it can reach."
         )
+
+    def _typed(self, numbers: Array) -> Array:
+        kind = self.encoder.examples[self.alias].dtype.kind
+        if kind not in "Mm":
+            return numbers
+        elapsed = np.rint(numbers * 86_400e6).astype("m8[us]")
+        return elapsed if kind == "m" else np.datetime64(0, "us") + elapsed
+
+
+@attrs.frozen(eq=False)
+class _Typical:
+    """A few rows, whose weighted mean of each term is the whole sample's.
+
+    If the other columns take few values, these are all their combinations. Otherwise they are some
+    quantiles, and each term has weights of its own, which make its mean exact at a few checkpoints.
+    It is then exact everywhere for a product f(x) g(z), or a short sum of such products.
+    """
+
+    rows: Cleaned
+    weights: Array  # (rows, terms), or (rows, 1) for them all
 
 
 @attrs.frozen(eq=False)
 class _Paths(Paths):
     encoder: Encoder
-    typical: Cleaned
-    shares: Array  # of the total weight, for each typical row
-    inverses: Mapping[int, _Inverse | None]  # by axis; None for a category's
+    originals: Originals
+    numbers: Mapping[int, _Number]  # by axis
+    category: bool  # the first axis runs from a category's first level, 0, to its second, 1
+    _typical: dict[tuple[int, ...], _Typical] = attrs.field(factory=dict, init=False)
+
+    def traced(self, axes: Sequence[int]) -> list[int]:
+        return [axis for axis in axes if axis in self.numbers or (self.category and axis == 0)]
 
     def followed(self, axes: Sequence[int]) -> list[int]:
-        own = (moving_terms(self.encoder, axis) for axis in axes if axis in self.inverses)
-        return sorted({term for terms in own for term in terms})
+        return sorted({j for axis in self.traced(axes) for j in moving_terms(self.encoder, axis)})
 
     def __call__(self, x: Array, axes: Sequence[int], deriv: Sequence[int]) -> Array:
-        count = max(1, ROWS_AT_ONCE // len(self.shares))
+        typical = self.typical(tuple(axes))
+        count = max(1, NUMBERS_AT_ONCE // (len(typical.rows) * len(self.followed(axes))))
         parts = (x[start : start + count] for start in range(0, len(x), count))
-        return np.vstack([self._at(part, axes, deriv) for part in parts])
+        values = (self._values(typical.rows, part, axes, deriv) for part in parts)
+        return np.vstack([(one * typical.weights).sum(axis=1) for one in values])
 
-    def _at(self, x: Array, axes: Sequence[int], deriv: Sequence[int]) -> Array:
-        """Each point with each typical row, and then the mean over those rows."""
-        encoder, layout, count = self.encoder, self.encoder.layout, len(self.shares)
-        rows = self.typical.take(np.tile(np.arange(count), len(x)), self.typical.values)
-        category = None
+    def typical(self, axes: tuple[int, ...]) -> _Typical:
+        """The first call for these axes costs a pass, or two if the rows are not few."""
+        if axes not in self._typical:
+            self._typical[axes] = self._find_typical(axes)
+        return self._typical[axes]
+
+    def _find_typical(self, axes: tuple[int, ...]) -> _Typical:
+        import pandas as pd
+
+        encoder, layout = self.encoder, self.encoder.layout
+        outputs = encoder.steps[layout.regressors.linear].outputs
+        moved = {moving_column(layout, axis) for axis in self.traced(axes)}
+        aliases = layout.aliases([outputs[j] for j in self.followed(axes)])
+        others = [a for a in aliases if layout.label(a) not in moved]
+        tables, are_few = zip(
+            *self.originals.sum(partial(_some_rows, encoder, others)), strict=True
+        )
+        table = pd.concat(tables)
+        rows = with_fillers(encoder, _rows({a: table[a].to_numpy() for a in others}, len(table)))
+        total = table["weight"].sum()
+        shares = table["weight"].to_numpy() / total
+        if all(are_few):
+            return _Typical(rows, shares[:, None])
+
+        # Each axis visits its whole range, in an order of its own.
+        ends = [self.numbers[a].ends if a in self.numbers else (0, 1) for a in axes]
+        rng, spread = np.random.default_rng(0), np.linspace(0.02, 0.98, CHECKPOINTS)
+        x = np.column_stack([low + (high - low) * rng.permutation(spread) for low, high in ends])
+        means = self.originals.sum(partial(self._totals, x, axes)) / total
+        values = self._values(rows, x, axes, ())
+        pairs = zip(np.moveaxis(values, 2, 0), means.T, strict=True)
+        return _Typical(rows, np.column_stack([_calibrated(shares, *pair) for pair in pairs]))
+
+    def _totals(self, x: Array, axes: Sequence[int], data: Cleaned) -> Array:
+        """The (points, terms) weighted sums over these rows."""
+        rows, weights = with_fillers(self.encoder, data), _weights(self.encoder, data)
+        return np.array([weights @ self._values(rows, one[None], axes, ())[0] for one in x])
+
+    def _values(self, base: Cleaned, x: Array, axes: Sequence[int], deriv: Sequence[int]) -> Array:
+        """The terms or their derivatives, at each point in each row: (points, rows, terms)."""
+        encoder, layout, count = self.encoder, self.encoder.layout, len(base)
+        rows = base.take(np.tile(np.arange(count), len(x)), base.values)
         for axis, values in zip(axes, x.T, strict=False):
-            name = moving_column(layout, axis)
-            if inverse := self.inverses.get(axis):
+            if number := self.numbers.get(axis):
+                name = moving_column(layout, axis)
                 own = (
                     a for a in rows.values if layout.label(a) == name and a not in encoder.levels
                 )
-                moved = dict.fromkeys(own, np.repeat(inverse(values), count))
+                moved = dict.fromkeys(own, np.repeat(number.backward(values), count))
                 rows = attrs.evolve(rows, values={**rows.values, **moved})
-            elif axis in self.inverses:
-                category = name, np.repeat(values, count)[:, None]
-
-        def evaluate(rows: Cleaned) -> Array:
-            terms, step = self.followed(axes), encoder.steps[layout.regressors.linear]
-            if not any(deriv):
-                return np.column_stack(encoder.run(step, rows, terms))
-            found, axis = np.zeros((len(rows), len(terms))), axes[int(np.argmax(deriv))]
-            if axis in self.inverses:
-                require_first_order(sum(deriv))
-                found[:, np.isin(terms, moving_terms(encoder, axis))] = slopes(encoder, rows, axis)
-            return found
-
-        if category:
-            first, second = (evaluate(at_level(encoder, rows, category[0], k)) for k in (0, 1))
-            values = first + category[1] * (second - first)
+        if self.category and axes[0] == 0:
+            levels = (at_level(encoder, rows, moving_column(layout, 0), k) for k in (0, 1))
+            first, second = (self._terms(one, axes, deriv) for one in levels)
+            found = first + np.repeat(x[:, :1], count, axis=0) * (second - first)
         else:
-            values = evaluate(rows)
-        means: Array = np.einsum("prt,r->pt", values.reshape(len(x), count, -1), self.shares)
-        return means
+            found = self._terms(rows, axes, deriv)
+        return np.asarray(found).reshape(len(x), count, -1)
+
+    def _terms(self, rows: Cleaned, axes: Sequence[int], deriv: Sequence[int]) -> Array:
+        encoder, terms = self.encoder, self.followed(axes)
+        if not any(deriv):
+            step = encoder.steps[encoder.layout.regressors.linear]
+            return np.column_stack(encoder.run(step, rows, terms))
+        found, axis = np.zeros((len(rows), len(terms))), axes[int(np.argmax(deriv))]
+        if self.traced([axis]):
+            require_first_order(sum(deriv))
+            found[:, np.isin(terms, moving_terms(encoder, axis))] = slopes(encoder, rows, axis)
+        return found
 
 
 def paths_of(encoder: Encoder, originals: Originals, axes: Sequence[int]) -> Paths | None:
-    """For those of `axes` whose column can be found from their value: one pass."""
-    import pandas as pd
-
-    layout = encoder.layout
-    names = {axis: moving_column(layout, axis) for axis in axes}
-    holding = [
-        term for term in layout.regressors.code if layout.columns_in([term]) & {*names.values()}
-    ]
-    aliases = layout.aliases(holding)
-    parts = originals.sum(partial(_cells, encoder, aliases, {*names.values()}))
-    sums, lows, highs, dtypes = zip(*parts, strict=True)
-    cells = pd.concat(sums)
-    cells = cells.groupby(level=list(range(cells.index.nlevels)), observed=True).sum()
-    weights = cells.pop("weight").to_numpy()
-    values = {alias: cells[alias].to_numpy() / weights for alias in cells}
-    values |= {a: cells.index.get_level_values(a).to_numpy() for a in cells.index.names[1:]}
-
-    inverses: dict[int, _Inverse | None] = {}
-    for axis, name in names.items():
+    """For those of `axes` that are monotone in one column, and whose terms stay finite along it."""
+    layout, numbers = encoder.layout, {}
+    for axis in axes:
         code = layout.regressors.smooth_code[axis]
-        if code.endswith(SECOND_LEVEL):
-            inverses[axis] = None
-        elif len(layout.columns_in([code])) == 1 and layout.moving_aliases(code):
-            alias = layout.moving_aliases(code)[0]
-            low, high = min(one[alias] for one in lows), max(one[alias] for one in highs)
-            if (inverse := _Inverse(encoder, code, dtypes[0][alias], low, high)).exists:
-                inverses[axis] = inverse
-        # A date has no mean here, and any value serves until its axis sets it.
-        for alias in (a for a in aliases if a not in values and layout.label(a) == name):
-            values[alias] = np.zeros(len(weights), dtypes[0][alias])
-    typical = with_fillers(encoder, _rows(values, len(weights)))
-    return _Paths(encoder, typical, weights / weights.sum(), inverses) if inverses else None
+        is_a_number = layout.moving_aliases(code) and not (axis == 0 and layout.has_category_axis)
+        if is_a_number and len(layout.columns_in([code])) == 1:
+            numbers[axis] = _Number(encoder, code)
+    numbers = {axis: number for axis, number in numbers.items() if number.is_monotone}
+    paths = _Paths(encoder, originals, numbers, layout.has_category_axis)
+    finite = {
+        a: one for a, one in numbers.items() if np.isfinite(paths.typical((a,)).weights).all()
+    }
+    if len(finite) < len(numbers):
+        paths = attrs.evolve(paths, numbers=finite)
+    return paths if paths.traced(axes) else None
 
 
-def _cells(encoder: Encoder, aliases: Sequence[str], moving: set[Any], data: Cleaned) -> list[Any]:
-    """For each combination of labels, the weighted sums of the numbers; and the numbers' ranges."""
+def _some_rows(encoder: Encoder, aliases: list[str], data: Cleaned) -> list[tuple[Any, bool]]:
+    """A table of typical rows and their weights, and whether it has every distinct row.
+
+    It comes in a list, so that the sum over partitions gathers them all.
+    """
     import pandas as pd
 
-    layout = encoder.layout
     data = with_fillers(encoder, data)
-    weights = data.values[layout.weights] if layout.weights else np.ones(len(data))
-    sums, keys = {"weight": weights}, {"all": np.zeros(len(data))}
-    for alias in aliases:
-        values, is_moving = data.values[alias], layout.label(alias) in moving
-        if encoder.uses[alias] is Use.LABEL or not (is_moving or encoder.uses[alias] is Use.NUMBER):
-            keys[alias] = values
-        elif values.dtype.kind in "biuf":
-            sums[alias] = weights * values
-    cells = pd.DataFrame(sums | keys).groupby(list(keys), observed=True).sum()
-    own = [alias for name in moving for alias in numeric_aliases(encoder, aliases, name)]
-    low, high = ({a: f(as_number(data.values[a])) for a in own} for f in (np.min, np.max))
-    return [(cells, low, high, {alias: data.values[alias].dtype for alias in aliases})]
+    columns = {alias: data.values[alias] for alias in aliases}
+    table = pd.DataFrame({"all": 0, **columns, "weight": _weights(encoder, data)})
+    labels = ["all", *(alias for alias in aliases if alias in encoder.levels)]
+    numbers = [alias for alias in aliases if alias not in labels]
+    distinct = table.groupby([*labels, *numbers], observed=True, as_index=False).sum()
+    if not numbers or len(distinct) <= FEW_ROWS:
+        return [(distinct, True)]
+    chosen = []
+    for _, cell in distinct.groupby(labels, observed=True):
+        places = np.linspace(0, len(cell) - 1, ROWS_PER_COLUMN).astype(int)
+        some = pd.concat([cell.sort_values(alias, kind="stable").iloc[places] for alias in numbers])
+        chosen.append(some.assign(weight=cell["weight"].sum() / len(some)))
+    return [(pd.concat(chosen), False)]
+
+
+def _calibrated(shares: Array, values: Array, means: Array) -> Array:
+    """Weights near `shares` that add up to one, and give (points, rows) `values` these means."""
+    if not np.isfinite(values).all() or not np.isfinite(means).all():
+        return np.full(len(shares), np.nan)
+    equations = np.vstack([values, np.full(len(shares), np.abs(values).max())])
+    change = np.linalg.lstsq(equations, np.append(means - values @ shares, 0.0), rcond=1e-9)[0]
+    weights: Array = shares + change
+    return weights
+
+
+def _weights(encoder: Encoder, data: Cleaned) -> Array:
+    alias = encoder.layout.weights
+    return data.values[alias] if alias else np.ones(len(data))
 
 
 def with_fillers(encoder: Encoder, data: Cleaned) -> Cleaned:

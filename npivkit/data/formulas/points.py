@@ -8,6 +8,7 @@ import numpy as np
 
 from npivkit.data.formulas.encoder import Encoder
 from npivkit.data.formulas.probes import ProbeRows
+from npivkit.data.formulas.roles import as_factor
 from npivkit.data.formulas.slopes import moving_column, moving_terms, slopes
 from npivkit.data.tables.cleaning import Cleaned, Use, clean
 from npivkit.data.tables.column import Column, as_array
@@ -34,6 +35,7 @@ class PointReader:
 
     encoder: Encoder
     probes: Sequence[ProbeRows]
+    means: Array  # of the regressors
     # For a smooth regressor that was stored in single precision: its ends, and their rounding.
     rounded_ends: Mapping[int, tuple[float, float, float]] = attrs.field(factory=dict)
 
@@ -96,7 +98,9 @@ class PointReader:
         if keys is not None and any(isinstance(key, str) for key in keys):
             points = self._from_table(at, axes, with_linear, moved)
             return Points(points, has_linear=points.shape[1] > len(axes))
-        points = _from_numbers(at, self.encoder, axes, with_linear)
+        points = _from_numbers(
+            self._by_axes(at, axes, with_linear), self.encoder, axes, with_linear
+        )
         has_linear = points.shape[1] > len(axes)
         if moved and has_linear:
             if self.has_moving_terms(moved):
@@ -106,6 +110,27 @@ class PointReader:
                 )
             points[:, len(axes) :] *= 0.0
         return Points(points, has_linear)
+
+    def _by_axes(self, at: Any, axes: Sequence[int], with_linear: bool) -> Any:
+        """An array with a column for each of a line's regressors as typed, in the model's order.
+
+        Linear terms that it lacks are at their means.
+        """
+        layout, side = self.encoder.layout, self.encoder.layout.regressors
+        if not layout.typed_axes or len(axes) < len(side.smooth):
+            return at
+        typed = [as_factor(code).replace(" ", "") for code in layout.typed_axes]
+        codes = [*map(as_factor, side.smooth_code), *self.encoder.steps[side.linear].outputs]
+        names = [code.replace(" ", "") for code in codes]
+        order = [*typed, *(name for name in names[len(axes) :] if name not in typed)]
+        values = as_array("at", at)
+        values = values[None] if values.ndim == 1 and len(axes) > 1 else values
+        if values.ndim != 2 or values.shape[1] not in {len(typed), len(order)} - {len(axes)}:
+            return at
+        given = dict(zip(order, values.T, strict=False))
+        means = np.tile(self.means, (len(values), 1)).T
+        columns = [given.get(name, mean) for name, mean in zip(names, means, strict=True)]
+        return np.column_stack(columns if with_linear else columns[: len(axes)])
 
     def grid(
         self,

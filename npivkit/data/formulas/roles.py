@@ -25,23 +25,23 @@ def settled(
 
     Args:
         columns: By alias.
-        redundant: The code of a line's axes that earlier ones repeat, or the effects absorb.
+        redundant: The code of a line's axes that the data send among the linear terms.
     """
     left, right = layout.regressors, layout.instruments
     free = [code for side in layout.sides for code, term in side.smooth if term is None]
     linear = {code for code in free if _gives_dummies(code, layout, columns)}
-    if layout.is_line:
-        linear |= set(redundant)
-        axes = [code for code in left.smooth_code if code not in linear]
-        linear |= _followers(axes, layout)
-    else:
+    if not layout.is_line or layout.is_beside_curves:
         linear -= set(left.smooth_code)
+    axes = [code for code in left.smooth_code if code not in linear]
+    if layout.is_line:
+        linear |= {*redundant, *_followers(axes, layout)}
     sides = [_moved(side, linear, layout.is_line) for side in layout.sides]
     layout = attrs.evolve(layout, regressors=sides[0], instruments=right and sides[1])
     if not layout.is_line:
         return layout
-    categories = [code for code in left.smooth_code if code in linear and code not in redundant]
-    return _with_placeholder(layout, columns, categories, redundant)
+    if axes == left.smooth_code != sides[0].smooth_code:
+        layout = attrs.evolve(layout, typed_axes=tuple(axes))
+    return _with_placeholder(layout, columns, linear & set(left.smooth_code))
 
 
 def notes_about_steps(layout: Layout) -> Iterator[Note]:
@@ -69,30 +69,30 @@ def _gives_dummies(code: str, layout: Layout, columns: Mapping[str, Column]) -> 
 
 
 def _followers(axes: Sequence[str], layout: Layout) -> set[str]:
-    """The terms that only carry another axis's slope, as `I(x**2)` does that of `x`.
+    """The terms that cannot be axes, since they cannot move while the other axes stay still.
 
-    A step such as `I(x > 0)` has no slope, and stays an axis. So does a term with a further column,
-    as `I(x / pop)` has beside `np.log(pop)`, if it comes first or is the endogenous one.
+    A column's leader is the column itself, or else its first transform. Other terms that hold it,
+    such as `I(x**2)`, follow. A step such as `I(x > 0)` has no slope, and stays an axis.
+
+    A ratio `I(x / pop)` with no `x` beside it is a variable of its own. If it is the main one, by
+    coming first or by being endogenous, it stays, and `np.log(pop)` becomes a control.
     """
     exogenous = (layout.instruments or layout.regressors).code
-    sloped = [code for code in axes if layout.moving_aliases(code)]
+    columns = {code: layout.columns_in([code]) for code in axes if layout.moving_aliases(code)}
     leaders: dict[str, str] = {}  # by column
-    for code in sorted(sloped, key=lambda code: code not in layout.references):
-        if len(own := layout.columns_in([code])) == 1:
-            leaders.setdefault(own.pop(), code)
+    for code in sorted(columns, key=lambda code: code not in layout.references):
+        if len(columns[code]) == 1:
+            leaders.setdefault(min(columns[code]), code)
 
-    def follows(code: str, leader: str) -> bool:
-        is_endogenous_alone = code not in exogenous and leader in exogenous
-        has_further_column = len(layout.columns_in([code])) > 1
-        stands_alone = has_further_column and (code == axes[0] or is_endogenous_alone)
-        return code != leader and not stands_alone
-
-    return {
-        code
-        for code in sloped
-        for name in layout.columns_in([code]) & leaders.keys()
-        if follows(code, leaders[name])
-    }
+    found = set()
+    for code, own in columns.items():
+        rivals = {leaders[name] for name in own & leaders.keys()} - {code}
+        is_main = code == axes[0] or (code not in exogenous and rivals <= set(exogenous))
+        if is_main and not own <= leaders.keys():
+            found |= rivals
+        elif rivals:
+            found.add(code)
+    return found
 
 
 def _moved(side: Side, codes: Collection[str], is_line: bool) -> Side:
@@ -111,39 +111,45 @@ def as_factor(code: str) -> str:
 
 
 def _with_placeholder(
-    layout: Layout, columns: Mapping[str, Column], moved: Sequence[str], redundant: Collection[str]
+    layout: Layout, columns: Mapping[str, Column], moved: Collection[str]
 ) -> Layout:
     """A line with an axis for its main variable, if that has no term of its own.
 
     In `x:region` or `bs(x, df=3)` it is `x`. For a category, it runs from the first level to the
     second. Such an axis has no coefficient, and its whole slope comes from the terms that hold it.
 
-    An exogenous axis does not stand in for an endogenous spline, or for one of the `moved` terms.
+    Args:
+        moved: The terms that were typed as plain regressors, and are now linear ones.
     """
     left, right = layout.regressors, layout.instruments
     exogenous = right.code if right else []
-    terms = [term for term in left.linear if term not in exogenous] or list(left.linear)
-    factors = [f for term in terms for f in factors_of(term)]
-    if left.smooth:
-        has_main_axis = not right or any(code not in exogenous for code in left.smooth_code)
-        own = (f for term in terms if term not in exogenous for f in factors_of(term))
-        if has_main_axis or not any(f in moved or gives_several(f) for f in own):
-            return layout
+    endogenous = [term for term in left.linear if term not in exogenous]
+    factors = [factor for term in endogenous or left.linear for factor in factors_of(term)]
+    # Exogenous axes will do, unless they would stand in for an endogenous spline or category.
+    only_exogenous = right and endogenous and set(left.smooth_code) <= set(exogenous)
+    if left.smooth and not (
+        only_exogenous and any(f in moved or gives_several(f) for f in factors)
+    ):
+        return layout
+
+    def rank(code: str) -> tuple[bool, bool, bool]:
+        """Prefer what is not exogenous, then what is not a left-out term, then a number."""
+        is_held = layout.columns_in([code]) <= layout.columns_in(exogenous)
+        is_alone = sum(layout.columns_in([code]) <= layout.columns_in([t]) for t in left.linear) < 2
+        return is_held, code in moved and is_alone, code.endswith(SECOND_LEVEL)
 
     taken = layout.columns_in(left.smooth_code)
-    found = [_axis_of(factor, layout, columns) for factor in factors if factor not in redundant]
-    options = [code for code in found if code and not layout.columns_in([code]) & taken]
-    if not options and not left.smooth:
-        raise NpivError(
-            f"`{layout.label(terms[0])}` holds no column that a slope could be in. Compute it as "
-            "a column first."
-        )
-    if not options:
+    found = (_axis_of(factor, layout, columns) for factor in factors)
+    if options := [code for code in found if code and not layout.columns_in([code]) & taken]:
+        code = min(options, key=rank)
+        side = attrs.evolve(left, smooth=((code, None), *left.smooth))
+        return attrs.evolve(layout, regressors=side, placeholder=code)
+    if left.smooth:
         return layout
-    held = layout.columns_in(exogenous)
-    code = min(options, key=lambda c: (layout.columns_in([c]) <= held, c.endswith(SECOND_LEVEL)))
-    side = attrs.evolve(left, smooth=((code, None), *left.smooth))
-    return attrs.evolve(layout, regressors=side, placeholder=code)
+    raise NpivError(
+        f"`{layout.label(left.linear[0])}` holds no column that a slope could be in. Compute it as "
+        "a column first."
+    )
 
 
 def _axis_of(factor: str, layout: Layout, columns: Mapping[str, Column]) -> str | None:

@@ -9,19 +9,22 @@ import attrs
 import numpy as np
 
 from npivkit.data.formulas.encoder import Encoder
-from npivkit.data.formulas.layout import SECOND_LEVEL, Layout
+from npivkit.data.formulas.layout import Layout
 from npivkit.data.tables.cleaning import Cleaned
 from npivkit.engine.sample import Block
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 
-STEP = 1e-6  # of a value's size
+STEP = 1e-6
+# By what share a slope's two sides may differ: to be accurate, and to be no jump or kink.
+SLIGHT, SMOOTH = 1e-4, 0.05
 
 
 def moving_column(layout: Layout, axis: int) -> str | None:
     """The column that must change for this regressor to, if it changes linear terms too.
 
     Where the regressor has a column that no linear term has, it can move with them held fixed.
+    Of several columns any would serve, and the first by name is taken.
     """
     side = layout.regressors
     own = layout.columns_in([side.smooth_code[axis]])
@@ -62,7 +65,7 @@ def slopes(encoder: Encoder, data: Cleaned, axis: int) -> Array:
     def linear(rows: Cleaned) -> Array:
         return np.column_stack(encoder.run(encoder.steps[side.linear], rows, terms))
 
-    if code.endswith(SECOND_LEVEL):
+    if axis == 0 and encoder.layout.has_category_axis:
         first, second = (linear(at_level(encoder, data, name, k)) for k in (0, 1))
         difference: Array = second - first
         return difference
@@ -106,6 +109,16 @@ def as_number(values: Array) -> Array:
     return days
 
 
+def ranges_in(encoder: Encoder, data: Cleaned) -> dict[str, tuple[float, float]]:
+    """The ends of each column that a slope may be taken in, by alias: `Encoder.ranges`."""
+    layout = encoder.layout
+    worked = [code for code in layout.regressors.code if code not in layout.references]
+    codes = " ".join([*worked, *layout.regressors.smooth_code] if worked else [])
+    aliases = (alias for alias in layout.moving_aliases(codes) if alias not in encoder.levels)
+    numbers = ((a, as_number(data.values[a])) for a in aliases)
+    return {alias: (float(values.min()), float(values.max())) for alias, values in numbers}
+
+
 def _differences(
     encoder: Encoder,
     data: Cleaned,
@@ -113,35 +126,53 @@ def _differences(
     numerator: Callable[[Cleaned], Array],
     denominator: Callable[[Cleaned], Array],
 ) -> Array:
-    """The (rows, m) change in one function of the rows over that in another, as a column moves."""
-    aliases = numeric_aliases(encoder, data.values, name)
+    """The (rows, m) change in one function of the rows over that in another, as a column moves.
 
-    def both(moved: dict[str, Array]) -> tuple[Array, Array]:
-        rows = attrs.evolve(data, values={**data.values, **moved})
+    The step is a small share of the column's range. Where that is too coarse, as for a log near
+    zero, one that is a share of the value itself is tried.
+    """
+    aliases = numeric_aliases(encoder, data.values, name)
+    spans = [np.ptp(encoder.ranges[alias]) for alias in aliases if alias in encoder.ranges]
+    span = max(spans, default=0.0) or 1.0
+    sizes = np.abs(as_number(data.values[aliases[0]])) if aliases else np.zeros(len(data))
+
+    def both(rows: Cleaned, moved: dict[str, Array]) -> tuple[Array, Array]:
+        rows = attrs.evolve(rows, values={**rows.values, **moved})
         return denominator(rows)[:, None], numerator(rows)
 
-    def at(direction: int) -> tuple[Array, Array]:
-        given = {alias: data.values[alias] for alias in aliases}
-        moved = {alias: _nudged(values, direction) for alias, values in given.items()}
+    def at(rows: Cleaned, steps: Array) -> tuple[Array, Array]:
+        given = {alias: rows.values[alias] for alias in aliases}
+        moved = {alias: _nudged(values, steps) for alias, values in given.items()}
         try:
-            return both(moved)
+            return both(rows, moved)
         except NpivError:  # a spline such as `bs(x)` has no value beyond the data
-            return both({a: moved[a].clip(own.min(), own.max()) for a, own in given.items()})
+            return both(rows, {a: moved[a].clip(v.min(), v.max()) for a, v in given.items()})
 
-    (t0, below), (t1, here), (t2, above) = at(-1), at(0), at(1)
+    # Far from zero the values are coarser, and the cube root balances their rounding.
+    steps = STEP * span * np.cbrt(np.maximum(sizes / span, 1.0))
+    found, bend = _ratios(*(at(data, sign * steps) for sign in (-1, 0, 1)))
+    again = np.flatnonzero((bend > SLIGHT).any(axis=1) & (sizes > 0) & (sizes < span))
+    if len(again):
+        rows = data.take(again, data.values)
+        finer, less = _ratios(*(at(rows, sign * STEP * sizes[again]) for sign in (-1, 0, 1)))
+        found[again] = np.where((bend[again] > SLIGHT) & (less <= SLIGHT), finer, found[again])
+    return found
+
+
+def _ratios(*points: tuple[Array, Array]) -> tuple[Array, Array]:
+    """From (t, f) below, at and above each row: df / dt, and how far its two sides disagree."""
+    (t0, below), (t1, here), (t2, above) = points
     with np.errstate(all="ignore"):
         left, right = (here - below) / (t1 - t0), (above - here) / (t2 - t1)
+        bend = np.where(left == right, 0.0, np.abs(left - right) / np.abs(left + right))
+        bend = np.nan_to_num(bend, nan=np.inf)
         # At a jump, or the edge of a domain, one side alone is sound.
-        is_smooth = np.abs(left - right) <= 0.01 * np.abs(left + right)
         smaller = np.where((np.abs(left) < np.abs(right)) | ~np.isfinite(right), left, right)
-        found = np.where(is_smooth & np.isfinite(left + right), (left + right) / 2, smaller)
-    return np.where(np.isfinite(found), found, 0.0)
+        found = np.where(bend <= SMOOTH, (left + right) / 2, smaller)
+    return np.where(np.isfinite(found), found, 0.0), bend
 
 
-def _nudged(values: Array, direction: int) -> Array:
-    if values.dtype.kind in "Mm":
-        dates: Array = values + np.timedelta64(direction, "m")
-        return dates
-    steps = STEP * np.where(values == 0, 1.0, np.abs(values))
-    numbers: Array = values + direction * steps
-    return numbers
+def _nudged(values: Array, steps: Array) -> Array:
+    """Dates move by a minute."""
+    moved: Array = values + (np.sign(steps).astype("m8[m]") if values.dtype.kind in "Mm" else steps)
+    return moved

@@ -17,7 +17,7 @@ from npivkit.data.formulas.encoder import Encoder
 from npivkit.data.formulas.layout import Layout, uses
 from npivkit.data.formulas.probes import ProbeRows
 from npivkit.data.formulas.roles import settled
-from npivkit.data.formulas.slopes import with_slopes
+from npivkit.data.formulas.slopes import ranges_in, with_slopes
 from npivkit.data.formulas.transforms import require_row_by_row
 from npivkit.data.labels import groupings, new_encoder
 from npivkit.data.memory import MemoryRows
@@ -127,7 +127,10 @@ def load(
     survey = functools.partial(_survey, cleaner, encoder, smooth)
     lengths, missing, dropped, sums = sum_over_partitions(frame, survey, "ranges", progress)
     require_rows(sum(lengths), missing)
-    description, *sketches = sums
+    description, ranges, *sketches = sums
+    for alias in ranges[0]:
+        lows, highs = zip(*(part[alias] for part in ranges), strict=True)
+        encoder.ranges[alias] = min(lows), max(highs)
     quantiles = {j: (s.values, s.ranks) for j, s in zip(smooth, sketches, strict=True)}
     rows = PartitionRows(frame, cleaner, encoder, tuple(lengths), progress)
     facts = (counts, missing, dropped, examples | columns, (), PartitionOriginals(frame, cleaner))
@@ -149,7 +152,8 @@ def _survey(
         for probes in ProbeRows.of(encoder, data, numbers) if _runs_code(encoder.layout) else ():
             probes.require_row_by_row(encoder, NOT_ON_DASK)
         description = MemoryRows(block).describe(encoder)
-        found = (description, *(Sketch.of(block.column(j)) for j in smooth))
+        sketches = (Sketch.of(block.column(j)) for j in smooth)
+        found = (description, [ranges_in(encoder, data)], *sketches)
     return [len(data)], Counter(data.missing), data.dropped, found
 
 

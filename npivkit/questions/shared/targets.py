@@ -22,7 +22,7 @@ def axis_names(fit: Estimate, target: Target) -> tuple[str, ...]:
 
 
 def target_of(fit: Estimate, deriv: Any, term: str | int | None) -> Target:
-    sieve = fit.curve.sieve
+    sieve, (deriv, term) = fit.curve.sieve, as_typed(fit, deriv, term)
     is_whole = term is None or (is_an_axis(fit, term) and not sieve.components)
     component = None if term is None or is_whole else _component(fit, term)
     axes = tuple(range(len(sieve.breaks))) if component is None else sieve.components[component]
@@ -33,14 +33,31 @@ def target_of(fit: Estimate, deriv: Any, term: str | int | None) -> Target:
             f"a tuple with an order for each of the {len(axes)} regressors."
         )
     if max(orders) > sieve.max_deriv:
-        remedy = "Fit with a higher degree or order."
         if not method_of(fit).fits_curve:
-            remedy = "For a curve, leave `method` out."
+            raise NpivError(
+                f"A line gives derivatives up to order 1, not {max(orders)}. Read its powers' "
+                "coefficients; or, for a curve, leave `method` out."
+            )
+        remedy = "Fit with a higher degree or order."
         raise NpivError(
             f"The basis ({sieve.description}) has derivatives up to order {sieve.max_deriv}, not "
             f"{max(orders)}. {remedy}"
         )
     return Target(axes, tuple(map(int, orders)), component)
+
+
+def as_typed(fit: Estimate, deriv: Any, term: str | int | None) -> tuple[Any, str | int | None]:
+    """In a line, positions count its plain regressors as typed, though some may not be axes."""
+    typed, axes = fit.sample.typed_axes, [variable.name for variable in fit.sample.smooth]
+    if isinstance(term, Integral) and -len(typed) <= int(term) < len(typed):
+        return deriv, typed[int(term)]
+    if term is None and np.ndim(deriv) == 1 and len(deriv) == len(typed) != len(axes):
+        orders = {name: order for name, order in zip(typed, deriv, strict=True) if order}
+        if orders.keys() <= set(axes):
+            return tuple(orders.get(name, 0) for name in axes), None
+        if list(orders.values()) == [1]:
+            return 1, min(orders)
+    return deriv, term
 
 
 def is_an_axis(fit: Estimate, term: str | int) -> bool:
@@ -75,8 +92,8 @@ def slopes(target: Target) -> list[Target]:
 
 def curve_targets(fit: Estimate) -> list[Target]:
     """The curve, or each of its additive components."""
-    terms = range(len(fit.curve.sieve.components)) or [None]
-    return [target_of(fit, 0, term) for term in terms]
+    components = enumerate(fit.curve.sieve.components)
+    return [Target(axes, (0,) * len(axes), j) for j, axes in components] or [fit.whole_curve]
 
 
 def main_targets(fit: Estimate) -> list[Target]:
