@@ -16,7 +16,8 @@ import numpy as np
 from npivkit.data.describe import Description
 from npivkit.engine.columns import block_size
 from npivkit.engine.linalg import TOLERANCE, Factor
-from npivkit.engine.sample import Block, ChangedRows, LinearChange, Sample
+from npivkit.engine.rows import Block, ChangedRows
+from npivkit.engine.sample import LinearChange, Sample
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.variable import Variable
 

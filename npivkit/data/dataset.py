@@ -13,7 +13,6 @@ from npivkit.data.exogeneity import (
     require_instruments,
     require_no_copied_regressor,
     with_shared_terms,
-    with_stored_functions,
 )
 from npivkit.data.formulas.encoder import Encoder, Role
 from npivkit.data.formulas.layout import Layout
@@ -24,9 +23,11 @@ from npivkit.data.labels import notes_about_labels
 from npivkit.data.notes import DroppedRows, DuplicateInstruments
 from npivkit.data.originals import Originals
 from npivkit.data.space import require_distant_pairs
+from npivkit.data.stored import with_stored_functions
 from npivkit.data.tables.column import Column
 from npivkit.data.time import Periods
-from npivkit.engine.sample import Rows, Sample
+from npivkit.engine.rows import Rows
+from npivkit.engine.sample import Sample
 from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from npivkit.engine.products import gram
-from npivkit.engine.sample import Block, Dummy, add
+from npivkit.engine.rows import Block, Dummy, add
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.matrix import BasisMatrix
 

@@ -8,7 +8,7 @@ from npivkit.data.describe import Description
 from npivkit.data.formulas.encoder import Encoder
 from npivkit.engine.sample import Sample
 from npivkit.kernel.errors import NpivError
-from npivkit.kernel.notes import Note, warn
+from npivkit.kernel.notes import Note
 from npivkit.kernel.variable import Variable
 from npivkit.text.lists import joined
 
@@ -31,16 +31,6 @@ class OutcomeAsControl(Note):
     """
 
     code, severity = "outcome-as-control", "unreliable"
-
-
-class StoredFunction(Note):
-    """A line has a regressor, and its square or the like as a column of its own. The coefficients
-    are right. But slopes, bands and plots move each of the two with the other held fixed.
-
-    Type the function in the formula, as in `I(x**2)`. The slope then runs through both.
-    """
-
-    code, severity = "stored-function", "caution"
 
 
 def with_shared_terms(sample: Sample, encoder: Encoder, description: Description) -> Sample:
@@ -90,29 +80,6 @@ def require_no_copied_regressor(sample: Sample, description: Description) -> Non
                     "instrument, so that would turn IV into least squares.",
                     remedy="Leave it out.",
                 )
-
-
-def with_stored_functions(sample: Sample, encoder: Encoder, description: Description) -> Sample:
-    """A line that knows of such columns as a stored square. It warns of the main regressor's."""
-    layout, outputs, found = encoder.layout, encoder.outputs, {}
-    for axis, x in enumerate(sample.smooth):
-        own, functions = layout.columns_in([outputs[x.column]]), description.functions_of(x.column)
-        others = (v for v in sample.terms if not own & layout.columns_in([outputs[v.column]]))
-        stored = (v for v in others if v.column in functions)
-        if stored_ones := tuple(
-            v for v in stored if not description.are_duplicates(x.column, v.column)
-        ):
-            found[axis] = stored_ones
-    main = [j for j in found if sample.smooth[j] in (sample.endogenous or sample.smooth[:1])]
-    for axis in main[:1]:
-        name, other = sample.smooth[axis].name, found[axis][0].name
-        note = StoredFunction(
-            f"The slope in `{name}` holds `{other}` fixed, though that is a function of it.",
-            "So it is one term's coefficient, and not the whole slope.",
-            f"Type the function in the formula, as in `I({name}**2)`, in place of `{other}`.",
-        )
-        warn(note)
-    return attrs.evolve(sample, stored_functions=found)
 
 
 def notes_about_exogeneity(

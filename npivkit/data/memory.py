@@ -20,8 +20,8 @@ from npivkit.data.progress import track
 from npivkit.data.tables.cleaning import clean, count_labels, in_order
 from npivkit.data.tables.column import Column
 from npivkit.engine.columns import block_size
+from npivkit.engine.rows import Block, Rows, add
 from npivkit.engine.runtime import threaded
-from npivkit.engine.sample import Block, Rows, add
 from npivkit.kernel.arrays import Array
 
 T = TypeVar("T")

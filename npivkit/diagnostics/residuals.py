@@ -11,7 +11,7 @@ from npivkit.diagnostics.exogeneity import NEARLY_ALL
 from npivkit.diagnostics.remedies import FEW_VALUES, or_second_rule
 from npivkit.diagnostics.variance import FEW_CLUSTERS
 from npivkit.engine.columns import block_size
-from npivkit.engine.sample import Block
+from npivkit.engine.rows import Block
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import values_at
 from npivkit.kernel.notes import Note

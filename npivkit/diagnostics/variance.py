@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 
 from npivkit.engine.columns import block_size
-from npivkit.engine.sample import Block, Sample
+from npivkit.engine.rows import Block
+from npivkit.engine.sample import Sample
 from npivkit.kernel.arrays import Array, consecutive
 from npivkit.kernel.notes import Note
 from npivkit.kernel.variable import Variable

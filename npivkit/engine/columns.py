@@ -10,8 +10,9 @@ from weakref import WeakKeyDictionary
 import attrs
 import numpy as np
 
+from npivkit.engine.rows import Block
 from npivkit.engine.rung import Rung
-from npivkit.engine.sample import Block, Sample
+from npivkit.engine.sample import Sample
 from npivkit.engine.spans import Linear, Span, without_values
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.matrix import BasisMatrix

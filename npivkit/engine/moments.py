@@ -12,8 +12,9 @@ from npivkit.engine.columns import Columns, Evaluated, block_size, must_vary
 from npivkit.engine.effects import Dummies, regress_on_dummies
 from npivkit.engine.linalg import TOLERANCE, Factor
 from npivkit.engine.products import cross, gram
+from npivkit.engine.rows import Block
 from npivkit.engine.rung import Rung
-from npivkit.engine.sample import Block, Sample
+from npivkit.engine.sample import Sample
 from npivkit.engine.spans import Span
 from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array, consecutive

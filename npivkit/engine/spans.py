@@ -9,7 +9,8 @@ import attrs
 import numpy as np
 from scipy import sparse
 
-from npivkit.engine.sample import Block, Dummy, Generated, Sample
+from npivkit.engine.rows import Block, Dummy
+from npivkit.engine.sample import Generated, Sample
 from npivkit.kernel.arrays import Array, consecutive
 from npivkit.kernel.basis import Sieve, values_at
 from npivkit.kernel.matrix import BasisMatrix

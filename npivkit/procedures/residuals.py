@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from npivkit.engine.columns import Columns
-from npivkit.engine.sample import Block
+from npivkit.engine.rows import Block
 from npivkit.kernel.arrays import Array
 from npivkit.procedures.estimate import Estimate
 

@@ -10,7 +10,7 @@ from scipy import linalg
 from npivkit.data.formulas.points import require_first_order
 from npivkit.engine.columns import block_size
 from npivkit.engine.products import cross
-from npivkit.engine.sample import Block
+from npivkit.engine.rows import Block
 from npivkit.engine.sandwich.terms import Residual, RowValues, Score
 from npivkit.engine.spans import without_values
 from npivkit.fitting.run import Model

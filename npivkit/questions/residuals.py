@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from npivkit.engine.columns import block_size
-from npivkit.engine.sample import Block
+from npivkit.engine.rows import Block
 from npivkit.kernel.arrays import Array
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.residuals import Residuals

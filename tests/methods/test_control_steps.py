@@ -10,7 +10,7 @@ from linearmodels.iv import IV2SLS
 from samples import allow_warnings, assert_close, assert_same_bands
 
 import npivkit as nk
-from npivkit.engine.sample import Block
+from npivkit.engine.rows import Block
 from npivkit.engine.sandwich import passes
 from npivkit.methods.control_function import generated, independence, scale, shift
 from npivkit.simulation import design

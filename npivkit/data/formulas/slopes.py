@@ -11,7 +11,7 @@ import numpy as np
 from npivkit.data.formulas.encoder import Encoder
 from npivkit.data.formulas.layout import Layout
 from npivkit.data.tables.cleaning import Cleaned
-from npivkit.engine.sample import Block
+from npivkit.engine.rows import Block
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 

@@ -27,7 +27,7 @@ from npivkit.data.partitioned.sketch import Sketch
 from npivkit.data.tables.cleaning import Cleaned, Use, clean, count_labels, in_order
 from npivkit.data.tables.column import Column
 from npivkit.data.tables.table import Table, without_rows
-from npivkit.engine.sample import Block, Rows
+from npivkit.engine.rows import Block, Rows
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 

@@ -9,8 +9,8 @@ import dask
 from dask.base import get_scheduler
 
 from npivkit.data.progress import DELAY_SECONDS, track
+from npivkit.engine.rows import add
 from npivkit.engine.runtime import one_blas_thread
-from npivkit.engine.sample import add
 from npivkit.kernel.errors import NpivError
 
 FAN_IN = 8

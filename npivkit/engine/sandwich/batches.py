@@ -14,7 +14,8 @@ import attrs
 import numpy as np
 
 from npivkit.engine.moments import Moments
-from npivkit.engine.sample import Block, Sample, SomeRows, add
+from npivkit.engine.rows import Block, SomeRows, add
+from npivkit.engine.sample import Sample
 from npivkit.engine.sandwich import passes
 from npivkit.engine.sandwich.stack import Stack
 from npivkit.engine.sandwich.variances import bartlett

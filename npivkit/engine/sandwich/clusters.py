@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 from scipy import sparse
 
-from npivkit.engine.sample import add
+from npivkit.engine.rows import add
 from npivkit.kernel.arrays import Array
 
 

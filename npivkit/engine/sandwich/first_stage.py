@@ -19,7 +19,8 @@ import numpy as np
 from npivkit.engine.columns import Columns, block_size
 from npivkit.engine.moments import Moments, user_controls
 from npivkit.engine.products import cross
-from npivkit.engine.sample import Block, Generated, Sample
+from npivkit.engine.rows import Block
+from npivkit.engine.sample import Generated, Sample
 from npivkit.engine.sandwich.terms import Combination, Hat, Product, Residual, RowValues, Score
 from npivkit.engine.sandwich.variances import Vcov
 from npivkit.kernel.arrays import Array

@@ -12,7 +12,8 @@ import numpy as np
 from npivkit.engine.columns import Columns, Evaluated, block_size
 from npivkit.engine.moments import Moments
 from npivkit.engine.products import gram, renumbered
-from npivkit.engine.sample import Block, Sample
+from npivkit.engine.rows import Block
+from npivkit.engine.sample import Sample
 from npivkit.engine.sandwich import cells, demeaning
 from npivkit.engine.sandwich.clusters import ClusterSums
 from npivkit.engine.sandwich.leverage import corrected_sums

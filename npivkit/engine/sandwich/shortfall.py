@@ -14,7 +14,8 @@ from scipy import sparse
 
 from npivkit.engine.columns import block_size
 from npivkit.engine.effects import Dummies
-from npivkit.engine.sample import Block, Sample
+from npivkit.engine.rows import Block
+from npivkit.engine.sample import Sample
 from npivkit.engine.sandwich.variances import Vcov, over_ways
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.variable import Variable

@@ -13,7 +13,8 @@ import numpy as np
 from npivkit.engine.columns import Evaluated
 from npivkit.engine.moments import Moments
 from npivkit.engine.products import cross, group_matrix
-from npivkit.engine.sample import Block, Sample
+from npivkit.engine.rows import Block
+from npivkit.engine.sample import Sample
 from npivkit.engine.sandwich.cells import SPARSE_COST
 from npivkit.engine.sandwich.leverage import Factors, Leverage
 from npivkit.engine.sandwich.terms import Combination, Product, Residual, RowValues, Score

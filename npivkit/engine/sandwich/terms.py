@@ -10,7 +10,7 @@ from functools import cached_property
 
 import attrs
 
-from npivkit.engine.sample import Block
+from npivkit.engine.rows import Block
 from npivkit.kernel.arrays import Array
 
 

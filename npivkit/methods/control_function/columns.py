@@ -6,7 +6,8 @@ import attrs
 import numpy as np
 
 from npivkit.engine.columns import Columns
-from npivkit.engine.sample import Block, Sample
+from npivkit.engine.rows import Block
+from npivkit.engine.sample import Sample
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.variable import Variable
 

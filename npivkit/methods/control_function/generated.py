@@ -19,7 +19,8 @@ from functools import partial
 import attrs
 import numpy as np
 
-from npivkit.engine.sample import Block, Generated, Sample
+from npivkit.engine.rows import Block
+from npivkit.engine.sample import Generated, Sample
 from npivkit.engine.sandwich.variances import Vcov
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.variable import Variable

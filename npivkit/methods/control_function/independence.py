@@ -12,8 +12,9 @@ from scipy.special import chdtrc
 from npivkit.engine.columns import block_size
 from npivkit.engine.linalg import Factor
 from npivkit.engine.moments import Moments, collect
+from npivkit.engine.rows import Block
 from npivkit.engine.rung import Rung
-from npivkit.engine.sample import Block, Sample
+from npivkit.engine.sample import Sample
 from npivkit.engine.sandwich import Sandwich
 from npivkit.engine.sandwich.shortfall import shortfall
 from npivkit.engine.sandwich.terms import RowValues, Score

@@ -14,7 +14,8 @@ import numpy as np
 
 from npivkit.engine.columns import block_size
 from npivkit.engine.linalg import independent_in_order
-from npivkit.engine.sample import Block, Sample
+from npivkit.engine.rows import Block
+from npivkit.engine.sample import Sample
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.variable import Variable
 from npivkit.methods.control_function.columns import Functions, linear_variable

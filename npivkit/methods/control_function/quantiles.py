@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from npivkit.engine.columns import block_size
-from npivkit.engine.sample import Block
+from npivkit.engine.rows import Block
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.methods.control_function.generated import ControlStage, first_stage, stage_of

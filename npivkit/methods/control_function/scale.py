@@ -13,7 +13,8 @@ import attrs
 import numpy as np
 
 from npivkit.engine.columns import block_size
-from npivkit.engine.sample import Block, Sample
+from npivkit.engine.rows import Block
+from npivkit.engine.sample import Sample
 from npivkit.kernel.arrays import Array
 from npivkit.methods.control_function.columns import Functions, snapped
 from npivkit.methods.control_function.shift import Shift

@@ -13,7 +13,8 @@ import attrs
 import numpy as np
 
 from npivkit.engine.linalg import TOLERANCE
-from npivkit.engine.sample import Block, Sample
+from npivkit.engine.rows import Block
+from npivkit.engine.sample import Sample
 from npivkit.engine.sandwich.variances import Vcov
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError

@@ -17,7 +17,8 @@ import numpy as np
 from npivkit.engine.columns import winsorized
 from npivkit.engine.linalg import Factor
 from npivkit.engine.moments import Moments
-from npivkit.engine.sample import Block, Index, Sample
+from npivkit.engine.rows import Block
+from npivkit.engine.sample import Index, Sample
 from npivkit.engine.sandwich.variances import Vcov
 from npivkit.engine.spans import without_values
 from npivkit.kernel.arrays import Array

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from npivkit.engine.columns import block_size
-from npivkit.engine.sample import Block
+from npivkit.engine.rows import Block
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.notes import Note, warn
