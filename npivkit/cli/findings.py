@@ -204,10 +204,7 @@ class ComparisonFindings:
 
     def record(self) -> dict[str, Any]:
         return {
-            "fits": [
-                {"fit": name, **one.record(), **_answers(one.result, self.arguments.alpha)}
-                for name, one in self.each.items()
-            ],
+            "fits": [{"fit": name, **_compared_record(one)} for name, one in self.each.items()],
             "failures": [{"fit": k, "error": cause} for k, cause in self.fits.failures.items()],
         }
 
@@ -239,14 +236,14 @@ def _summary_figures(result: Result, alpha: float) -> dict[str, Any]:
     }
 
 
-def _answers(result: Result, alpha: float) -> dict[str, Any]:
-    """The further figures of a comparison's summary."""
-    (answer,), linearity = answers(result._model, [0.5], alpha), result._linearity
-    stages = first_stages(result._fit).items()
-    return {
-        "average_slope": answer.average and attrs.asdict(answer.average),
+def _compared_record(findings: Findings) -> dict[str, Any]:
+    """A fit's record, with the keys that only a comparison has."""
+    result, record = findings.result, findings.record()
+    (slope,), linearity = record["average_slopes"].values(), result._linearity
+    return record | {
+        "average_slope": slope,
         "linearity_is_brief": bool(linearity and linearity.is_brief),
-        "first_stage_F": {name: one.F if math.isfinite(one.F) else None for name, one in stages},
+        "first_stage_F": {name: stage["F"] for name, stage in record["first_stage"].items()},
         "warnings": result.notes,
     }
 

@@ -77,12 +77,7 @@ def assemble(
         warn(note)
 
     def variables(roles: Sequence[Role]) -> tuple[Variable, ...]:
-        return tuple(
-            _variable(role, description)
-            if role.linear
-            else _smooth(_variable(role, description), *order_statistics[role.column])
-            for role in roles
-        )
+        return tuple(_variable(role, description, order_statistics) for role in roles)
 
     regressors, instruments = variables(encoder.roles(layout.regressors)), None
     if layout.instruments is not None:
@@ -103,7 +98,7 @@ def assemble(
     sample = Sample(
         rows=rows,
         nobs=description.rows,
-        outcome=_variable(Role(layout.label(layout.outcome), 0), description),
+        outcome=_variable(Role(layout.label(layout.outcome), 0), description, {}),
         regressors=regressors,
         instruments=instruments,
         mean_weight=description.weight / description.rows,
@@ -137,7 +132,7 @@ def assemble(
     outputs, curved = encoder.outputs, layout.columns_in(layout.regressors.smooth_code)
     computed = {j for j, name in enumerate(outputs) if name not in layout.references}
     # The curve may repeat a term in its own regressors, and nothing else may then lean on that.
-    fixed = {j for j, name in enumerate(outputs) if layout.columns_in([name]) <= curved}
+    fixed = {j for j, own in enumerate(encoder.sources) if own <= curved}
     if layout.is_line:  # it repeats only its axes themselves
         axes = [variable.column for variable in sample.terms if not variable.linear]
         fixed = {j for j in fixed if any(description.are_duplicates(j, axis) for axis in axes)}
@@ -170,7 +165,9 @@ def _listing(missing: Mapping[str, int]) -> str:
     return ", ".join(f"{count:,} in `{name}`" for name, count in missing.items())
 
 
-def _variable(role: Role, description: Description) -> Variable:
+def _variable(
+    role: Role, description: Description, order_statistics: Mapping[int, tuple[Array, Array | None]]
+) -> Variable:
     j = role.column
     low, high = float(description.minima[j]), float(description.maxima[j])
     scale = float(np.sqrt(description.scatter[j, j] / description.weight)) if low < high else 0.0
@@ -181,10 +178,10 @@ def _variable(role: Role, description: Description) -> Variable:
             f"Rescale it, to a standard deviation between {1 / limit:g} and {limit:g}."
         )
     mean = float(np.clip(description.means[j], low, high))
-    return Variable(**attrs.asdict(role), mean=mean, scale=scale, minimum=low, maximum=high)
-
-
-def _smooth(variable: Variable, ordered: Array, ranks: Array | None) -> Variable:
+    variable = Variable(**attrs.asdict(role), mean=mean, scale=scale, minimum=low, maximum=high)
+    if role.linear or j not in order_statistics:
+        return variable
+    ordered, ranks = order_statistics[j]
     return attrs.evolve(variable, ordered=ordered, ranks=ranks)
 
 

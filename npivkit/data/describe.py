@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
+from functools import cached_property
 
 import attrs
 import numpy as np
@@ -128,7 +129,7 @@ class Description:
         is_product = (times & ~alone).any(axis=1)
         return set(varied[is_product].tolist())
 
-    @property
+    @cached_property
     def _varied(self) -> Array:
         changes = np.count_nonzero(np.diff(np.sort(self.some_rows, axis=0), axis=0), axis=0)
         return np.flatnonzero(changes >= LEAST_VALUES)

@@ -35,17 +35,15 @@ class OutcomeAsControl(Note):
 
 def with_shared_terms(sample: Sample, encoder: Encoder, description: Description) -> Sample:
     """A control that is spelt in two ways, as `g` and `C(g)`, becomes one term of both sides."""
-    layout, outputs = encoder.layout, encoder.outputs
+    layout = encoder.layout
     if layout.names_endogenous or len(sample.endogenous) < 2:
         return sample
-    sources = {
-        v: layout.columns_in([outputs[v.column]]) for v in (*sample.endogenous, *sample.excluded)
-    }
+    sources = encoder.sources
     twins = {
         instrument: regressor
         for instrument in sample.excluded
         for regressor in sample.endogenous
-        if sources[instrument] == sources[regressor]
+        if sources[instrument.column] == sources[regressor.column]
         and (instrument.linear == regressor.linear or layout.is_line)
         and description.are_duplicates(instrument.column, regressor.column)
     }
@@ -85,14 +83,12 @@ def require_no_copied_regressor(sample: Sample, description: Description) -> Non
 def notes_about_exogeneity(
     sample: Sample, encoder: Encoder, description: Description
 ) -> Iterator[Note]:
-    layout, outputs = encoder.layout, encoder.outputs
+    layout, sources = encoder.layout, encoder.sources
     exogenous = [v for v in sample.instruments or sample.regressors if v.scale]
 
     def typed_from(source: Variable) -> list[Variable]:
-        columns = layout.columns_in([outputs[source.column]])
-        return [
-            v for v in exogenous if columns <= layout.columns_in([outputs[v.column]]) and columns
-        ]
+        columns = sources[source.column]
+        return [v for v in exogenous if columns and columns <= sources[v.column]]
 
     def stored_from(source: Variable) -> list[Variable]:
         functions = description.functions_of(source.column)

@@ -82,7 +82,7 @@ def _loaded(load: Callable[[Collection[str]], Dataset]) -> Dataset:
     for note in notes_about_steps(dataset.encoder.layout):
         warn(note)
     if dataset.originals and sample.linear_slopes:
-        paths = paths_of(dataset.encoder, dataset.originals, list(sample.linear_slopes))
+        paths = paths_of(dataset.encoder, dataset.originals, sample.linear_slopes)
         dataset = attrs.evolve(dataset, sample=attrs.evolve(sample, paths=paths))
     return dataset
 

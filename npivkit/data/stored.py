@@ -20,15 +20,18 @@ class StoredFunction(Note):
 
 def with_stored_functions(sample: Sample, encoder: Encoder, description: Description) -> Sample:
     """A line that knows of such columns as a stored square. It warns of the main regressor's."""
-    layout, outputs, found = encoder.layout, encoder.outputs, {}
+    sources, found = encoder.sources, {}
     for axis, x in enumerate(sample.smooth):
-        own, functions = layout.columns_in([outputs[x.column]]), description.functions_of(x.column)
-        others = (v for v in sample.terms if not own & layout.columns_in([outputs[v.column]]))
-        stored = (v for v in others if v.column in functions)
-        if stored_ones := tuple(
-            v for v in stored if not description.are_duplicates(x.column, v.column)
-        ):
-            found[axis] = stored_ones
+        functions = description.functions_of(x.column)
+        stored = tuple(
+            v
+            for v in sample.terms
+            if v.column in functions
+            and not sources[x.column] & sources[v.column]
+            and not description.are_duplicates(x.column, v.column)
+        )
+        if stored:
+            found[axis] = stored
     main = [j for j in found if sample.smooth[j] in (sample.endogenous or sample.smooth[:1])]
     for axis in main[:1]:
         name, other = sample.smooth[axis].name, found[axis][0].name

@@ -77,14 +77,10 @@ def require_redundant_controls(fit: Estimate) -> None:
 
 def absorbed_instruments(fit: Estimate) -> Iterator[Note]:
     """Dummies are passed over: the effects are expected to absorb some of a set."""
-    moments, sample = fit.system.joint, fit.sample
-    if not sample.effect_levels or sample is not sample.as_typed:
+    dummies, sample = fit.system.joint.dummies, fit.sample
+    if not dummies or sample is not sample.as_typed:
         return
-    count, ones = len(sample.excluded), moments.columns.constant
-    places = enumerate(sample.excluded, moments.columns.size - count)
-    within = moments.gram.diagonal() - moments.raw[ones] ** 2 / moments.raw[ones, ones]
-    lost = [v for j, v in places if within[j] <= TOLERANCE * moments.raw[j, j] and not v.linear]
-    if lost:
+    if lost := [v for v in sample.excluded if v.column in dummies.absorbed and not v.linear]:
         yield CollinearTerms(
             f"Left out the instrument {listed(lost)}: the fixed effects absorb it."
         )

@@ -14,6 +14,7 @@ from npivkit.kernel.variable import Variable
 from npivkit.methods import method_of
 from npivkit.procedures import defaults
 from npivkit.procedures.estimate import Estimate
+from npivkit.procedures.first_stage.regression import FEWER_INSTRUMENTS
 from npivkit.procedures.first_stage.strength import Strength, may_fit_clusters
 from npivkit.text.lists import sentences
 
@@ -204,10 +205,7 @@ def _of_weakness(fit: Estimate, x: Variable, typed: Strength, sieve: Strength) -
 def _remedy(fit: Estimate, typed: Strength, is_weak: bool) -> str:
     sample, settings, method = fit.sample, fit.settings, method_of(fit)
     if _is_crowded(typed.count, typed.F) and typed.count > SMALLEST_K:
-        return (
-            "Use fewer instruments. For the dummies of groups such as judges, use as the one "
-            "instrument the regressor's mean over the other rows of each group."
-        )
+        return FEWER_INSTRUMENTS
     if is_weak:
         return ""
     remedies = [as_controls(sample, settings) or method.fewer_instruments(sample, settings)]

@@ -95,6 +95,7 @@ class Dummies:
     gram: Any  # D'D, sparse
     levels: tuple[int, ...]
     nested: tuple[bool, ...] | None  # with clusters: whether each set lies within some way's
+    absorbed: frozenset[int] = frozenset()  # the columns of instruments that they leave nothing of
 
     @property
     def set_apart(self) -> list[bool]:

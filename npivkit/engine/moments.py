@@ -210,7 +210,7 @@ def _absorb(
         reaches = [np.diff(sparse.csr_array(way).indptr) for way in links]
         sets = consecutive(columns.effect_levels)
         nested = tuple(any(reach[own].max() == 1 for reach in reaches) for own in sets)
-    dummies = Dummies(dummy_gram, columns.effect_levels, nested)
+    dummies = Dummies(dummy_gram, columns.effect_levels, nested, frozenset(v.column for v in lost))
     return attrs.evolve(moments, gram=absorbed, effects=effects, dummies=dummies)
 
 

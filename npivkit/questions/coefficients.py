@@ -51,15 +51,12 @@ def line_effects(fit: Estimate, alpha: float = 0.05) -> dict[str, Effect]:
     Without fixed effects there is also the "Intercept", the line's value where every term is zero.
     """
     smooth, whole = fit.sample.smooth, fit.whole_curve
-    means = np.array([[variable.mean for variable in smooth]])
-    rows = axis_rows(fit)
-    pairs = zip(smooth, rows, strict=True)
+    pairs = zip(smooth, axis_rows(fit), strict=True)
     effects = {v.name: effect(fit, row, alpha) for v, row in pairs if v in fit.sample.terms}
     if not fit.sample.effect_levels:
-        # Zero may lie outside the support, so the line is followed there from the means.
-        point = np.hstack([means, np.zeros((1, len(fit.sample.linear)))])
-        start = fit.curve.basis(point, attrs.evolve(whole, has_linear=bool(fit.sample.linear)))
-        effects["Intercept"] = level_effect(fit, (start - means @ rows)[0], alpha)
+        zero = np.zeros((1, len(fit.sample.regressors)))
+        (row,) = fit.curve.basis(zero, attrs.evolve(whole, has_linear=bool(fit.sample.linear)))
+        effects["Intercept"] = level_effect(fit, row, alpha)
     return effects
 
 

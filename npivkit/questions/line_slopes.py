@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from npivkit.data.formulas.encoder import Encoder
-from npivkit.data.formulas.paths import with_fillers
+from npivkit.data.formulas.paths import row_weights, with_fillers
 from npivkit.data.formulas.slopes import numeric_aliases, slopes_in_column, terms_holding
 from npivkit.data.tables.cleaning import Cleaned
 from npivkit.fitting.run import Model
@@ -61,7 +61,6 @@ def _mean_slopes(model: Model, name: str) -> Array:
 
 
 def _total_slopes(encoder: Encoder, name: str, data: Cleaned) -> Array:
-    weights = encoder.layout.weights
     slopes = slopes_in_column(encoder, with_fillers(encoder, data), name)
-    total: Array = data.values[weights] @ slopes if weights else slopes.sum(axis=0)
+    total: Array = row_weights(encoder, data) @ slopes
     return total

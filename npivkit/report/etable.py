@@ -118,7 +118,7 @@ def _slope_effects(model: Model) -> dict[str, Effect]:
     effects = {}
     for answer in answers(model, QUANTILES, ALPHA):
         if answer.average:
-            effects[average_label(model, answer)] = answer.average
+            effects[average_label(model, answer.axis)] = answer.average
         what, name = "Slope" if answer.slope else "Curve", along(model.fit, answer.axis)
         # maketables does not escape a percent sign, which in LaTeX would hide the rest of the row.
         labels = [f"{what} at the {100 * q:.0f}th percentile of {name}" for q in answer.shares]

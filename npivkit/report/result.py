@@ -199,9 +199,9 @@ class Result(ETableColumn):
 
         Args:
             outside: A line goes on for ever, unless this is "nan" or "clip". For points outside a
-                curve's support: "raise", "nan", "clip" to its edge, or
-                "linear" to follow the tangent there. The tangent is in the regressors after any
-                transform, and a derivative is that of the continued curve.
+                curve's support: "raise", "nan", "clip" to its edge, or "linear" to follow the
+                tangent there. The tangent is in the regressors after any transform, and a
+                derivative is that of the continued curve.
         """
         return points.predict(self._model, at, target_of(self._fit, deriv, term), outside)
 

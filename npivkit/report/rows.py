@@ -40,7 +40,7 @@ def slope_rows(model: Model, alpha: float, reference: Any = None) -> Rows:
     rows: Rows = {}
     for answer in answers(model, QUANTILES, alpha, whole_reference(model, reference)):
         if answer.average:
-            rows[average_label(model, answer)] = _cells(answer.average)
+            rows[average_label(model, answer.axis)] = _cells(answer.average)
         if answer.slope and method_of(model.fit).fits_curve:  # a line's are in its coefficients
             rows |= band_rows(_quantile_labels(model, answer, "Slope"), answer.slope)
         if answer.curve.reference:
@@ -52,15 +52,13 @@ def slope_rows(model: Model, alpha: float, reference: Any = None) -> Rows:
     return rows
 
 
-def average_label(model: Model, answer: Answer) -> str:
+def average_label(model: Model, axis: int) -> str:
     """An average runs through every term that is typed with the regressor, but no stored one."""
     sample = model.fit.sample
-    name, stored = sample.smooth[answer.axis].name, sample.stored_functions.get(answer.axis)
-    return (
-        f"Slope in {name}, with {stored[0].name} held fixed"
-        if stored
-        else f"Average slope in {name}"
-    )
+    name = sample.smooth[axis].name
+    if stored := sample.stored_functions.get(axis):
+        return f"Slope in {name}, with {stored[0].name} held fixed"
+    return f"Average slope in {name}"
 
 
 def _quantile_labels(model: Model, answer: Answer, what: str) -> list[str]:
@@ -83,21 +81,19 @@ def once_each(models: Sequence[Model], slopes: Sequence[Rows], linear: Sequence[
         if method_of(model.fit).fits_curve:
             continue
         for axis, variable in enumerate(sample.smooth):
-            own = (f"Average slope in {variable.name}", f"Slope in {variable.name}, with ")
-            label = next((k for k in averages if k == own[0] or k.startswith(own[1])), None)
+            if (label := average_label(model, axis)) not in averages:
+                continue
             is_a_coefficient = axis not in sample.linear_slopes
-            if label and is_a_coefficient and (variable.name in names or label != own[0]):
+            if is_a_coefficient and (variable.name in names or axis in sample.stored_functions):
                 terms[variable.name] = averages.pop(label)
-            elif label and variable not in sample.terms and averages[label] in terms.values():
+            elif variable not in sample.terms and averages[label] in terms.values():
                 del averages[label]  # a category's, which is one of its dummies'
 
 
 def linear_rows(models: Sequence[Model]) -> list[Rows]:
     """A dummy whose base category differs between the fits has a row for each base."""
     effects = [beside_averages(model.fit) for model in models]
-    if any(
-        method_of(model.fit).fits_curve for model in models
-    ):  # a curve has none to set beside it
+    if any(method_of(model.fit).fits_curve for model in models):  # a curve has no intercept
         effects = [{k: e for k, e in own.items() if k != "Intercept"} for own in effects]
     bases = [m.dataset.encoder.base_categories(own) for m, own in zip(models, effects, strict=True)]
 

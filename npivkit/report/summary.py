@@ -116,7 +116,7 @@ def _averages(model: Model, found: Sequence[Answer], alpha: float) -> list[Grid 
     sample, lines, rows = model.fit.sample, linear_slopes(model, alpha), []
     for answer in found:
         if answer.average:
-            rows.append(_effect_row(average_label(model, answer), answer.average))
+            rows.append(_effect_row(average_label(model, answer.axis), answer.average))
         if lines:
             method = "Linear IV" if sample.instruments else "Least squares"
             rows.append(_effect_row(f"{method} slope", lines[answer.axis]))

@@ -15,12 +15,9 @@ from npivkit.engine.rows import Block, Dummy
 from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError, TooLargeError
+from npivkit.procedures.first_stage.regression import FEWER_INSTRUMENTS
 
 WORTH_CODES = 5  # levels
-FEWER_INSTRUMENTS = (
-    "Use fewer instruments. For the dummies of groups such as judges, use as the one instrument "
-    "the regressor's mean over the other rows of each group."
-)
 
 
 @attrs.frozen
@@ -81,6 +78,11 @@ class Encoder:
     def outputs(self) -> list[str]:
         """The columns of a block. One that stands on both sides is there once."""
         return list(dict.fromkeys(name for step in self.steps.values() for name in step.outputs))
+
+    @property
+    def sources(self) -> list[set[str]]:
+        """For each of `outputs`, the names of the data's columns that it is made from."""
+        return [self.layout.columns_in([name]) for name in self.outputs]
 
     @property
     def smooth_columns(self) -> list[int]:

@@ -7,7 +7,7 @@ slow, so a few typical rows stand in for them; see `_Typical`.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,7 @@ import numpy as np
 
 from npivkit.data.formulas.encoder import Encoder
 from npivkit.data.formulas.points import require_first_order
-from npivkit.data.formulas.slopes import at_level, moving_column, moving_terms, slopes
+from npivkit.data.formulas.slopes import at_level, moving_column, slopes
 from npivkit.data.originals import Originals
 from npivkit.data.tables.cleaning import Cleaned
 from npivkit.data.tables.column import Column
@@ -107,15 +107,16 @@ class _Typical:
 class _Paths(Paths):
     encoder: Encoder
     originals: Originals
+    terms: Mapping[int, Collection[int]]  # by axis, the positions of the linear terms that hold it
     numbers: Mapping[int, _Number]  # by axis
-    category: bool  # the first axis runs from a category's first level, 0, to its second, 1
     _typical: dict[tuple[int, ...], _Typical] = attrs.field(factory=dict, init=False)
 
     def traced(self, axes: Sequence[int]) -> list[int]:
-        return [axis for axis in axes if axis in self.numbers or (self.category and axis == 0)]
+        is_category = self.encoder.layout.has_category_axis
+        return [axis for axis in axes if axis in self.numbers or (is_category and axis == 0)]
 
     def followed(self, axes: Sequence[int]) -> list[int]:
-        return sorted({j for axis in self.traced(axes) for j in moving_terms(self.encoder, axis)})
+        return sorted({j for axis in self.traced(axes) for j in self.terms[axis]})
 
     def __call__(self, x: Array, axes: Sequence[int], deriv: Sequence[int]) -> Array:
         typical = self.typical(tuple(axes))
@@ -159,7 +160,7 @@ class _Paths(Paths):
 
     def _totals(self, x: Array, axes: Sequence[int], data: Cleaned) -> Array:
         """The (points, terms) weighted sums over these rows."""
-        rows, weights = with_fillers(self.encoder, data), _weights(self.encoder, data)
+        rows, weights = with_fillers(self.encoder, data), row_weights(self.encoder, data)
         return np.array([weights @ self._values(rows, one[None], axes, ())[0] for one in x])
 
     def _values(self, base: Cleaned, x: Array, axes: Sequence[int], deriv: Sequence[int]) -> Array:
@@ -174,7 +175,7 @@ class _Paths(Paths):
                 )
                 moved = dict.fromkeys(own, np.repeat(number.backward(values), count))
                 rows = attrs.evolve(rows, values={**rows.values, **moved})
-        if self.category and axes[0] == 0:
+        if layout.has_category_axis and axes[0] == 0:  # its first level is 0, and its second 1
             levels = (at_level(encoder, rows, moving_column(layout, 0), k) for k in (0, 1))
             first, second = (self._terms(one, axes, deriv) for one in levels)
             found = first + np.repeat(x[:, :1], count, axis=0) * (second - first)
@@ -190,26 +191,28 @@ class _Paths(Paths):
         found, axis = np.zeros((len(rows), len(terms))), axes[int(np.argmax(deriv))]
         if self.traced([axis]):
             require_first_order(sum(deriv))
-            found[:, np.isin(terms, moving_terms(encoder, axis))] = slopes(encoder, rows, axis)
+            found[:, np.isin(terms, list(self.terms[axis]))] = slopes(encoder, rows, axis)
         return found
 
 
-def paths_of(encoder: Encoder, originals: Originals, axes: Sequence[int]) -> Paths | None:
-    """For those of `axes` that are monotone in one column, and whose terms stay finite along it."""
+def paths_of(
+    encoder: Encoder, originals: Originals, terms: Mapping[int, Collection[int]]
+) -> Paths | None:
+    """For the axes of `terms` that are monotone in one column, and whose terms stay finite."""
     layout, numbers = encoder.layout, {}
-    for axis in axes:
+    for axis in terms:
         code = layout.regressors.smooth_code[axis]
         is_a_number = layout.moving_aliases(code) and not (axis == 0 and layout.has_category_axis)
         if is_a_number and len(layout.columns_in([code])) == 1:
             numbers[axis] = _Number(encoder, code)
     numbers = {axis: number for axis, number in numbers.items() if number.is_monotone}
-    paths = _Paths(encoder, originals, numbers, layout.has_category_axis)
+    paths = _Paths(encoder, originals, terms, numbers)
     finite = {
         a: one for a, one in numbers.items() if np.isfinite(paths.typical((a,)).weights).all()
     }
     if len(finite) < len(numbers):
         paths = attrs.evolve(paths, numbers=finite)
-    return paths if paths.traced(axes) else None
+    return paths if paths.traced(list(terms)) else None
 
 
 def _some_rows(encoder: Encoder, aliases: list[str], data: Cleaned) -> list[tuple[Any, bool]]:
@@ -221,7 +224,7 @@ def _some_rows(encoder: Encoder, aliases: list[str], data: Cleaned) -> list[tupl
 
     data = with_fillers(encoder, data)
     columns = {alias: data.values[alias] for alias in aliases}
-    table = pd.DataFrame({"all": 0, **columns, "weight": _weights(encoder, data)})
+    table = pd.DataFrame({"all": 0, **columns, "weight": row_weights(encoder, data)})
     labels = ["all", *(alias for alias in aliases if alias in encoder.levels)]
     numbers = [alias for alias in aliases if alias not in labels]
     distinct = table.groupby([*labels, *numbers], observed=True, as_index=False).sum()
@@ -245,7 +248,7 @@ def _calibrated(shares: Array, values: Array, means: Array) -> Array:
     return weights
 
 
-def _weights(encoder: Encoder, data: Cleaned) -> Array:
+def row_weights(encoder: Encoder, data: Cleaned) -> Array:
     alias = encoder.layout.weights
     return data.values[alias] if alias else np.ones(len(data))
 

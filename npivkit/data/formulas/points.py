@@ -158,10 +158,8 @@ class PointReader:
         lacking = {
             name for name in layout.columns_in(side.linear) if not has_column(name, list(table))
         }
-        examples = {a: v[0] for one in self.probes for a, v in one.data.values.items()}
-        examples |= {alias: levels[0] for alias, levels in encoder.levels.items()}
         names = {alias: layout.label(alias) for alias in layout.aliases(list(side.linear))}
-        filler = {name: examples.get(a, 1.0) for a, name in names.items() if name in lacking}
+        filler = {name: encoder.examples[a][0] for a, name in names.items() if name in lacking}
         points = self.read({**filler, **table}, axes, with_linear=True).values
         for j, output in enumerate(encoder.steps[side.linear].outputs if side.linear else ()):
             own = layout.columns_in([output])

@@ -11,6 +11,7 @@ import numpy as np
 from npivkit.data.formulas.encoder import Encoder
 from npivkit.data.formulas.layout import Layout
 from npivkit.data.tables.cleaning import Cleaned
+from npivkit.data.tables.dates import in_days
 from npivkit.engine.rows import Block
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
@@ -103,10 +104,7 @@ def at_level(encoder: Encoder, data: Cleaned, name: str | None, level: int) -> C
 
 def as_number(values: Array) -> Array:
     """Dates and durations count in days."""
-    if values.dtype.kind not in "Mm":
-        return values.astype(float)
-    days: Array = (values - np.zeros(1, values.dtype)) / np.timedelta64(1, "D")
-    return days
+    return in_days(values) if values.dtype.kind in "Mm" else np.asarray(values, float)
 
 
 def ranges_in(encoder: Encoder, data: Cleaned) -> dict[str, tuple[float, float]]:

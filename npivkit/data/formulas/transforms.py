@@ -12,6 +12,7 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_transform
 
 from npivkit.data.formulas.comparisons import Days
+from npivkit.data.tables.dates import in_days
 from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError, TooLargeError
@@ -26,13 +27,10 @@ def _ecdf(values: Any, _state: Any = None) -> Array:
 
 
 def _days(values: Any) -> Array:
-    """Days since 1970-01-01, or the length of a duration in days."""
     times = np.asarray(values)
     if times.dtype.kind not in "Mm":
         raise NpivError("`days` takes dates, or a difference of dates.")
-    elapsed = times - np.datetime64("1970-01-01") if times.dtype.kind == "M" else times
-    days: Array = elapsed / np.timedelta64(1, "D")
-    return days
+    return in_days(times)
 
 
 def _categories(values: Any, *arguments: Any, **options: Any) -> Any:

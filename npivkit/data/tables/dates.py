@@ -127,3 +127,10 @@ def on_local_clock(instants: Array, zone: Any) -> Array:
         )
     except (KeyError, ValueError):
         return instants
+
+
+def in_days(times: Array) -> Array:
+    """Days since 1970-01-01, or the length of a duration in days."""
+    elapsed = times - np.datetime64("1970-01-01") if times.dtype.kind == "M" else times
+    days: Array = elapsed / np.timedelta64(1, "D")
+    return days

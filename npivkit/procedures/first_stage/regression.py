@@ -16,6 +16,11 @@ from npivkit.engine.sandwich.terms import Combination, Hat, Residual, Score
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 
+FEWER_INSTRUMENTS = (
+    "Use fewer instruments. For the dummies of groups such as judges, use as the one instrument "
+    "the regressor's mean over the other rows of each group."
+)
+
 
 @attrs.frozen(eq=False)
 class Regression:
