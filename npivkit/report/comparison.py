@@ -14,10 +14,10 @@ from npivkit.procedures import defaults
 from npivkit.questions.agreement import Reading, readings
 from npivkit.questions.shared.reference import shared_reference
 from npivkit.questions.shared.targets import check_alpha, coverage
+from npivkit.report.commentary import verdicts, width_text
 from npivkit.report.result import Result
 from npivkit.report.rows import unusual_components
 from npivkit.report.summary import model_facts
-from npivkit.report.verdicts import verdicts, width_text
 from npivkit.text.digits import in_full, pvalue_text
 from npivkit.text.document import Document, Grid, Section
 from npivkit.text.lists import joined
