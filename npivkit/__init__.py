@@ -15,6 +15,7 @@ from npivkit.kernel.rule import Choice, Evidence, Rule
 from npivkit.kernel.solver import BasisAt, Equations, Solution, Solver, Variances
 from npivkit.kernel.variable import Variable
 from npivkit.procedures.lepski.rule import Lepski
+from npivkit.questions.anderson_rubin import AndersonRubin
 from npivkit.questions.band import Band
 from npivkit.questions.hypotheses import TestResult
 from npivkit.questions.intervals import Effect
@@ -23,12 +24,14 @@ from npivkit.report.comparison import Comparison
 from npivkit.report.groups import Groups
 from npivkit.report.result import Result
 from npivkit.report.selection import Selection
+from npivkit.report.sensitivity import Sensitivity
 from npivkit.report.table import table
 
 __version__ = "0.1.0"
 
 __all__ = [
     "HAC",
+    "AndersonRubin",
     "Band",
     "Basis",
     "BasisAt",
@@ -53,6 +56,7 @@ __all__ = [
     "ScalarBasis",
     "Scores",
     "Selection",
+    "Sensitivity",
     "Sieve",
     "Solution",
     "Solver",

@@ -42,6 +42,7 @@ def fit(
     data: Any,
     *,
     controls: str | Sequence[str] | None = None,
+    bend_controls: bool | None = None,
     method: str = "npiv",
     basis: str | Basis = "bspline",
     instrument_basis: str | Basis | None = None,
@@ -70,6 +71,9 @@ def fit(
             combined into an index, unless they are typed as `s(w1, w2)`.
         data: A pandas, polars, pyarrow or Dask frame, or a dict of arrays.
         controls: Exogenous terms to add to both sides, such as "age + C(state)".
+        bend_controls: True gives each numeric control with ten values or more a natural cubic
+            spline. By default the fit warns if a control needs one, and a control function adds
+            it. False does neither.
         method: "npiv" is the paper's model. "linear" is two-stage least squares, with every
             variable as it was typed; it uses no basis, dimension or rule. "control_function"
             assumes that the instruments only shift and stretch one endogenous regressor, and so
@@ -98,6 +102,7 @@ def fit(
     _require_known(fit, unknown)
     options = Options(
         method=method,
+        bend_controls=bend_controls,
         basis=basis,
         instrument_basis=instrument_basis,
         solver=solver,
@@ -125,6 +130,7 @@ def fit_arrays(
     w: Any = None,
     *,
     controls: Any = None,
+    bend_controls: bool | None = None,
     method: str = "npiv",
     basis: str | Basis = "bspline",
     instrument_basis: str | Basis | None = None,
@@ -158,6 +164,7 @@ def fit_arrays(
     _require_known(fit_arrays, unknown)
     options = Options(
         method=method,
+        bend_controls=bend_controls,
         basis=basis,
         instrument_basis=instrument_basis,
         solver=solver,
@@ -317,4 +324,4 @@ def _load(source: Source, options: Options) -> Dataset:
     grouping = Grouping(options.weights, options.cluster, options.absorb, options.vcov)
     with listening(quietly=True) as notes:  # each fit of the dataset warns of them
         dataset = source(grouping, wanted(options.progress), options.jobs)
-    return attrs.evolve(dataset, notes=tuple(notes))
+    return attrs.evolve(dataset, notes=tuple(notes), progress=wanted(options.progress))

@@ -1,7 +1,7 @@
 """Bands on matplotlib axes. It knows no fit, so a question's answer can draw itself with it."""
 
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, Protocol
 
@@ -12,11 +12,13 @@ from matplotlib.ticker import MaxNLocator
 
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
+from npivkit.kernel.notes import Note
 from npivkit.kernel.variable import Variable
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 CURVE = "npivkit-curve"  # marks the line of each band
+NOTES, WARNING = "npivkit-notes", "#B2182B"  # the mark of a panel's notes, and their colour
 LEGEND_ROWS = 10
 RUG_TICKS = 400
 PANEL_INCHES = (4.6, 3.5)
@@ -95,6 +97,16 @@ def limits_in_use(ax: Any) -> tuple[float, ...]:
     return tuple(ax.get_ylim()) if is_used else ()
 
 
+def view_of(x: Array, band: Drawable) -> list[float]:
+    """Values that must be in view, for the band to be read."""
+    order, inner = np.argsort(x), np.linspace(x.min(), x.max(), 200)
+    lower, upper = (np.interp(inner, x[order], bound[order]) for bound in (band.lower, band.upper))
+    # A band may flare over a sliver of the axis, which must not flatten the rest.
+    low, high = np.quantile(lower, 0.05), np.quantile(upper, 0.95)
+    ends = [max(band.lower.min(), 2 * low - high), min(band.upper.max(), 2 * high - low)]
+    return [*ends, band.estimate.min(), band.estimate.max()]
+
+
 def frame_on(
     ax: Any, bands: Sequence[tuple[Array, Drawable]], others: Sequence[Array], kept: Sequence[float]
 ) -> None:
@@ -102,16 +114,7 @@ def frame_on(
 
     `kept` has the `limits_in_use` from before these were drawn, which stay in view.
     """
-    ends = []
-    for x, band in bands:
-        order, inner = np.argsort(x), np.linspace(x.min(), x.max(), 200)
-        lower, upper = (
-            np.interp(inner, x[order], bound[order]) for bound in (band.lower, band.upper)
-        )
-        # A band may flare over a sliver of the axis, which must not flatten the rest.
-        low, high = np.quantile(lower, 0.05), np.quantile(upper, 0.95)
-        ends += [max(band.lower.min(), 2 * low - high), min(band.upper.max(), 2 * high - low)]
-        ends += [band.estimate.min(), band.estimate.max()]
+    ends = [end for x, band in bands for end in view_of(x, band)]
     low, high = min(ends), max(ends)
     if high - low > 1e-9 * max(abs(low), abs(high)):
         room = (high - low) * 0.75
@@ -165,6 +168,31 @@ def draw_band(ax: Any, x: Array, band: Drawable, line_label: str, shade_label: s
         ax.axhline(0, color="0.6", lw=0.7, zorder=1)
 
 
+def mark(ax: Any, notes: Iterable[Note], of: Mapping[Note, str] | None = None) -> Any:
+    """Write the notes that travel on the first of these axes, and return them all.
+
+    They stand inside it, where no layout or title can push them out of the picture. `of` names the
+    fits that have each note, if there are several.
+    """
+    labels = [f"{note.label} ({of[note]})" if of else note.label for note in notes if note.travels]
+    panel = np.ravel(np.asarray(ax, dtype=object))[0]
+    earlier = [text for text in panel.texts if text.get_gid() == NOTES]
+    lines = [text.get_text() for text in earlier]
+    for label in labels:
+        if (new := wrapped(label.replace("`", ""), 44)) not in "\n".join(lines):
+            lines.append(new)
+    for text in earlier:
+        text.remove()
+    if lines:
+        box = {"facecolor": "white", "edgecolor": WARNING, "alpha": 0.85, "lw": 0.6}
+        style = {"color": WARNING, "fontsize": "x-small", "va": "top", "bbox": box, "zorder": 6}
+        curves = [line.get_ydata() for line in panel.lines if line.get_gid() == CURVE]
+        x, side = (0.97, "right") if curves and curves[0][0] > curves[0][-1] else (0.03, "left")
+        text = "\n".join(lines)  # above the lower end of the curve
+        panel.text(x, 0.97, text, ha=side, ma="left", transform=panel.transAxes, gid=NOTES, **style)
+    return ax
+
+
 def legend(ax: Any) -> None:
     columns = 1 + (len(ax.get_legend_handles_labels()[1]) - 1) // LEGEND_ROWS
     for text in ax.legend(frameon=False, fontsize="small", ncols=columns).get_texts():
@@ -172,9 +200,11 @@ def legend(ax: Any) -> None:
 
 
 @closing_on_failure()
-def plot_band(band: Drawable, title: str, ax: Any, names: Sequence[str]) -> Any:
+def plot_band(
+    band: Drawable, title: str, ax: Any, names: Sequence[str], notes: Sequence[Note]
+) -> Any:
     if band.x.ndim > 1:
-        return _plot_surface(band, title, ax)
+        return mark(_plot_surface(band, title, ax), notes)
     ax, grid = axes_for(ax, 1, 1)
     kept = limits_in_use(grid[0, 0])
     draw_band(grid[0, 0], band.x, band, "Estimate", title)
@@ -185,7 +215,7 @@ def plot_band(band: Drawable, title: str, ax: Any, names: Sequence[str]) -> Any:
         shown = slice(None, None, 1 + len(names) // 9)
         grid[0, 0].set_xticks(band.x[shown], [wrapped(name, 12) for name in names[shown]])
     legend(grid[0, 0])
-    return ax
+    return mark(ax, notes)
 
 
 def _plot_surface(band: Drawable, title: str, ax: Any) -> Any:

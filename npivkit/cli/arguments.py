@@ -28,6 +28,11 @@ COMPONENT_HELP = {
     "--solver": "default tsls",
     "--bootstrap": "default gaussian",
 }
+BEND_HELP = "let each numeric control bend; by default a fit checks whether one needs to"
+SENSITIVITY_HELP = (
+    "allow the instrument a direct effect in this range; with no numbers, up to half of its "
+    "reduced form"
+)
 WELFARE_HELP = "the keywords of Result.welfare, as in price=p,prices=(1,2),new_price=3,income=y"
 REFERENCE_HELP = (
     "show the curve less its value here: numbers after any transform, as in 12 or 12,3; or the "
@@ -36,6 +41,11 @@ REFERENCE_HELP = (
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        # Before Python 3.14, argparse takes -1e-4 for a flag.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
     def error(self, message: str) -> NoReturn:
         raise NpivError(f"{message}. See `{self.prog} --help`.")
 
@@ -94,6 +104,8 @@ def _fit_flags(fit: argparse.ArgumentParser, clusters: int | str) -> None:
     add = _output_flags(fit).add_argument
     add("--overlay", nargs="+", default=[], help=f"on the plot: {', '.join(OVERLAYS)}; or a rule")
     add("--test", nargs="+", action="extend", choices=NULLS, metavar="NULL", help=", ".join(NULLS))
+    add("--sensitivity", nargs="*", type=float, metavar="LOW HIGH", help=SENSITIVITY_HELP)
+    add("--instrument", metavar="NAME", help="for --sensitivity: of several, the one in doubt")
     add("--welfare", type=_options, metavar="OPTIONS", help=WELFARE_HELP)
 
 
@@ -109,6 +121,7 @@ def _data_flags(command: argparse.ArgumentParser, clusters: int | str) -> Any:
     add("--encoding", metavar="NAME", help="of a text file, such as cp1250")
     add("--date", type=_date, action="append", metavar="COLUMN=FORMAT", help="as in d=%%d/%%m/%%Y")
     add("--controls", metavar="TERMS", help='exogenous terms, such as "age + C(state)"')
+    add("--bend-controls", action=argparse.BooleanOptionalAction, help=BEND_HELP)
     add("--weights", metavar="COLUMN", help="each row's weight")
     add("--cluster", nargs=clusters, metavar="COLUMN", help="one column, or two")
     add("--absorb", nargs="+", action="extend", metavar="COLUMN", help="fixed effects")

@@ -31,6 +31,7 @@ FIT_KEYWORDS = (
     "method",
     "jobs",
     "controls",
+    "bend_controls",
     "dim",
     "instrument_dim",
     "weights",
@@ -73,6 +74,11 @@ def fit(arguments: Namespace) -> str:
     """Fit a formula to a data file."""
     keywords = _fit_keywords(arguments)
     overlays = output.overlay_keywords(arguments.overlay)
+    if arguments.instrument and arguments.sensitivity is None:
+        raise NpivError(
+            "`--instrument` names the one that `--sensitivity` doubts. Add that flag; or, to fit "
+            'with an instrument, put it in the formula, as in "y ~ x | w".'
+        )
     if overlays and arguments.by:
         raise NpivError(
             "`--overlay` adds to the plot of one fit. Leave it out, or leave `--by` out."

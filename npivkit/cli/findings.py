@@ -15,22 +15,27 @@ import attrs
 import numpy as np
 
 from npivkit.cli.output import picture
+from npivkit.engine.runtime import one_blas_thread
 from npivkit.kernel.errors import NpivError, require_known_options
 from npivkit.kernel.notes import Note, warn
 from npivkit.methods import method_of
+from npivkit.questions.anderson_rubin import set_for_tables
 from npivkit.questions.answers import answers, held_terms
 from npivkit.questions.band import Band
 from npivkit.questions.coefficients import named_effects
 from npivkit.questions.first_stage import first_stages
 from npivkit.questions.hypotheses import TestResult
-from npivkit.questions.shared.reference import shared_reference
-from npivkit.questions.shared.targets import title
+from npivkit.questions.reduced_form import reduced_form
+from npivkit.questions.shared.reference import relative_to, shared_reference, whole_reference
+from npivkit.questions.shared.targets import main_targets, title
 from npivkit.questions.welfare import Welfare
 from npivkit.report.comparison import Comparison
 from npivkit.report.groups import Groups, NotFitted
 from npivkit.report.result import Result
 from npivkit.report.rows import Rows, band_rows
+from npivkit.report.sensitivity import Sensitivity
 from npivkit.report.table import tabulated
+from npivkit.report.verdict import verdict
 from npivkit.text.digits import in_full, pvalue_text
 from npivkit.text.document import Document, Grid, Section
 
@@ -39,12 +44,13 @@ VALUES = ("estimate", "se", "lower", "upper")
 
 @attrs.frozen(eq=False)
 class Findings:
-    """One fit, with the tests and welfare that the flags ask for."""
+    """One fit, with the tests, welfare and sensitivity that the flags ask for."""
 
     result: Result
     arguments: Namespace
     tests: Sequence[TestResult]
     welfare: Welfare | None
+    sensitivity: Sensitivity | None = None
 
     @classmethod
     def of(cls, result: Result, arguments: Namespace) -> Findings:
@@ -58,7 +64,12 @@ class Findings:
                     f"`--welfare` needs `{min(lacking)}`, as in price=p,prices=(1,2),new_price=3."
                 )
             welfare = result.welfare(**{"alpha": arguments.alpha, **options})
-        return cls(result, arguments, [result.test(null) for null in arguments.test or ()], welfare)
+        sensitivity = None
+        if arguments.sensitivity is not None:
+            doubted = {"instrument": arguments.instrument, "alpha": arguments.alpha}
+            sensitivity = result.sensitivity(arguments.sensitivity or None, **doubted)
+        tests = [result.test(null) for null in arguments.test or ()]
+        return cls(result, arguments, tests, welfare, sensitivity)
 
     @property
     def style(self) -> dict[str, Any]:
@@ -78,14 +89,16 @@ class Findings:
 
     def extras(self, prefix: str = "") -> list[Section]:
         sections = [Section(f"{prefix}Tests", list(map(str, self.tests)))] if self.tests else []
-        return sections + [_band_section(prefix, band) for band in [*self.relative, *self.costs]]
+        sections += [_band_section(prefix, band) for band in [*self.relative, *self.costs]]
+        doubted = self.sensitivity._sections() if self.sensitivity else []
+        return sections + [attrs.evolve(one, title=prefix + one.title) for one in doubted]
 
     def text(self) -> str:
         summary = self.result.summary(alpha=self.arguments.alpha)
         return "\n\n".join([summary, Document.of(self.extras())]).rstrip()
 
     def rows(self) -> Rows:
-        """The tests and welfare, for a table."""
+        """The tests, welfare and sensitivity, for a table."""
         names = {"linear": "linearity"}  # as in the row that every table has
         rows = {
             f"Test of {names.get(one.null, one.null)}, p": [pvalue_text(one.pvalue)]
@@ -93,7 +106,7 @@ class Findings:
         }
         for band in self.costs:
             rows |= band_rows([f"{band.label}, from {x:g}" for x in band.x], band)
-        return rows
+        return rows | (self.sensitivity._rows() if self.sensitivity else {})
 
     def table(self, format: str) -> str:
         alpha, reference = self.arguments.alpha, self.arguments.reference
@@ -104,11 +117,14 @@ class Findings:
         record = {name: getattr(self.result, name) for name in facts}
         record["bands"] = list(map(_record, self.result.bands(**self.style)))
         record["notes"] = note_records(self.result.notes)
+        record["unreliable"] = any(note.severity == "unreliable" for note in self.result.notes)
         record |= _summary_figures(self.result, self.arguments.alpha)
         if self.result.edf != self.result.dim:
             record["edf"] = self.result.edf
         if self.tests:
             record["tests"] = list(map(attrs.asdict, self.tests))
+        if self.sensitivity:
+            record["sensitivity"] = _sensitivity_record(self.sensitivity, self.arguments.reference)
         if self.welfare:
             record |= dict(
                 zip(("surplus", "deadweight_loss"), map(_record, self.costs), strict=True)
@@ -124,6 +140,7 @@ class Findings:
         if method_of(result._fit).plots_first_stage:
             plots["first-stage"] = result.plot_first_stage
         plots |= {"welfare": self.welfare.plot} if self.welfare else {}
+        plots |= {"sensitivity": self.sensitivity.plot} if self.sensitivity else {}
         return _files(
             self.text(), _band_rows(result.bands(**self.style)), plots, self.arguments.format
         )
@@ -180,6 +197,8 @@ class GroupFindings:
         for number, one in enumerate(self.groups.values(), 1):
             if method_of(one._fit).plots_first_stage:
                 plots[f"first-stage-{number}"] = one.plot_first_stage
+        for number, found in enumerate(self.each.values(), 1):
+            plots |= {f"sensitivity-{number}": found.sensitivity.plot} if found.sensitivity else {}
         drawable = [band for band in self.differences.values() if len(band.regressors) <= 2]
         plots |= {f"difference-{number}": band.plot for number, band in enumerate(drawable, 1)}
         return _files(self.text(), _labelled_rows(self.each, "group"), plots, self.arguments.format)
@@ -202,10 +221,14 @@ class ComparisonFindings:
     def table(self, format: str) -> str:
         return tabulated(self.fits, format, self.arguments.alpha, [], self.arguments.reference)
 
+    @one_blas_thread()
     def record(self) -> dict[str, Any]:
+        case = self.fits._case(self.arguments.alpha)
         return {
             "fits": [{"fit": name, **_compared_record(one)} for name, one in self.each.items()],
             "failures": [{"fit": k, "error": cause} for k, cause in self.fits.failures.items()],
+            "least_squares": case.least_squares and attrs.asdict(case.least_squares),
+            "verdict": verdict(case),
         }
 
     def files(self, _: Mapping[str, Any]) -> dict[str, bytes]:
@@ -219,21 +242,44 @@ def note_records(notes: Sequence[Note]) -> list[dict[str, str]]:
 
 
 def _summary_figures(result: Result, alpha: float) -> dict[str, Any]:
-    """What the summary shows beside the bands. JSON has no infinity or NaN, so those are null."""
+    """What the summary shows beside the bands."""
     fit, linearity = result._fit, result._linearity
     slopes = {
         fit.sample.smooth[a.axis].name: a.average for a in answers(result._model, [0.5], alpha)
     }
+    reduced, weak_set = reduced_form(fit, alpha), set_for_tables(fit, alpha)
     return {
-        "first_stage": {
-            name: {key: v if math.isfinite(v) else None for key, v in stage._asdict().items()}
-            for name, stage in first_stages(fit).items()
-        },
+        "first_stage": {name: _finite(one._asdict()) for name, one in first_stages(fit).items()},
+        "reduced_form": {name: _finite(attrs.asdict(e)) for name, e in reduced.items()},
+        "anderson_rubin": weak_set and _finite(attrs.asdict(weak_set)),
         "average_slopes": {name: e and attrs.asdict(e) for name, e in slopes.items()},
         "coefficients": {name: attrs.asdict(e) for name, e in named_effects(fit, alpha).items()},
         "linearity_pvalue": linearity and linearity.pvalue,
         "held_terms": [variable.name for variable in held_terms(fit)],
     }
+
+
+def _sensitivity_record(found: Sensitivity, reference: Any) -> dict[str, Any]:
+    point = whole_reference(found._model, reference)
+    targets = (relative_to(target, point) for target in main_targets(found._model.fit))
+    has_slope = found._model.fit.curve.sieve.max_deriv >= 1
+    return {
+        "instrument": found.instrument,
+        "direct_effect": found.direct_effect,
+        "reduced_form": found.reduced_form,
+        "bands": [_record(found._union.on_grid(target)) for target in targets],
+        "average_slope": attrs.asdict(found.average_derivative()) if has_slope else None,
+        "breakdown": _finite(found.breakdown.to_dict("index")),
+    }
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity or NaN, so those are null."""
+    if isinstance(value, Mapping):
+        return {key: _finite(own) for key, own in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_finite, value))
+    return value if math.isfinite(value) else None
 
 
 def _compared_record(findings: Findings) -> dict[str, Any]:
@@ -261,6 +307,8 @@ def _record(band: Band) -> dict[str, Any]:
     values = {name: getattr(band, name).tolist() for name in ("x", *VALUES)}
     if band.reference:
         values["reference"] = band.reference if band.x.ndim > 1 else band.reference[0]
+    if band.notes:
+        values["notes"] = note_records(band.notes)
     return {"term": band.term, "deriv": band.deriv, **values}
 
 

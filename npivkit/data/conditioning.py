@@ -79,6 +79,7 @@ def conditioned(
         regressors=rescaled(sample.regressors),
         instruments=sample.instruments and rescaled(sample.instruments),
         dummies={j: dummy for j, dummy in sample.dummies.items() if j not in replaced},
+        replaced={columns[j]: dict(zip(columns, change[:, j], strict=True)) for j in changed},
         linear_change=LinearChange(np.array([v.mean for v in sample.linear]), linear_map),
     )
 

@@ -16,7 +16,7 @@ from npivkit.data.exogeneity import (
 )
 from npivkit.data.formulas.encoder import Encoder, Role
 from npivkit.data.formulas.layout import Layout
-from npivkit.data.formulas.points import PointReader
+from npivkit.data.formulas.points import BendTerms, PointReader
 from npivkit.data.formulas.probes import ProbeRows
 from npivkit.data.formulas.slopes import slope_columns
 from npivkit.data.labels import notes_about_labels
@@ -46,6 +46,14 @@ class Dataset:
     notes: tuple[Note, ...] = ()  # what reading it warned of, which every fit of it repeats
     originals: Originals | None = None  # in memory, only a line and a group keep them
     step: str = ""  # from one period to the next, in words
+    progress: bool = False  # whether long work shows a bar
+
+    def bent_as(self, fitted: Sample) -> "Dataset":
+        """Its `sample` stays as typed, but the user's points get any bends of this one."""
+        if not fitted.bends:
+            return self
+        terms = BendTerms(fitted.bends, self.sample.linear, self.sample.linear_change)
+        return attrs.evolve(self, points=attrs.evolve(self.points, bends=terms))
 
 
 def require_rows(rows: int, missing: Mapping[str, int]) -> None:

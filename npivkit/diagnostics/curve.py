@@ -59,8 +59,38 @@ class SkewedRegressor(Note):
     code, severity = "skewed-regressor", "caution"
 
 
+class SparseProduct(Note):
+    """The sparse basis leaves out the higher interactions, and its band makes no allowance for
+    them. Where the curve has some, the band can miss it in most samples.
+
+    Say that the band assumes them away. If the regressors are few, compare with the tensor product.
+    """
+
+    code, severity = "sparse-product", "caution"
+
+
+class SparseProductInIV(Note):
+    """In IV, the sparse basis stays near its smallest size. Its band missed the curve in over half
+    of the samples of every design that we tried.
+
+    Report the estimate without the band, or fit the additive model or the tensor product.
+    """
+
+    code, severity = "sparse-product-iv", "unreliable"
+
+
+def sparse_product(fit: Estimate) -> Iterator[Note]:
+    if fit.level.sieve.is_reduced and fit.level.sieve.arity > 1:
+        yield (SparseProductInIV if fit.sample.endogenous else SparseProduct)(
+            "The bands of a sparse product can miss badly.",
+            "They make no allowance for the interactions that it leaves out.",
+            'Compare with the additive form, as in "s(x1) + s(x2)", or leave `basis` out.',
+        )
+
+
 def omitted_terms(fit: Estimate) -> Iterator[Note]:
-    if omitted := fit.level.omitted_linear(fit.sample):
+    typed = fit.sample.typed_linear
+    if omitted := [v for v in fit.level.omitted_linear(fit.sample) if v in typed]:
         names = ", ".join(f"`{variable.name}`" for variable in omitted)
         cause = "collinear with the curve, earlier linear terms or the fixed effects."
         if len(omitted) <= 2:

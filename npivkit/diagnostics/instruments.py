@@ -15,8 +15,8 @@ from npivkit.methods import method_of
 from npivkit.procedures import defaults
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.first_stage.regression import FEWER_INSTRUMENTS
-from npivkit.procedures.first_stage.strength import Strength, may_fit_clusters
-from npivkit.text.lists import sentences
+from npivkit.procedures.first_stage.strength import FirstStages, Strength, may_fit_clusters
+from npivkit.text.lists import listed, sentences
 
 LEAST_F = 10
 LEVEL = 0.01  # of the test that the instruments predict nothing
@@ -50,10 +50,11 @@ class IrrelevantInstruments(Note):
 
 
 class WeakInstruments(Note):
-    """The instruments predict the regressor, but with an F under 10. Estimates lean towards least
-    squares, and intervals cover less often than stated.
+    """The instruments predict the regressor, but with an F, or a conditional F, under 10.
+    Estimates lean towards least squares, and intervals cover less often than stated.
 
-    Report the F. Only stronger instruments or more rows mend it.
+    Report the F, and the line's `anderson_rubin()` set. Only stronger instruments or more rows mend
+    it.
     """
 
     code, severity = "weak-instruments", "caution"
@@ -89,6 +90,16 @@ class FailedRankTest(Note):
     code, severity = "failed-rank-test", "caution"
 
 
+class InseparableRegressors(Note):
+    """There are several endogenous regressors, and the instruments may move them all in step. Each
+    one's F can then be large, though their effects cannot be told apart.
+
+    Find an instrument that moves each differently, or keep one endogenous regressor.
+    """
+
+    code, severity = "inseparable-regressors", "unreliable"
+
+
 def strength(fit: Estimate) -> Iterator[Note]:
     if _is_plainly_strong(fit):
         return
@@ -107,6 +118,36 @@ def strength(fit: Estimate) -> Iterator[Note]:
             yield _of_clusters(fit, variable, fit.typed_strengths[j], sieve)
         elif sieve.F < LEAST_F or _is_crowded(sieve.count, sieve.F):
             yield from _of_weakness(fit, variable, fit.typed_strengths[j], sieve)
+
+
+def separation(fit: Estimate) -> Iterator[Note]:
+    """Instruments that tell the regressors apart only through a bend still serve a curve."""
+    sample, is_curve = fit.sample, method_of(fit).fits_curve
+    omitted = fit.level.omitted_linear(sample)
+    fitted = [j for j, variable in enumerate(sample.endogenous) if variable not in omitted]
+    if len(fitted) < 2:
+        return
+    if is_curve:
+        stages = FirstStages.on_level(fit.level, fit.system.moments, sample)
+        sieves = stages.conditional(fit.settings.vcov, omitted)
+    else:
+        sieves = fit.conditional_strengths
+    doubted = [j for j in fitted if sieves[j].F < LEAST_F]
+    weak = [j for j in doubted if are_weak(fit.conditional_strengths[j], sieves[j])]
+    lacks_rank = not is_curve and fit.system.rank_pvalues[0] > RANK_LEVEL
+    if not weak and not lacks_rank:
+        return
+    j = min(weak or fitted, key=lambda j: sieves[j].F)
+    typed, sieve, name = fit.conditional_strengths[j], sieves[j], sample.endogenous[j].name
+    cause = f"Whatever each one's own F, the conditional F of `{name}` is {typed.F:.3g}"
+    cause += f", and {sieve.F:.3g} on the sieve in use." if is_curve else "."
+    remedy = "Each needs an instrument that moves it differently from the others."
+    if lacks_rank or may_be_irrelevant(typed, sieve):
+        headline = f"The instruments may not tell {listed(sample.endogenous)} apart."
+        yield InseparableRegressors(headline, f"{cause} The effects may not be identified.", remedy)
+    elif not are_weak(fit.typed_strengths[j], method_of(fit).strengths(fit)[j]):  # said already
+        headline = f"The instruments are weak for `{name}`, given the other regressors."
+        yield WeakInstruments(headline, f"{cause} Intervals cover less often than stated.", remedy)
 
 
 def rank(fit: Estimate) -> Iterator[Note]:

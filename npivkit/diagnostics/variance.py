@@ -193,7 +193,8 @@ def rare_terms(fit: Estimate) -> Iterator[Note]:
     sample, omitted = fit.sample.as_typed, fit.level.omitted_linear(fit.sample)
     if sample.units <= 2 * RARE:
         return
-    passed_over = {*sample.dummies, *(variable.column for variable in omitted)}
+    bends = sample.linear[len(sample.typed_linear) :]
+    passed_over = {*sample.dummies, *(variable.column for variable in (*omitted, *bends))}
     main = [v for v in sample.terms if not v.linear or v in sample.endogenous]
     # A control that marks a row or two is common, and nobody reads its error.
     checked = [*(sample.terms if sample.clusterings else main), *sample.excluded]

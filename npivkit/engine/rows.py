@@ -84,12 +84,17 @@ class Block:
         columns = [self.column(variable.column) for variable in variables]
         return np.array(columns).reshape(len(variables), len(self)).T
 
-    def thinned(self, share: float) -> Block:
-        """About this share of the rows, or perhaps none."""
+    def some(self, share: float) -> Array:
+        """The positions of about this share of the rows, or perhaps of none."""
         # Every tenth row of a panel may be the same year. Multiples of an irrational number fall
         # evenly on [0, 1) along any such cycle.
-        is_kept = (self.first_row + np.arange(len(self))) * GOLDEN % 1 < share
-        return self.mapped(lambda arrays: (a[is_kept] for a in arrays))
+        return np.flatnonzero((self.first_row + np.arange(len(self))) * GOLDEN % 1 < share)
+
+    def at(self, positions: Array) -> Block:
+        return self.mapped(lambda arrays: (a.take(positions) for a in arrays))
+
+    def thinned(self, share: float) -> Block:
+        return self.at(self.some(share))
 
     def split(self, size: int) -> list[Block]:
         if len(self) <= size:
@@ -151,7 +156,7 @@ class SomeRows(Rows):
 
         def of_some(block: Block) -> Any:
             positions = np.flatnonzero(mask(block))
-            some = block.mapped(lambda arrays: (a.take(positions) for a in arrays))
+            some = block.at(positions)
             return reduce(add, map(function, some.split(block_size))) if len(positions) else None
 
         total: T = self.rows.sum(of_some, max(block_size, SIFTED_AT_ONCE), label)

@@ -10,6 +10,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from npivkit.engine.bends import Bends
 from npivkit.engine.geography import Places
 from npivkit.engine.rows import Block, ChangedRows, Dummy, NewColumns, Rows
 from npivkit.kernel.arrays import Array
@@ -94,6 +95,9 @@ class Sample:
     dummies: Mapping[int, Dummy] = attrs.field(factory=dict)  # by column
     category_levels: tuple[int, ...] = ()
     linear_change: LinearChange | None = None
+    # For each column that `data.conditioning` replaced: its weights on the columns as stated.
+    replaced: Mapping[int, Mapping[int, float]] = attrs.field(factory=dict)
+    bends: Bends | None = None  # they are the last linear terms of each side
     # For a smooth regressor that linear terms hold: their positions, and their slopes' columns.
     linear_slopes: Mapping[int, Mapping[int, int]] = attrs.field(factory=dict)
     paths: Paths | None = None  # without them, those terms stay at their means along the curve
@@ -117,6 +121,11 @@ class Sample:
     def linear(self) -> tuple[Variable, ...]:
         """The regressors that enter as linear terms."""
         return self.regressors[len(self.smooth) :]
+
+    @property
+    def typed_linear(self) -> tuple[Variable, ...]:
+        """Those that the user gave, which are all but the controls' bends."""
+        return self.linear[: len(self.linear) - (self.bends.count if self.bends else 0)]
 
     @property
     def endogenous(self) -> tuple[Variable, ...]:
@@ -203,6 +212,13 @@ class Sample:
     def _exogenous_columns(self) -> set[int]:
         left, right = self.terms, self.regressors if self.instruments is None else self.instruments
         return {v.column for v in left} & {v.column for v in right}
+
+
+def linear_variable(name: str, column: int) -> Variable:
+    """The `Variable` of a generated column that enters as it is, with no standardising."""
+    return Variable(
+        name=name, mean=0.0, scale=1.0, minimum=-np.inf, maximum=np.inf, linear=True, column=column
+    )
 
 
 def _store(kept: Array, values: NewColumns, block: Block) -> None:

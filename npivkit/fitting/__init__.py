@@ -1,1 +1,1 @@
-"""From the keywords of `fit` to a finished `Model`: `options`, and then the `run`."""
+"""From the keywords of `fit` to a finished `Model`: `options`, then the `run` and its `bending`."""

@@ -57,6 +57,15 @@ def _jobs(value: Any) -> int | None:
     return None if value in (None, -1) else whole_number("jobs", value, 1, 4096)
 
 
+def _bend_controls(value: Any) -> bool | None:
+    if value is not None and not isinstance(value, bool | np.bool_):
+        raise NpivError(
+            f"`bend_controls` must be True, False or None, not {value!r}. To bend only some "
+            'controls, write them as splines, as in `controls="bs(age, df=5) + kids"`.'
+        )
+    return None if value is None else bool(value)
+
+
 def without_pyfixest_form(cluster: Any, vcov: Any) -> dict[str, Any]:
     """`cluster` and `vcov`, where pyfixest's `vcov={"CRV1": "firm"}` may give both."""
     if isinstance(vcov, dict) and list(vcov) == ["CRV1"] and cluster is None:
@@ -89,6 +98,7 @@ class Options:
     vcov: str | HAC | Conley | None = attrs.field(converter=_vcov)
     dim: Size = attrs.field(converter=_dim)
     instrument_dim: Size = attrs.field(converter=_instrument_dim)
+    bend_controls: bool | None = attrs.field(converter=_bend_controls)
     grid: Any
     draws: int
     absorb_method: str

@@ -1,5 +1,6 @@
 """Run the procedures on a dataset."""
 
+import copy
 import secrets
 from numbers import Integral
 from typing import Any
@@ -11,9 +12,10 @@ from npivkit.data.dataset import Dataset
 from npivkit.diagnostics import notes_about, remedies
 from npivkit.diagnostics.curve import notes_of_band
 from npivkit.engine.sample import Sample
+from npivkit.fitting.bending import fit_with_bends
 from npivkit.fitting.options import Options
 from npivkit.kernel.errors import NotIdentifiedError, NpivError, TooLargeError
-from npivkit.kernel.notes import Note, listening, warn
+from npivkit.kernel.notes import Note, gravest_first, listening, warn
 from npivkit.methods import METHODS
 from npivkit.procedures.estimate import Estimate, estimate
 from npivkit.procedures.settings import Settings
@@ -26,7 +28,13 @@ class Model:
     dataset: Dataset
     fit: Estimate
     seed: int | None  # None if the user passed a generator
+    rng: np.random.Generator  # as it stood before the fit; a copy of it repeats the draws
     notes: tuple[Note, ...]
+
+    @property
+    def doubts(self) -> tuple[Note, ...]:
+        """The notes that its bands, plots and tables carry."""
+        return tuple(note for note in gravest_first(self.notes) if note.travels)
 
 
 def seeded(rng: Any) -> tuple[np.random.Generator, int | None]:
@@ -50,10 +58,17 @@ def run(dataset: Dataset, options: Options) -> Model:
         for note in dataset.notes:
             warn(note)
         dataset = attrs.evolve(dataset, sample=options.method.model(dataset.sample, options.given))
-        fit = prepare_and_estimate(dataset.sample, options.settings(dataset), rng)
-        for note in notes_about(fit):
+        settings, start = options.settings(dataset), copy.deepcopy(rng)
+
+        def fit_of(sample: Sample) -> Estimate:
+            rng.bit_generator.state = start.bit_generator.state
+            return prepare_and_estimate(sample, settings, rng)
+
+        fit, of_controls = fit_with_bends(dataset.sample, options.bend_controls, fit_of)
+        for note in [*notes_about(fit), *of_controls]:
             warn(note)
-    return Model(dataset, fit, seed, tuple(dict.fromkeys([*notes, *notes_of_band(fit)])))
+    kept = tuple(dict.fromkeys([*notes, *notes_of_band(fit)]))
+    return Model(dataset.bent_as(fit.sample), fit, seed, start, kept)
 
 
 def prepare_and_estimate(sample: Sample, settings: Settings, rng: np.random.Generator) -> Estimate:

@@ -38,6 +38,16 @@ class Note(str):
         note.headline, note.cause, note.remedy = headline, cause, remedy
         return note
 
+    @property
+    def travels(self) -> bool:
+        """Whether plots and tables show it, as they do every "unreliable" note."""
+        return self.severity == "unreliable"
+
+    @property
+    def label(self) -> str:
+        """Its severity and headline, as they show it."""
+        return f"{self.severity.capitalize()}: {self.headline}"
+
 
 class NpivWarning(UserWarning):
     """The work went ahead, but something about it needs the user's attention.

@@ -10,6 +10,7 @@ from npivkit.kernel.basis import Basis
 from npivkit.kernel.notes import Note, warn
 from npivkit.kernel.rule import Rule
 from npivkit.kernel.variable import Variable
+from npivkit.procedures.bends.trial import Trial
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.first_stage.strength import Strength
 from npivkit.procedures.moment_tests import TestResult
@@ -82,6 +83,15 @@ class Method:
         `sample` is as `model` left it. This runs again for a refit, as in `plot(compare=...)`.
         """
         return sample, settings
+
+    def controls_to_bend(
+        self, fit: Estimate, straight: Sequence[Variable], trial: Trial | None
+    ) -> list[Variable]:
+        """Those of the `straight` controls that it bends unasked. The fit is then made again.
+
+        `trial` has what their bends would explain of Y, or is None if that is plainly nothing.
+        """
+        return []
 
     # Judging a finished fit.
 

@@ -1,6 +1,6 @@
 """`method="linear"`: two-stage least squares, as a rule that has nothing to choose."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import attrs
 import numpy as np
@@ -11,7 +11,7 @@ from npivkit.kernel import registry
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import Basis, Sieve
 from npivkit.kernel.errors import NotIdentifiedError
-from npivkit.kernel.notes import Note, warn
+from npivkit.kernel.notes import warn
 from npivkit.kernel.problem import Problem
 from npivkit.kernel.rule import Choice, Rule
 from npivkit.kernel.variable import Variable
@@ -21,19 +21,6 @@ from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.first_stage.features import Features
 from npivkit.procedures.first_stage.strength import Strength
 from npivkit.procedures.settings import Settings
-from npivkit.text.lists import listed
-
-LEVEL = 0.05  # of the rank test
-
-
-class InseparableRegressors(Note):
-    """A line has several endogenous regressors, and the instruments may move them all in step. Each
-    one's F can then be large, though their slopes cannot be told apart.
-
-    Find an instrument that moves each differently, or keep one endogenous regressor.
-    """
-
-    code, severity = "inseparable-regressors", "unreliable"
 
 
 class Linear(Method):
@@ -60,15 +47,6 @@ class Linear(Method):
 
     def prepare(self, sample: Sample, settings: Settings) -> tuple[Sample, Settings]:
         return sample, attrs.evolve(settings, rule=Line(sample.has_placeholder))
-
-    def notes(self, fit: Estimate) -> Iterator[Note]:
-        if len(fit.sample.endogenous) > 1 and (pvalue := fit.system.rank_pvalues[0]) > LEVEL:
-            yield InseparableRegressors(
-                f"The instruments may not tell {listed(fit.sample.endogenous)} apart.",
-                f"Whatever each one's F, the rank test has p = {pvalue:.2f}, so the slopes may not "
-                "be identified.",
-                "Each needs an instrument that moves it differently from the others.",
-            )
 
     def strengths(self, fit: Estimate) -> Sequence[Strength]:
         return fit.typed_strengths

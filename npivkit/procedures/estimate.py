@@ -86,9 +86,22 @@ class Estimate:
         return source.freedoms[self.chosen] if source and source.draws.freedom == stated else stated
 
     @cached_property
+    def typed_stages(self) -> FirstStages:
+        """Those of linear IV: one pass."""
+        return FirstStages.as_typed(self.sample.as_typed)
+
+    @cached_property
     def typed_strengths(self) -> list[Strength]:
-        """For each endogenous regressor, of the instruments as typed: two passes."""
-        return FirstStages.as_typed(self.sample.as_typed).measure(self.settings.vcov)
+        """For each endogenous regressor, of the instruments as typed: one more."""
+        return self.typed_stages.measure(self.settings.vcov)
+
+    @cached_property
+    def conditional_strengths(self) -> list[Strength]:
+        """The same, given the other endogenous regressors: one more, if there are others."""
+        if len(self.sample.endogenous) < 2:
+            return self.typed_strengths
+        omitted = self.level.omitted_linear(self.sample)
+        return self.typed_stages.conditional(self.settings.vcov, omitted)
 
     @cached_property
     def level_strengths(self) -> Sequence[Strength]:

@@ -13,6 +13,7 @@ from npivkit.engine.levels import FactoredLevel
 from npivkit.engine.moments import Moments
 from npivkit.engine.sandwich.terms import Residual, Score
 from npivkit.kernel.arrays import Array
+from npivkit.text.digits import p_clause
 
 
 @attrs.frozen(repr=False)
@@ -33,7 +34,8 @@ class TestResult:
     description: str
 
     def __repr__(self) -> str:
-        return f"{self.description} p = {self.pvalue:.3g}."
+        pvalue = p_clause(self.pvalue) if self.pvalue > 0.999 else f"p = {self.pvalue:.3g}"
+        return f"{self.description} {pvalue}."
 
 
 @attrs.frozen(eq=False)

@@ -23,6 +23,7 @@ from npivkit.kernel.bootstrap import Scores
 from npivkit.kernel.errors import NotIdentifiedError, NpivError
 from npivkit.kernel.problem import Draws, Problem, System
 from npivkit.kernel.solver import Solution
+from npivkit.kernel.variable import Variable
 from npivkit.procedures.draws import DrawPass
 from npivkit.procedures.first_stage.strength import FirstStages
 from npivkit.procedures.grid import default_grid, require_inside
@@ -115,6 +116,11 @@ class SampleSystem(System):
             attrs.evolve(v, column_means=moments.column_means(v.index)) for v in system.levels
         ]
         return attrs.evolve(system, served=served, joint=joint, moments=moments, levels=levels)
+
+    def moments_with(self, sample: Sample, also: Sequence[Variable]) -> Moments:
+        """`moments` again, with more plain columns, which `sample` has: one pass."""
+        joint = collect(self.served, sample, also)
+        return attrs.evolve(self, joint=joint, moments=joint)._two_step().moments
 
     def squared_residuals(self, coefs: Sequence[Array]) -> list[float]:
         pairs = zip(self.levels, coefs, strict=True)

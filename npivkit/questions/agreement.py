@@ -14,6 +14,7 @@ from npivkit.diagnostics.instruments import may_be_irrelevant
 from npivkit.engine.linalg import TOLERANCE, Factor
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
+from npivkit.kernel.notes import Note
 from npivkit.methods import method_of
 from npivkit.procedures.estimate import Estimate
 from npivkit.questions.answers import slope_at
@@ -35,6 +36,7 @@ class Reading:
     """One fit. Its bands are at points that all the fits share."""
 
     fit: Estimate
+    notes: tuple[Note, ...]
     linearity: Linearity | None
     curve: Band
     slope: Band | None
@@ -68,7 +70,7 @@ def _reading(model: Model, linearity: Linearity | None, points: Array, alpha: fl
     fit = model.fit
     curve = make_band(fit, points, fit.whole_curve, alpha, "uniform")
     slope, average = slope_at(model, points, slopes(fit.whole_curve)[0], alpha)
-    return Reading(fit, linearity, curve, slope, average, width(fit, alpha))
+    return Reading(fit, model.notes, linearity, curve, slope, average, width(fit, alpha))
 
 
 def width(fit: Estimate, alpha: float) -> Width:

@@ -51,6 +51,7 @@ class Band:
         label: The name of the estimated quantity.
         names: Of a functional's entries, if they have any.
         reference: The point, on the scale of `x`, whose value was taken from the curve, if any.
+        notes: Those of its fit that say not to rely on it. `plot` shows them.
     """
 
     x: Array
@@ -68,6 +69,7 @@ class Band:
     label: str
     names: tuple[str, ...] = ()
     reference: tuple[float, ...] | None = None
+    notes: tuple[Note, ...] = ()
     _rounding: float = 0.0  # so that an exact fit, whose band has no width, admits its own shape
 
     def to_frame(self) -> pd.DataFrame:
@@ -82,7 +84,7 @@ class Band:
         """Draw the band, and return the axes. With two regressors it takes three axes."""
         from npivkit.drawing import plot_band
 
-        return plot_band(self, title(self.alpha, self.kind), ax, self.names)
+        return plot_band(self, title(self.alpha, self.kind), ax, self.names, self.notes)
 
     def admits(self, shape: str) -> bool:
         """Whether some function of this shape lies inside the band at its points.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import attrs
@@ -36,11 +37,11 @@ def linear_coefficients(fit: Estimate) -> Array:
 
 
 def linear_effects(fit: Estimate, alpha: float = 0.05) -> dict[str, Effect]:
-    """The linear terms that have a coefficient, by name."""
-    terms, rows = fit.sample.linear, _to_stated_terms(fit)
+    """The user's linear terms that have a coefficient, by name."""
+    positions, rows = fit.level.linear_positions(len(fit.sample.linear)), _to_stated_terms(fit)
     return {
         term.name: effect(fit, rows[position], alpha)
-        for term, position in zip(terms, fit.level.linear_positions(len(terms)), strict=True)
+        for term, position in zip(fit.sample.typed_linear, positions, strict=False)
         if position is not None
     }
 
@@ -80,13 +81,12 @@ def beside_averages(fit: Estimate, alpha: float = 0.05) -> dict[str, Effect]:
     return {name: e for name, e in effects if name not in shown}
 
 
-def linear_frame(fit: Estimate) -> pd.DataFrame:
+def effects_frame(effects: Mapping[str, Effect], of: str) -> pd.DataFrame:
     import pandas as pd
 
-    effects = linear_effects(fit)
     return pd.DataFrame(
         [attrs.astuple(value) for value in effects.values()],
-        index=pd.Index(list(effects), name="term"),
+        index=pd.Index(list(effects), name=of),
         columns=list(attrs.fields_dict(Effect)),
         dtype=float,
     )

@@ -18,15 +18,15 @@ class FirstStage(NamedTuple):
     sieve_F: float
     partial_r2: float
     pvalue: float
+    conditional_F: float
 
 
 def first_stages(fit: Estimate) -> dict[str, FirstStage]:
-    """By endogenous term. The first call costs up to three passes."""
-    in_use = method_of(fit).strengths(fit)
-    found = zip(fit.sample.endogenous, fit.typed_strengths, in_use, strict=True)
+    """By endogenous term. The first call costs up to four passes."""
+    strengths = fit.typed_strengths, method_of(fit).strengths(fit), fit.conditional_strengths
     return {
-        variable.name: FirstStage(typed.F, sieve.F, typed.partial_r2, typed.pvalue)
-        for variable, typed, sieve in found
+        variable.name: FirstStage(typed.F, sieve.F, typed.partial_r2, typed.pvalue, given.F)
+        for variable, typed, sieve, given in zip(fit.sample.endogenous, *strengths, strict=True)
     }
 
 

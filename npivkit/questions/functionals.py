@@ -13,7 +13,7 @@ from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.limits import require_room
-from npivkit.kernel.notes import Note, warn
+from npivkit.kernel.notes import Note, listening, warn
 from npivkit.procedures import bands
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
@@ -62,12 +62,13 @@ def functional_band(
     estimate, centre = _numbers(returned), _numbers(returned_at(fit.curve.coef))
     places, names = _entries(x, returned, len(estimate))
     require_room(len(estimate), "entries", len(fit.coef))
-    gradient = _jacobian(fit, lambda coef: _numbers(returned_at(coef)), centre)
+    with listening() as notes:
+        gradient = _jacobian(fit, lambda coef: _numbers(returned_at(coef)), centre)
     style = (check_alpha(alpha), check_kind(kind, ("uniform", "pointwise")))
     bounds = bands.delta_band(fit, places[:, None], estimate, centre, gradient, *style)
     name = getattr(function, "__name__", "<").partition("<")[0] or "functional"
     band = plain_band(bounds, ("entry" if x is None or names else "x",), name, *style)
-    return attrs.evolve(band, names=names)
+    return attrs.evolve(band, names=names, notes=(*model.doubts, *(n for n in notes if n.travels)))
 
 
 def _entries(x: Any, returned: Any, count: int) -> tuple[Array, tuple[str, ...]]:

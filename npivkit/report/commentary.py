@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 
+from npivkit.diagnostics.controls import BEND_CONTROLS
 from npivkit.diagnostics.instruments import LEAST_F, are_weak
 from npivkit.methods import method_of
 from npivkit.questions.agreement import (
@@ -14,6 +15,8 @@ from npivkit.questions.agreement import (
     largest_gap,
     signs,
 )
+from npivkit.questions.robustness import Robustness
+from npivkit.report.sensitivity import in_words
 from npivkit.report.summary import BOTH_TRUE, BRIEF
 from npivkit.text.digits import f_text, p_clause, x_text
 from npivkit.text.lists import joined
@@ -23,7 +26,7 @@ CHECK_LEVEL = 0.05  # of a method's tests of its own assumption
 Readings = Mapping[str, Reading]
 
 
-def verdicts(found: Readings, alpha: float) -> list[str]:
+def commentary(found: Readings, alpha: float) -> list[str]:
     """A paragraph on each matter. Nothing is read into the fits if no instrument is relevant."""
     if nothing := _nothing_to_learn(found):
         return [nothing]
@@ -36,6 +39,39 @@ def verdicts(found: Readings, alpha: float) -> list[str]:
         _agreement(found),
     ]
     return list(filter(None, map(" ".join, paragraphs)))
+
+
+def would_it_survive(
+    found: Mapping[str, Robustness], has_instruments: bool, alpha: float
+) -> list[str]:
+    """For the fits that reject a line. What was not worked out gets the call that would."""
+    tested = {k: one.bent_pvalue for k, one in found.items() if one.bent_pvalue is not None}
+    untested = [k for k, one in found.items() if one.has_straight_controls and k not in tested]
+    controls = [f"Once the controls may bend, {_rejections(tested, alpha)}"] if tested else []
+    if untested:
+        controls.append(f"To see if that survives bent controls, compare with {BEND_CONTROLS}.")
+    direct = [
+        f"Under {k}, the rejection {in_words(*one.direct)}."
+        for k, one in found.items()
+        if one.direct
+    ]
+    if has_instruments and (rest := [name for name, one in found.items() if not one.direct]):
+        direct.append(
+            f'For the direct effect of an instrument that would undo it, call `["{rest[0]}"]'
+            ".sensitivity()`, and name the `instrument` if there are several."
+        )
+    return list(filter(None, map(" ".join, [controls, direct])))
+
+
+def _rejections(pvalues: Mapping[str, float], alpha: float) -> str:
+    def under(names: Iterable[str]) -> str:
+        return "under " + joined(f"{name} ({p_clause(pvalues[name])})" for name in names)
+
+    rejected = [name for name, pvalue in pvalues.items() if pvalue < alpha]
+    kept = [name for name in pvalues if name not in rejected]
+    if not rejected:
+        return f"a line is not rejected {under(kept)}."
+    return f"a line is rejected {under(rejected)}" + (f", and not {under(kept)}." if kept else ".")
 
 
 def _nothing_to_learn(found: Readings) -> str | None:
@@ -110,18 +146,11 @@ def _linearity(curves: Readings, alpha: float) -> Iterator[str]:
     figures = {name: one.pvalue for name, one in tests.items() if one.pvalue is not None}
     rejected = [name for name in figures if tests[name].rejects(alpha)]
     kept = [name for name in figures if name not in rejected]
-
-    def under(names: Iterable[str]) -> str:
-        return "under " + joined(f"{name} ({p_clause(figures[name])})" for name in names)
-
-    level = f"At {100 * alpha:g}%"
+    if figures:
+        yield f"At {100 * alpha:g}%, {_rejections(figures, alpha)}"
     if rejected and kept:
-        yield f"{level}, a line is rejected {under(rejected)}, and not {under(kept)}."
         yield "The fits differ in their assumptions or variances, so no p-value picks among them."
-    elif rejected:
-        yield f"{level}, a line is rejected {under(rejected)}."
     elif kept:
-        yield f"{level}, a line is not rejected {under(kept)}."
         yield "That does not show that the curve is one: noise may hide a bend."
     if any(tests[name].is_brief for name in kept):
         yield f"The test was brief. {BRIEF}"

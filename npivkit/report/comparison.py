@@ -7,22 +7,28 @@ from typing import Any
 
 from npivkit.diagnostics.curve import UninformativeBand
 from npivkit.engine.runtime import one_blas_thread
+from npivkit.fitting.run import Model
 from npivkit.kernel.errors import NoSuchFitError
 from npivkit.kernel.notes import SEVERITIES, Note, gravest_first
 from npivkit.methods import CONTROL_FUNCTION, LINE
 from npivkit.procedures import defaults
-from npivkit.questions.agreement import Reading, readings
+from npivkit.questions.agreement import Reading, lacks_instruments, readings
+from npivkit.questions.anderson_rubin import set_for_tables
+from npivkit.questions.reduced_form import reduced_form
+from npivkit.questions.robustness import least_squares, robustness
 from npivkit.questions.shared.reference import shared_reference
 from npivkit.questions.shared.targets import check_alpha, coverage
-from npivkit.report.commentary import verdicts, width_text
+from npivkit.report.commentary import commentary, width_text, would_it_survive
 from npivkit.report.result import Result
 from npivkit.report.rows import unusual_components
-from npivkit.report.summary import model_facts
+from npivkit.report.summary import EFFECT_HEADER, effect_row, model_facts
+from npivkit.report.verdict import Case, verdict
 from npivkit.text.digits import in_full, pvalue_text
 from npivkit.text.document import Document, Grid, Section
 from npivkit.text.lists import joined
 
 HEADER = ["", "average slope", "se", "lower", "upper", "linearity p", "half-width"]
+MOST_LISTED = 10  # instruments, in the reduced form
 USUAL = (LINE.name, defaults.RULE, defaults.SECOND_RULE, CONTROL_FUNCTION.name)
 WHOSE = (
     "lepski is the rule of Chen, Christensen and Kankanala (2024); in simulations its band for the "
@@ -58,6 +64,7 @@ class Comparison(Mapping[str, Result]):
     ) -> None:
         self._results, self.failures = dict(results), dict(failures)
         self._causes = dict(causes or failures)  # without their remedies, which are the other fits
+        self._cases: dict[float, Case] = {}
 
     def __getitem__(self, name: str) -> Result:
         if name in self._results:
@@ -75,11 +82,9 @@ class Comparison(Mapping[str, Result]):
 
     @one_blas_thread()
     def summary(self, *, alpha: float = 0.05) -> str:
-        """One table, and what follows from it: text that notebooks show as HTML."""
-        fits = {name: (one._model, one._linearity) for name, one in self.items()}
-        found = readings(fits, check_alpha(alpha))
-        model, _ = next(iter(fits.values()))
-        sample = model.fit.sample
+        """One table, what follows from it, and a verdict: text that notebooks show as HTML."""
+        case, model = self._case(alpha), next(iter(self.values()))._model
+        found, sample = case.readings, model.fit.sample
         net = ", net of the controls" if sample.linear or sample.effect_levels else ""
         key = (
             f"The bounds are {coverage(alpha)} intervals. The half-width is the median of the "
@@ -88,10 +93,12 @@ class Comparison(Mapping[str, Result]):
         table = Grid([_row(name, one) for name, one in found.items()], HEADER)
         unusual = (pair for one in self.values() for pair in unusual_components(one._fit).items())
         facts = Grid([*model_facts(model), *dict(unusual).items()])
-        sections = [
-            Section("Is a line enough?", [facts, table, key]),
-            Section("What the figures say", verdicts(found, alpha)),
-        ]
+        sections = [Section("Is a line enough?", [facts, table, key])]
+        if LINE.name in self and sample.endogenous:
+            sections.append(_beside_linear_iv(self[LINE.name]._model, case))
+        sections.append(Section("What the figures say", commentary(found, alpha)))
+        if lines := would_it_survive(case.robustness, bool(sample.endogenous), alpha):
+            sections.append(Section("Would the bend survive?", lines))
         if self.failures:
             sections.append(Section("Not fitted", _by_text(self._causes.items(), self)))
         # The sentences above speak of the bands' widths.
@@ -99,7 +106,8 @@ class Comparison(Mapping[str, Result]):
             more = "Each fit's own summary has the remedies, as does `npivkit fit`."
             sections.append(Section("Warnings", [*lines, more]))
         added = [f"{k} is {one._fit.settings.rule!r}." for k, one in self.items() if k not in USUAL]
-        return Document.of([*sections, Section("The fits", [WHOSE, *added])])
+        sections.append(Section("The fits", [WHOSE, *added]))
+        return Document.of([*sections, Section("Verdict", [verdict(case)])])
 
     @one_blas_thread()
     def plot(
@@ -107,7 +115,7 @@ class Comparison(Mapping[str, Result]):
     ) -> Any:
         """Draw each curve above its slope, with the line behind them, and return the axes.
 
-        The columns share their scales, which a band that is too wide to say anything does not set.
+        The columns share their scales, which a band that is far wider than the others does not set.
 
         Args:
             ax: Matplotlib axes: two rows, and a column for each curve that was fitted.
@@ -116,8 +124,27 @@ class Comparison(Mapping[str, Result]):
         from npivkit.report.plots.comparison import plot_comparison
 
         models = {name: result._model for name, result in self.items()}
-        fits = {name: model.fit for name, model in models.items()}
-        return plot_comparison(fits, ax, alpha, kind, shared_reference(models, reference))
+        return plot_comparison(models, ax, alpha, kind, shared_reference(models, reference))
+
+    def _case(self, alpha: float) -> Case:
+        """Its checks read the rows, so it is kept."""
+        if check_alpha(alpha) not in self._cases:
+            found = readings({k: (one._model, one._linearity) for k, one in self.items()}, alpha)
+            checked = {
+                name: robustness(self[name]._model, alpha)
+                for name, one in found.items()
+                if one.linearity and one.linearity.rejects(alpha) and not lacks_instruments(one.fit)
+            }
+            line = self[LINE.name]._model if LINE.name in self else None
+            self._cases[alpha] = Case(
+                readings=found,
+                refused=list(self.failures),
+                least_squares=least_squares(line, alpha) if line else None,
+                anderson_rubin=set_for_tables(line.fit, alpha) if line else None,
+                robustness=checked,
+                alpha=alpha,
+            )
+        return self._cases[alpha]
 
     def _headlines(self, without: str = "") -> list[str]:
         """Of every fit's notes but those with this code, gravest first."""
@@ -152,6 +179,24 @@ def overview(fits: Comparison) -> Note | None:
     severities |= {Overview.severity} if fits.failures else set()
     note.severity = min(severities, key=SEVERITIES.index)
     return note
+
+
+def _beside_linear_iv(line: Model, case: Case) -> Section:
+    slopes = {"Linear IV": case.readings[LINE.name].average, "Least squares": case.least_squares}
+    rows = [effect_row(name, slope) for name, slope in slopes.items() if slope]
+    parts: list[Grid | str] = []
+    if (count := len(line.fit.sample.excluded)) <= MOST_LISTED:
+        reduced = reduced_form(line.fit, case.alpha)
+        rows += [effect_row(f"Reduced form, {name}", one) for name, one in reduced.items()]
+    else:
+        parts.append(
+            f'`["{LINE.name}"].reduced_form` has the {count:,} instruments\' coefficients.'
+        )
+    call = (
+        f'`["{LINE.name}"].anderson_rubin()` gives the Anderson-Rubin set, or says why it cannot.'
+    )
+    parts.append(str(case.anderson_rubin or call))
+    return Section("Beside linear IV", [Grid(rows, EFFECT_HEADER), *parts])
 
 
 def _row(name: str, one: Reading) -> list[str]:

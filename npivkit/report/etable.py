@@ -15,7 +15,7 @@ from npivkit.questions.answers import answers, pointwise
 from npivkit.questions.coefficients import named_effects
 from npivkit.questions.first_stage import first_stages
 from npivkit.questions.intervals import Effect
-from npivkit.report.rows import QUANTILES, along, average_label, fact_rows
+from npivkit.report.rows import QUANTILES, along, average_label, doubts_text, fact_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -65,8 +65,8 @@ class ETableColumn:
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
         if not method_of(self._model.fit).fits_curve:
-            return ["N", "se_type"]
-        about_curve = ("Method", "Rule", "Basis", "Solver", "Effective parameters")
+            return ["N", "se_type", *filter(self._fact, ["Bent controls"])]
+        about_curve = ("Method", "Rule", "Basis", "Solver", "Effective parameters", "Bent controls")
         return ["N", "se_type", *filter(self._fact, about_curve)]
 
     @property
@@ -75,7 +75,9 @@ class ETableColumn:
 
     @property
     def __maketables_depvar__(self) -> str:
-        return self._model.fit.sample.outcome.name
+        """Any doubts go here, since it is the one cell that every column of every table has."""
+        name, doubts = self._model.fit.sample.outcome.name, doubts_text(self._model)
+        return f"{name} ({doubts})" if doubts else name
 
     @property
     def __maketables_fixef_string__(self) -> str | None:

@@ -15,6 +15,7 @@ from npivkit.questions.differences import difference_band
 from npivkit.questions.shared.reference import shared_reference
 from npivkit.questions.shared.targets import target_of
 from npivkit.report.result import Result
+from npivkit.report.rows import doubts_among
 from npivkit.text.document import Document, Grid, Section
 
 
@@ -79,7 +80,8 @@ class Groups(Mapping[Any, Result]):
             raise NpivError(f"Both groups are {a!r}. Name two different ones.")
         target = target_of(models[0].fit, deriv, term)
         band = difference_band(models, (a, b), at, target, alpha)
-        return attrs.evolve(band, label=f"{band.label}: {self.by} = {b} less {a}")
+        notes = tuple(dict.fromkeys(note for model in models for note in model.doubts))
+        return attrs.evolve(band, label=f"{band.label}: {self.by} = {b} less {a}", notes=notes)
 
     @one_blas_thread()
     def plot(
@@ -89,11 +91,14 @@ class Groups(Mapping[Any, Result]):
 
         With `reference`, one point, each curve is drawn less its own value there.
         """
+        from npivkit.drawing import mark
         from npivkit.report.plots.figures import plot_together
 
         models = {f"{self.by} = {label}": result._model for label, result in self.items()}
         fits = {name: model.fit for name, model in models.items()}
-        return plot_together(fits, ax, alpha, kind, shared_reference(models, reference))
+        doubts = doubts_among(models)
+        ax = plot_together(fits, ax, alpha, kind, shared_reference(models, reference))
+        return mark(ax, doubts, doubts)
 
     def summary(self, *, alpha: float = 0.05) -> str:
         """Each group's summary in turn, and any groups that were not fitted."""

@@ -33,7 +33,7 @@ _LATEX = {
 _LIKE_LATIN = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))  # noqa: RUF001
 
 
-def latex(header: list[str], blocks: Sequence[list[list[str]]], note: str) -> str:
+def latex(header: list[str], blocks: Sequence[list[list[str]]], notes: Sequence[str]) -> str:
     def text(cell: str) -> str:
         plain = "".join(map(_in_latex, unicodedata.normalize("NFC", " ".join(cell.split()))))
         return re.sub(r"(?<![\w)])-(?=\d)", "$-$", plain)
@@ -41,8 +41,8 @@ def latex(header: list[str], blocks: Sequence[list[list[str]]], note: str) -> st
     lines = [rf"\begin{{tabular}}{{l{'c' * (len(header) - 1)}}}", r"\hline"]
     for block in ([header], *blocks):
         lines += [*(" & ".join(map(text, row)) + r" \\" for row in block), r"\hline"]
-    lines.append(rf"\multicolumn{{{len(header)}}}{{l}}{{\footnotesize {text(note)}}}")
-    return "\n".join([*lines, r"\end{tabular}", ""])
+    feet = (rf"\multicolumn{{{len(header)}}}{{l}}{{\footnotesize {text(note)}}}" for note in notes)
+    return "\n".join([*lines, " \\\\\n".join(feet), r"\end{tabular}", ""])
 
 
 def _in_latex(mark: str) -> str:
@@ -56,7 +56,7 @@ def _in_latex(mark: str) -> str:
     return f"$\\{name.lower() if mark.islower() else name.title()}$"
 
 
-def markdown(header: list[str], blocks: Sequence[list[list[str]]], note: str) -> str:
+def markdown(header: list[str], blocks: Sequence[list[list[str]]], notes: Sequence[str]) -> str:
     def line(cells: Iterable[str]) -> str:
         escaped = (
             re.sub(r"([\\`*_|<>&%$~]|\](?=\())", r"\\\1", " ".join(c.split())) for c in cells
@@ -64,4 +64,5 @@ def markdown(header: list[str], blocks: Sequence[list[list[str]]], note: str) ->
         return f"| {' | '.join(escaped)} |"
 
     rule = line([":---", *[":---:"] * (len(header) - 1)])
-    return "\n".join([line(header), rule, *(line(row) for b in blocks for row in b), "", note, ""])
+    rows = "\n".join([line(header), rule, *(line(row) for block in blocks for row in block)])
+    return "\n\n".join([rows, *notes]) + "\n"

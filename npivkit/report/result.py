@@ -6,6 +6,8 @@ from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import attrs
+
 from npivkit.engine.runtime import one_blas_thread
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
@@ -13,15 +15,19 @@ from npivkit.kernel.notes import Note, listening
 from npivkit.kernel.rule import Rule
 from npivkit.methods import method_of, shifts_of
 from npivkit.questions import intervals
+from npivkit.questions.anderson_rubin import AndersonRubin, anderson_rubin
 from npivkit.questions.averages import average_derivative
 from npivkit.questions.band import Band, band_at, make_band
-from npivkit.questions.coefficients import coefficients, linear_frame
+from npivkit.questions.coefficients import coefficients, effects_frame, linear_effects
 from npivkit.questions.first_stage import first_stage_frame
 from npivkit.questions.functionals import functional_band
 from npivkit.questions.hypotheses import TestResult, run_test
 from npivkit.questions.intervals import Effect
 from npivkit.questions.line_slopes import slope_by_name
 from npivkit.questions.linearity import Linearity, linearity
+from npivkit.questions.reduced_form import reduced_form
+from npivkit.questions.sensitivity.refits import Refits
+from npivkit.questions.sensitivity.union import Union
 from npivkit.questions.shared import points
 from npivkit.questions.shared.reference import relative_to, whole_reference
 from npivkit.questions.shared.targets import (
@@ -34,6 +40,7 @@ from npivkit.questions.shared.targets import (
 from npivkit.questions.welfare import Welfare, welfare_of
 from npivkit.report.etable import ETableColumn
 from npivkit.report.selection import Selection
+from npivkit.report.sensitivity import Sensitivity
 from npivkit.report.summary import summarise
 from npivkit.text.document import Document, Section
 
@@ -102,13 +109,13 @@ class Result(ETableColumn):
     def selection(self) -> Selection | None:
         """How J was chosen. None if it was fixed, or if there was only one candidate."""
         evidence = self._fit.choice.evidence
-        return Selection(self._fit, evidence) if evidence else None
+        return Selection(self._fit, evidence, self.notes) if evidence else None
 
     @property
     @one_blas_thread()
     def linear(self) -> pd.DataFrame:
         """The linear terms' `estimate`, `se`, 95% `lower` and `upper`, and `pvalue`."""
-        return linear_frame(self._fit)
+        return effects_frame(linear_effects(self._fit), "term")
 
     @property
     def first_stage(self) -> pd.DataFrame:
@@ -117,10 +124,22 @@ class Result(ETableColumn):
         `F` is the effective F of Montiel Olea and Pflueger, on the instruments as typed, and
         `partial_r2` and `pvalue` are of the same regression. `sieve_F` is on all the instrument
         functions in use, and counts an index as every column that made it; under a control
-        function, it is on that first stage's own form. A regression has no rows.
+        function, it is on that first stage's own form. `conditional_F` is that of Sanderson and
+        Windmeijer, given the other endogenous terms; with none, it is `F`. A regression has no
+        rows.
         """
         with one_blas_thread():
             return first_stage_frame(self._fit)
+
+    @property
+    def reduced_form(self) -> pd.DataFrame:
+        """The outcome's coefficient on each excluded instrument, with the columns of `linear`.
+
+        The regression is linear, with the fit's controls, effects, weights and `vcov`. An
+        instrument that the others repeat has no row.
+        """
+        with one_blas_thread():
+            return effects_frame(reduced_form(self._fit), "instrument")
 
     @property
     @one_blas_thread()
@@ -169,7 +188,8 @@ class Result(ETableColumn):
                 if those of `at` do.
         """
         target = target_of(self._fit, deriv, term)
-        return band_at(self._model, at, target, alpha, kind, controls, reference)
+        band = band_at(self._model, at, target, alpha, kind, controls, reference)
+        return attrs.evolve(band, notes=self._model.doubts)
 
     @one_blas_thread()
     def bands(
@@ -181,7 +201,8 @@ class Result(ETableColumn):
         """
         point = whole_reference(self._model, reference)
         targets = [relative_to(target, point) for target in main_targets(self._fit)]
-        return [make_band(self._fit, None, target, alpha, kind) for target in targets]
+        bands = (make_band(self._fit, None, target, alpha, kind) for target in targets)
+        return [attrs.evolve(band, notes=self._model.doubts) for band in bands]
 
     @one_blas_thread()
     def predict(
@@ -292,6 +313,25 @@ class Result(ETableColumn):
         """
         return run_test(self._fit, null, axis_of(self._fit, regressor))
 
+    @one_blas_thread()
+    def anderson_rubin(self, alpha: float = 0.05) -> AndersonRubin:
+        """For a line in one endogenous regressor: a set that holds however weak the instruments."""
+        return anderson_rubin(self._fit, alpha)
+
+    @one_blas_thread()
+    def sensitivity(
+        self, direct_effect: Any = None, *, instrument: str | None = None, alpha: float = 0.05
+    ) -> Sensitivity:
+        """What still holds if an instrument also moves the outcome directly, along a line.
+
+        Args:
+            direct_effect: Its range, (low, high), in units of the outcome for one unit of the
+                instrument. By default, half of the reduced form on either side of zero.
+            instrument: Of several, the one in doubt, as `reduced_form` names it.
+        """
+        refits = Refits.of(self._model, instrument)
+        return Sensitivity(Union.of(refits, direct_effect, check_alpha(alpha)))
+
     def summary(self, *, alpha: float = 0.05) -> str:
         """The answer, any warnings, and then how it was fitted: text that notebooks show as HTML.
 
@@ -342,9 +382,10 @@ class Result(ETableColumn):
         The second sets their effect at each rank beside what a control function assumes. It works
         under any method, for a model that a control function could fit.
         """
+        from npivkit.drawing import mark
         from npivkit.report.plots.shifts import plot_shifts
 
-        return plot_shifts(shifts_of(self._fit), ax)
+        return mark(plot_shifts(shifts_of(self._fit), ax), self.notes)
 
     def __repr__(self) -> str:
         fit, method = self._fit, method_of(self._fit)

@@ -5,9 +5,11 @@ from typing import Any
 
 from npivkit.fitting.run import Model
 from npivkit.kernel import registry
+from npivkit.kernel.notes import Note
 from npivkit.methods import method_of
 from npivkit.procedures import defaults
 from npivkit.procedures.estimate import Estimate
+from npivkit.questions.anderson_rubin import set_for_tables, set_text
 from npivkit.questions.answers import Answer, answers, held_terms
 from npivkit.questions.band import Band
 from npivkit.questions.coefficients import beside_averages
@@ -15,9 +17,12 @@ from npivkit.questions.first_stage import first_stages
 from npivkit.questions.intervals import Effect
 from npivkit.questions.linearity import Linearity
 from npivkit.questions.shared.reference import whole_reference
+from npivkit.questions.shared.targets import coverage
 from npivkit.text.digits import f_text, pvalue_text, to_error
+from npivkit.text.lists import joined
 
 QUANTILES = (0.25, 0.5, 0.75)
+WARNING = "Warning"  # the row of a fit's doubts
 
 Rows = dict[str, list[str]]  # a label, and the one or two cells that stand one above the other
 
@@ -107,16 +112,28 @@ def linear_rows(models: Sequence[Model]) -> list[Rows]:
     ]
 
 
-def check_rows(model: Model, linearity: Linearity | None) -> Rows:
-    """The first stage, and the test of linearity."""
+def check_rows(model: Model, linearity: Linearity | None, alpha: float) -> Rows:
+    """The first stage, a line's Anderson-Rubin set, the test of linearity, and any doubts."""
     stages = first_stages(model.fit)
     rows = {
         "First-stage F" + f", {name}" * (len(stages) > 1): [f_text(one.F)]
         for name, one in stages.items()
     }
+    if found := set_for_tables(model.fit, alpha):
+        rows[f"Anderson-Rubin {coverage(alpha)} set"] = [set_text(found)]
     if linearity and linearity.pvalue is not None:
         rows[f"{linearity.name(model.fit)}, p"] = [pvalue_text(linearity.pvalue)]
-    return rows
+    return rows | {WARNING: [doubts_text(model)]}
+
+
+def doubts_text(model: Model) -> str:
+    return "; ".join(dict.fromkeys(f"{note.severity}: {note.code}" for note in model.doubts))
+
+
+def doubts_among(models: Mapping[str, Model]) -> dict[Note, str]:
+    """Each of the models' `doubts`, with the names of those that have it."""
+    notes = dict.fromkeys(note for model in models.values() for note in model.doubts)
+    return {n: joined(k for k, model in models.items() if n in model.doubts) for n in notes}
 
 
 def unusual_components(fit: Estimate) -> dict[str, str]:
@@ -148,6 +165,9 @@ def fact_rows(model: Model) -> Rows:
         "Rule": "Fixed" if fit.settings.dim else type(fit.settings.rule).__name__,
         **unusual_components(fit),
         "Effective parameters": f"{round(fit.edf, 1):g}",
+        "Bent controls": ", ".join(v.name for v in fit.sample.bends.bent)
+        if fit.sample.bends
+        else "",
         "Fixed effects": ", ".join(map(layout.label, layout.absorb)),
         "Clusters": ", ".join(map(layout.label, layout.clusters)),
         "Weights": layout.label(layout.weights or ""),

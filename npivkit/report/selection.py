@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 
 from npivkit.engine.runtime import one_blas_thread
+from npivkit.kernel.notes import Note
 from npivkit.kernel.rule import Evidence
 from npivkit.procedures.estimate import Estimate
 from npivkit.questions.band import make_band
@@ -33,6 +35,7 @@ class Selection:
 
     _fit: Estimate
     _evidence: Evidence
+    _notes: Sequence[Note] = ()
 
     @property
     def candidates(self) -> list[int]:
@@ -76,9 +79,10 @@ class Selection:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the curves that the rule weighed, and their statistics, and return the axes."""
+        from npivkit.drawing import mark
         from npivkit.report.plots.evidence import plot_selection
 
-        return plot_selection(self._fit, self._evidence, ax)
+        return mark(plot_selection(self._fit, self._evidence, ax), self._notes)
 
     def _columns(self) -> dict[str, list[Any]]:
         """With a value for each candidate."""

@@ -9,6 +9,7 @@ from npivkit.kernel.notes import Note, gravest_first
 from npivkit.kernel.variable import Variable
 from npivkit.methods import method_of
 from npivkit.procedures.estimate import Estimate
+from npivkit.questions.anderson_rubin import set_for_tables
 from npivkit.questions.answers import Answer, answers, held_terms, linear_slopes
 from npivkit.questions.band import make_band
 from npivkit.questions.coefficients import beside_averages
@@ -18,7 +19,7 @@ from npivkit.questions.linearity import Linearity
 from npivkit.questions.shared.targets import coverage, slopes
 from npivkit.report.details import details
 from npivkit.report.rows import average_label
-from npivkit.text.digits import f_text, in_full, p_clause, x_text
+from npivkit.text.digits import f_text, in_full, p_clause, pvalue_text, x_text
 from npivkit.text.document import Document, Grid, Section
 
 FIRST_LINES = 35  # hold the answer, and every warning or its headline
@@ -39,7 +40,9 @@ def summarise(model: Model, linearity: Linearity | None, alpha: float) -> list[S
     fit, found = model.fit, answers(model, QUANTILES, alpha)
     method = method_of(fit)
     facts, title = model_facts(model) + _first_stage(fit) + method.facts(fit), method.title(fit)
-    parts = [Grid(facts), *_averages(model, found, alpha)]
+    parts: list[Grid | str] = [Grid(facts), *_averages(model, found, alpha)]
+    if weak_set := set_for_tables(fit, alpha):
+        parts.append(str(weak_set))
     if fit.is_restricted:
         parts.append(CONSTRAINED)
     parts.append(_is_it_a_line(fit, linearity, found, alpha))
@@ -75,8 +78,8 @@ def _with_warnings(answer: Section, notes: Sequence[Note]) -> list[Section]:
 
 def model_facts(model: Model) -> list[tuple[str, str]]:
     layout, sample = model.dataset.encoder.layout, model.fit.sample.as_typed
-    controls = [variable for variable in sample.linear if sample.is_exogenous(variable)]
-    regressors = [variable for variable in sample.terms if variable not in controls]
+    controls = [variable for variable in sample.typed_linear if sample.is_exogenous(variable)]
+    regressors = [v for v in sample.terms if not (v.linear and sample.is_exogenous(v))]
     text = f"{sample.outcome.name} on {_names(regressors)}"
     if sample.endogenous:
         which = "" if len(regressors) == 1 else f"with {_names(sample.endogenous)} "
@@ -84,6 +87,8 @@ def model_facts(model: Model) -> list[tuple[str, str]]:
     facts = [("Model", text)]
 
     held = [_names(controls)] if controls else []
+    if sample.bends:
+        held.append(f"{_names(sample.bends.bent)} may bend")
     if layout.absorb:
         sets = zip(layout.absorb, sample.effect_levels, strict=True)
         listing = ", ".join(f"{layout.label(alias)} ({levels:,})" for alias, levels in sets)
@@ -108,6 +113,8 @@ def _first_stage(fit: Estimate) -> list[tuple[str, str]]:
             text = "Its strength cannot be measured"
         if method_of(fit).fits_curve and not math.isnan(one.sieve_F):
             text += f"; for the curve, F = {f_text(one.sieve_F)}"
+        if len(stages) > 1 and not math.isnan(one.conditional_F):
+            text += f"; conditional F = {f_text(one.conditional_F)}"
         facts.append(("First stage", f"{name}: {text}" if len(stages) > 1 else text))
     return facts
 
@@ -116,18 +123,18 @@ def _averages(model: Model, found: Sequence[Answer], alpha: float) -> list[Grid 
     sample, lines, rows = model.fit.sample, linear_slopes(model, alpha), []
     for answer in found:
         if answer.average:
-            rows.append(_effect_row(average_label(model, answer.axis), answer.average))
+            rows.append(effect_row(average_label(model, answer.axis), answer.average))
         if lines:
             method = "Linear IV" if sample.instruments else "Least squares"
-            rows.append(_effect_row(f"{method} slope", lines[answer.axis]))
+            rows.append(effect_row(f"{method} slope", lines[answer.axis]))
     return [Grid(rows, EFFECT_HEADER)] if rows else []
 
 
-def _effect_row(name: str, e: Effect) -> list[str]:
+def effect_row(name: str, e: Effect) -> list[str]:
     return [
         name,
         *(in_full(v, e.se) for v in (e.estimate, e.se, e.lower, e.upper)),
-        f"{e.pvalue:.3f}",
+        pvalue_text(e.pvalue),
     ]
 
 
@@ -192,13 +199,17 @@ def _flexibility(fit: Estimate) -> Section:
 def _linear_terms(fit: Estimate, effects: dict[str, Effect]) -> Section:
     endogenous = {variable.name for variable in fit.sample.endogenous}
     rows = [
-        _effect_row(f"{k} (endogenous)" if k in endogenous else k, e) for k, e in effects.items()
+        effect_row(f"{k} (endogenous)" if k in endogenous else k, e) for k, e in effects.items()
     ]
     grid = Grid(rows, EFFECT_HEADER)
     note = "The curve is drawn at their means."
     if fit.sample.paths:
         note = (
             "Along each regressor, the terms that hold it follow it. The rest are at their means."
+        )
+    if fit.sample.bends:
+        note += (
+            " The coefficient of a control that bends is that of the best line through its curve."
         )
     stored = [v for some in fit.sample.stored_functions.values() for v in some]
     if held := [variable for variable in held_terms(fit) if variable not in stored]:

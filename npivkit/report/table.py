@@ -10,7 +10,16 @@ from npivkit.methods import method_of
 from npivkit.questions.shared.targets import check_alpha, coverage
 from npivkit.report.markup import latex, markdown
 from npivkit.report.result import Result
-from npivkit.report.rows import Rows, check_rows, fact_rows, linear_rows, once_each, slope_rows
+from npivkit.report.rows import (
+    WARNING,
+    Rows,
+    check_rows,
+    doubts_among,
+    fact_rows,
+    linear_rows,
+    once_each,
+    slope_rows,
+)
 
 
 @one_blas_thread()
@@ -47,8 +56,10 @@ def tabulated(
 ) -> str:
     """`more` is empty, or has further rows for each result. `reference` adds the curve's."""
     models = [result._model for result in results.values()]
-    checks = [check_rows(one._model, one._linearity) for one in results.values()]
-    slopes = [slope_rows(model, check_alpha(alpha), reference) for model in models]
+    checks = [
+        check_rows(one._model, one._linearity, check_alpha(alpha)) for one in results.values()
+    ]
+    slopes = [slope_rows(model, alpha, reference) for model in models]
     linear, facts = linear_rows(models), [fact_rows(model) for model in models]
     once_each(models, slopes, linear)
     if not any(method_of(model.fit).fits_curve for model in models):
@@ -61,18 +72,20 @@ def tabulated(
     ]
     header = ["", *map(str, results)]
     note = "Standard errors in parentheses."
-    if any(cell.startswith("[") for block in blocks for line in block for cell in line[1:]):
+    if any(cell.startswith("[") for b in blocks for line in b if not line[0] for cell in line):
         note = f"{note[:-1]}; {coverage(alpha)} uniform bands in brackets."
     if any(model.fit.is_restricted for model in models):
         note += " Standard errors are those of the unconstrained fit."
-    return (latex if format == "latex" else markdown)(header, list(filter(None, blocks)), note)
+    doubts = doubts_among(dict(zip(header[1:], models, strict=True)))
+    notes = [note, *dict.fromkeys(f"{names}. {one.label}" for one, names in doubts.items())]
+    return (latex if format == "latex" else markdown)(header, list(filter(None, blocks)), notes)
 
 
 def _merged(columns: Sequence[Rows]) -> list[list[str]]:
     """The lines of every label that has a cell in some column."""
     lines = []
     labels = dict.fromkeys(label for column in columns for label in column)
-    for label in sorted(labels, key=lambda label: label == "Intercept"):
+    for label in sorted(labels, key=lambda label: label in ("Intercept", WARNING)):
         cells = [[*column.get(label, ()), "", ""] for column in columns]
         for depth, name in enumerate((label, "")):
             if any(cell[depth] for cell in cells):

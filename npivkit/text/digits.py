@@ -18,7 +18,8 @@ def to_error(value: float, se: float) -> str:
 
 
 def pvalue_text(pvalue: float) -> str:
-    return "< 0.001" if pvalue < 0.001 else f"{pvalue:.3f}"
+    """A test that multiplies its least p-value stops at one, which is only a bound."""
+    return "< 0.001" if pvalue < 0.001 else "> 0.999" if pvalue > 0.999 else f"{pvalue:.3f}"
 
 
 def in_full(value: float, se: float) -> str:
@@ -28,7 +29,8 @@ def in_full(value: float, se: float) -> str:
 
 def p_clause(pvalue: float) -> str:
     """Such as "p = 0.042" or "p < 0.001"."""
-    return "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.3f}"
+    text = pvalue_text(pvalue)
+    return f"p {text}" if text[0] in "<>" else f"p = {text}"
 
 
 def f_text(statistic: float) -> str:

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Sequence
 from npivkit.kernel.variable import Variable
 
 
-def joined(words: Iterable[str]) -> str:
+def joined(words: Iterable[str], word: str = "and") -> str:
     """As in "a, b and c"."""
     *others, last = words
-    return f"{', '.join(others)} and {last}" if others else last
+    return f"{', '.join(others)} {word} {last}" if others else last
 
 
 def listed(variables: Sequence[Variable]) -> str:

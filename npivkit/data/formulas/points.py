@@ -14,9 +14,12 @@ from npivkit.data.tables.cleaning import Cleaned, Use, clean
 from npivkit.data.tables.column import Column, as_array
 from npivkit.data.tables.names import has_column
 from npivkit.data.tables.table import Table, column_keys, is_partitioned, split_columns
+from npivkit.engine.bends import Bends
+from npivkit.engine.sample import LinearChange
 from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
+from npivkit.kernel.variable import Variable
 
 NO_NEW_POINTS = (
     "it has no value at new points. Compute it as a column before fitting, or use `center`, "
@@ -30,6 +33,25 @@ class Points(NamedTuple):
 
 
 @attrs.frozen(eq=False)
+class BendTerms:
+    """The way from the user's linear terms, as stated, to the controls' bends."""
+
+    bends: Bends
+    terms: Sequence[Variable]
+    change: LinearChange | None
+
+    def appended(self, stated: Array, is_unknown: Array | None = None) -> Array:
+        """The (points, terms) values, and then the bends. `is_unknown` has a flag for each term."""
+        values, columns = stated, [variable.column for variable in self.terms]
+        if self.change:
+            means = [variable.mean for variable in self.terms]
+            values = (stated - self.change.means) @ self.change.matrix + means
+        own = [columns.index(control.column) for control in self.bends.controls]
+        bends = self.bends(values[:, own], None if is_unknown is None else is_unknown[own])
+        return np.hstack([stated, bends])
+
+
+@attrs.frozen(eq=False)
 class PointReader:
     """Turns points into the model's numbers, as the fitted rows were."""
 
@@ -38,6 +60,7 @@ class PointReader:
     means: Array  # of the regressors
     # For a smooth regressor that was stored in single precision: its ends, and their rounding.
     rounded_ends: Mapping[int, tuple[float, float, float]] = attrs.field(factory=dict)
+    bends: BendTerms | None = None
 
     def has_moving_terms(self, axes: Iterable[int]) -> bool:
         """Whether some linear term holds one of these regressors."""
@@ -68,7 +91,7 @@ class PointReader:
 
         A table holds the original columns, and goes through the formula's transforms. Plain
         numbers are already on the transformed scale. If allowed and given, the linear terms
-        follow; or, for a derivative, theirs.
+        follow, any bends among them; or, for a derivative, theirs.
         """
         points = self._read(at, axes, with_linear, deriv)
         for values, axis in zip(points.values.T, axes, strict=False):
@@ -76,7 +99,12 @@ class PointReader:
                 low, high, rounding = self.rounded_ends[axis]
                 inside = values.clip(low, high)
                 values[:] = np.where(np.abs(inside - values) <= rounding, inside, values)
-        return points
+        if not (self.bends and points.has_linear):
+            return points
+        smooth, stated = np.hsplit(points.values, [len(axes)])
+        if any(deriv):  # no bent control holds a smooth regressor
+            return Points(np.pad(points.values, ((0, 0), (0, self.bends.bends.count))), True)
+        return Points(np.hstack([smooth, self.bends.appended(stated)]), True)
 
     def _read(
         self, at: Any, axes: Sequence[int], with_linear: bool, deriv: Sequence[int]
@@ -161,14 +189,18 @@ class PointReader:
         names = {alias: layout.label(alias) for alias in layout.aliases(list(side.linear))}
         filler = {name: encoder.examples[a][0] for a, name in names.items() if name in lacking}
         points = self.read({**filler, **table}, axes, with_linear=True).values
-        for j, output in enumerate(encoder.steps[side.linear].outputs if side.linear else ()):
+        outputs = encoder.steps[side.linear].outputs if side.linear else ()
+        is_unknown, linear = np.zeros(len(outputs), bool), points[:, len(axes) :]
+        for j, output in enumerate(outputs):
             own = layout.columns_in([output])
             if own & lacking and not own <= lacking:
                 raise NpivError(
                     f"`{layout.label(output)}` needs `{min(own & lacking)}`. Give a value in `at`."
                 )
             if own <= lacking:
-                points[:, len(axes) + j] = means[j]
+                linear[:, j], is_unknown[j] = means[j], True
+        if self.bends:
+            linear[:] = self.bends.appended(linear[:, : len(outputs)], is_unknown)
         return points
 
     def depends_on_sample(self, code: tuple[str, ...]) -> bool:

@@ -7,6 +7,7 @@ shift         step 1, the first stage
 scale         step 2, how the instruments stretch its residual
 independence  step 3, the controls and the test
 instruments   step 5
+bends         the controls that bend the first stage
 columns       columns that are worked out whenever a block is read
 notes         its checks of a finished fit
 quantiles     the figures of `Result.plot_first_stage`

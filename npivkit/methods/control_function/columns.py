@@ -7,7 +7,7 @@ import numpy as np
 
 from npivkit.engine.columns import Columns
 from npivkit.engine.rows import Block
-from npivkit.engine.sample import Sample
+from npivkit.engine.sample import Sample, linear_variable
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.variable import Variable
 
@@ -33,13 +33,6 @@ class Functions:
 def snapped(values: Array) -> Array:
     """Rounded to about 1e-11. A matrix product may round equal rows apart, and knots need ties."""
     return np.rint(values * SNAP) / SNAP
-
-
-def linear_variable(name: str, column: int) -> Variable:
-    """The `Variable` of a generated column that enters as it is, with no standardising."""
-    return Variable(
-        name=name, mean=0.0, scale=1.0, minimum=-np.inf, maximum=np.inf, linear=True, column=column
-    )
 
 
 def smooth_variable(name: str, column: int, sample: Sample) -> Variable:

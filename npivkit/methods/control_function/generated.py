@@ -20,11 +20,11 @@ import attrs
 import numpy as np
 
 from npivkit.engine.rows import Block
-from npivkit.engine.sample import Generated, Sample
+from npivkit.engine.sample import Generated, Sample, linear_variable
 from npivkit.engine.sandwich.variances import Vcov
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.variable import Variable
-from npivkit.methods.control_function.columns import linear_variable, smooth_variable
+from npivkit.methods.control_function.columns import smooth_variable
 from npivkit.methods.control_function.independence import Checked, Controls
 from npivkit.methods.control_function.instruments import with_powers
 from npivkit.methods.control_function.scale import Positions

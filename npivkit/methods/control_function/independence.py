@@ -14,7 +14,7 @@ from npivkit.engine.linalg import Factor
 from npivkit.engine.moments import Moments, collect
 from npivkit.engine.rows import Block
 from npivkit.engine.rung import Rung
-from npivkit.engine.sample import Sample
+from npivkit.engine.sample import Sample, linear_variable
 from npivkit.engine.sandwich import Sandwich
 from npivkit.engine.sandwich.shortfall import shortfall
 from npivkit.engine.sandwich.terms import RowValues, Score
@@ -22,7 +22,7 @@ from npivkit.engine.sandwich.variances import Vcov
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import Sieve, values_at
 from npivkit.kernel.variable import Variable
-from npivkit.methods.control_function.columns import Functions, linear_variable, smooth_variable
+from npivkit.methods.control_function.columns import Functions, smooth_variable
 from npivkit.methods.control_function.scale import Scale, with_scale
 from npivkit.methods.control_function.shift import Shift
 from npivkit.procedures import defaults

@@ -15,10 +15,10 @@ import numpy as np
 from npivkit.engine.columns import block_size
 from npivkit.engine.linalg import independent_in_order
 from npivkit.engine.rows import Block
-from npivkit.engine.sample import Sample
+from npivkit.engine.sample import Sample, linear_variable
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.variable import Variable
-from npivkit.methods.control_function.columns import Functions, linear_variable
+from npivkit.methods.control_function.columns import Functions
 from npivkit.methods.control_function.scale import Scale
 from npivkit.procedures.first_stage.features import Features, NormalScores, feature_moments
 from npivkit.procedures.first_stage.regression import orthonormal, sizes

@@ -10,11 +10,13 @@ from npivkit.engine.sample import Sample
 from npivkit.kernel import registry
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.notes import Note
+from npivkit.kernel.variable import Variable
 from npivkit.methods.base import Given, Method
-from npivkit.methods.control_function import notes
+from npivkit.methods.control_function import bends, notes
 from npivkit.methods.control_function.generated import stage_of, with_control_function
 from npivkit.methods.control_function.scale import factors
 from npivkit.procedures import defaults
+from npivkit.procedures.bends.trial import Trial
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.first_stage.strength import Strength
 from npivkit.procedures.moment_tests import TestResult
@@ -63,6 +65,13 @@ class ControlFunction(Method):
     def prepare(self, sample: Sample, settings: Settings) -> tuple[Sample, Settings]:
         return with_control_function(sample, settings.vcov), settings
 
+    def controls_to_bend(
+        self, fit: Estimate, straight: Sequence[Variable], trial: Trial | None
+    ) -> list[Variable]:
+        """Those that BIC keeps, in the first stage or in Y."""
+        kept = {*bends.in_first_stage(fit, straight), *(trial.gains.kept_by_bic if trial else ())}
+        return [control for control in straight if control in kept]
+
     def notes(self, fit: Estimate) -> Iterable[Note]:
         return notes.about_assumption(fit)
 
@@ -88,7 +97,7 @@ class ControlFunction(Method):
             ("Form", f"{checked.shift.form}; chosen by BIC"),
             ("Strength", f"F = {self.strengths(fit)[0].F:.4g}"),
             ("Stretch", f"{low:.3f} to {high:.3f}, as the fitted part goes from -1 to +1 s.d."),
-            ("Check", f"p = {checked.pvalue:.3f} in the test of independence"),
+            ("Check", f"{p_clause(checked.pvalue)} in the test of independence"),
         ]
         text = (
             f"It assumes that {ASSUMPTION.format(name)}. This is not the paper's method (Chen, "

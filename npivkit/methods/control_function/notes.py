@@ -50,6 +50,7 @@ class FailedIndependenceDiscrete(Note):
     """
 
     code, severity = "failed-independence-discrete", "caution"
+    travels = True  # it cannot be told from the graver kind
 
 
 def too_few_values(sample: Sample) -> str:

@@ -14,14 +14,14 @@ import numpy as np
 
 from npivkit.engine.linalg import TOLERANCE
 from npivkit.engine.rows import Block
-from npivkit.engine.sample import Sample
+from npivkit.engine.sample import Sample, linear_variable
 from npivkit.engine.sandwich.variances import Vcov
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.variable import Variable
-from npivkit.methods.control_function.columns import Functions, linear_variable
-from npivkit.procedures.first_stage.features import feature_moments
-from npivkit.procedures.first_stage.form import FeaturePool, Form, best_form, least_bic
+from npivkit.methods.control_function.columns import Functions
+from npivkit.procedures.first_stage.features import Features, feature_moments
+from npivkit.procedures.first_stage.form import FeaturePool, best_form, least_bic
 from npivkit.procedures.first_stage.regression import Regression, require_usable_instruments
 
 PRODUCT = "their fitted part times that of the controls"
@@ -35,23 +35,26 @@ class Shift:
     target: Variable  # T
     regression: Regression
     form: str  # in words
+    terms: tuple[Sequence[Variable], Features]  # the regression's, as `feature_moments` takes them
 
     @classmethod
     def of(cls, pool: FeaturePool, target: Variable, vcov: Vcov) -> Shift:
         """Fit the form that BIC picks: one pass. With controls or effects, another tries M D."""
         sample, form = pool.sample, best_form(pool, target, vcov)
-        regression = _regressions(pool, sample, target, form)[0]
+        features = pool.features_of(form)
+        regression = _regressions(pool, sample, target, features)[0]
         require_usable_instruments(regression.count, regression.controls.shape[1], sample)
-        plain = cls(sample, target, regression, str(form))
+        plain = cls(sample, target, regression, str(form), (pool.variables, features))
         _require_parts(plain)
         if not sample.linear and not sample.effect_levels:
             return plain
         wider, (column,) = sample.with_columns(partial(_product, plain.parts), 1)
         product = linear_variable(PRODUCT, column)
-        fits = _regressions(pool, wider, target, form, [product])
+        fits = _regressions(pool, wider, target, features, [product])
         if least_bic(fits, wider, vcov) == 0:
             return plain
-        with_product = cls(wider, target, fits[1], f"{form}, and {PRODUCT}")
+        terms = ([*pool.variables, product], features)
+        with_product = cls(wider, target, fits[1], f"{form}, and {PRODUCT}", terms)
         _require_parts(with_product)
         return with_product
 
@@ -81,14 +84,14 @@ def _regressions(
     pool: FeaturePool,
     sample: Sample,
     target: Variable,
-    form: Form,
+    features: Features,
     extra: Sequence[Variable] = (),
 ) -> list[Regression]:
     """T on one form, without and with the `extra` columns: one pass.
 
-    The pool' moments have the first, but every later pass would then evaluate them all.
+    The pool's moments have the first, but every later pass would then evaluate them all.
     """
-    features, variables = pool.features_of(form), [*pool.variables, *extra]
+    variables = [*pool.variables, *extra]
     moments, functions = feature_moments(sample, [target], variables, features)
     is_control = np.zeros(functions.shape[1], bool)
     is_control[0] = True

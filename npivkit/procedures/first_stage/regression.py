@@ -17,8 +17,9 @@ from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 
 FEWER_INSTRUMENTS = (
-    "Use fewer instruments. For the dummies of groups such as judges, use as the one instrument "
-    "the regressor's mean over the other rows of each group."
+    "Use fewer instruments. For groups such as judges, use as the one instrument each group's mean "
+    "of the regressor in a separate sample. For a line, and only for a line, its mean over the "
+    "group's other rows serves too."
 )
 
 
@@ -30,6 +31,7 @@ class Regression:
     target: int  # X's position in the wide matrix
     controls: Array  # orthonormal functions, which span the constant
     instruments: Array  # orthonormal, and net of the controls
+    less: Array | None = None  # a combination of A's columns that is first taken from X
 
     @classmethod
     def of(cls, moments: Moments, target: int, controls: Array, instruments: Array) -> Regression:
@@ -49,6 +51,13 @@ class Regression:
         return int(self.instruments.shape[1])
 
     @property
+    def left_side(self) -> Array:
+        """X, as a combination of A's columns."""
+        x = np.zeros(self.moments.columns.size)
+        x[self.target] = 1.0
+        return x if self.less is None else x - self.less
+
+    @property
     def coef(self) -> Array:
         """The (count,) coefficients on `instruments`."""
         return self.products(self.instruments)
@@ -61,12 +70,14 @@ class Regression:
     @property
     def total(self) -> float:
         """The sum of squares that the controls leave."""
-        held = self.products(self.controls)
-        return float(self.moments.gram[self.target, self.target] - held @ held)
+        x, held = self.left_side, self.products(self.controls)
+        return float(x @ self.moments.gram @ x - held @ held)
 
     def products(self, functions: Array) -> Array:
         """The sum over the rows of X times each function."""
-        result: Array = self.moments.gram[self.target, self.moments.columns.b] @ functions
+        gram, b = self.moments.gram, self.moments.columns.b
+        row = gram[self.target, b] if self.less is None else self.left_side @ gram[:, b]
+        result: Array = row @ functions
         return result
 
     def score(self, functions: Array, with_leverage: bool = True) -> Score:
@@ -77,8 +88,7 @@ class Regression:
                 alone.
         """
         b, fitted = self.moments.columns.b, np.hstack([self.controls, self.instruments])
-        residual = np.zeros(self.moments.columns.size)
-        residual[self.target] = 1.0
+        residual = self.left_side
         residual[b] -= fitted @ self.products(fitted)
         hat = Hat(Combination(b, fitted if with_leverage else self.controls), fitted.shape[1])
         return Score.of(Residual(residual, lambda: hat), Combination(b, functions))

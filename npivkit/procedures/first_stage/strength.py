@@ -8,10 +8,11 @@ variance. With one instrument, that is the robust F.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import attrs
 import numpy as np
+from scipy.special import chdtrc
 
 from npivkit.engine.levels import FactoredLevel
 from npivkit.engine.linalg import TOLERANCE
@@ -106,6 +107,29 @@ class FirstStages:
             return self.strengths([])
         sandwich = Sandwich(self.regressions[0].moments, self.sample, vcov)
         return self.strengths(sandwich.covariances(groups))
+
+    def conditional(self, vcov: Vcov, omitted: Collection[Variable]) -> list[Strength]:
+        """After Sanderson and Windmeijer (2016): of what linear IV on the others leaves of each.
+
+        With k instruments and p regressors, F is spread over the k - p + 1 that the others leave
+        free. The `omitted` regressors are not among the others. It costs one pass.
+        """
+        pairs = zip(self.sample.endogenous, self.regressions, strict=True)
+        fitted, regressions = [one for x, one in pairs if x not in omitted], []
+        for one in self.regressions:
+            others = [other for other in fitted if other is not one]
+            coefs = np.reshape([other.coef for other in others], (len(others), one.count)).T
+            less = np.zeros(one.moments.columns.size)
+            less[[other.target for other in others]] = np.linalg.lstsq(coefs, one.coef, None)[0]
+            regressions.append(attrs.evolve(one, less=less))
+
+        found = []
+        for left in attrs.evolve(self, regressions=regressions).measure(vcov):
+            free = max(left.count - len(fitted) + 1, 0)
+            statistic = left.F * left.count / free if free else 0.0
+            pvalue = float(chdtrc(free, free * statistic)) if free else 1.0
+            found.append(attrs.evolve(left, count=free, F=statistic, pvalue=pvalue))
+        return found
 
     def _strength(self, regression: Regression, variance: Array) -> Strength:
         # An index was fitted to X, so F is spread over all the columns that made it. The p-value

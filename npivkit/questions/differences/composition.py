@@ -88,7 +88,7 @@ def _warn_of_interactions(models: Sequence[Model], target: Target) -> None:
     if target.has_linear or not first.points.has_moving_terms(moved):
         return
     code = first.encoder.layout.regressors.linear
-    names = [[variable.name for variable in model.fit.sample.linear] for model in models]
+    names = [[variable.name for variable in model.fit.sample.typed_linear] for model in models]
     is_coded_alike = names[0] == names[1]
     if not is_coded_alike or first.points.depends_on_sample(code):
         headline = "The groups' slopes are held at different values of a linear term."

@@ -13,6 +13,7 @@ import attrs
 import numpy as np
 
 from npivkit.data.formulas.encoder import Encoder, Step
+from npivkit.data.formulas.points import BendTerms
 from npivkit.data.tables.cleaning import Cleaned, Use, places_among
 from npivkit.engine.columns import block_size
 from npivkit.fitting.run import Model
@@ -46,7 +47,8 @@ def _from_means(first: Model, second: Model) -> float | None:
     """For fits that `fit_groups` did not make, and that so kept no original columns."""
     names = [[variable.name for variable in model.fit.sample.linear] for model in (first, second)]
     code = first.dataset.encoder.layout.regressors.linear
-    if names[0] != names[1] or first.dataset.points.depends_on_sample(code):
+    has_bends = first.fit.sample.bends or second.fit.sample.bends  # each at its own knots
+    if names[0] != names[1] or has_bends or first.dataset.points.depends_on_sample(code):
         return None
     shift = second.fit.curve.stated_means - first.fit.curve.stated_means
     return float(linear_coefficients(first.fit) @ shift)
@@ -61,6 +63,7 @@ class _LinearPart:
     coef: Array  # (terms,), zero for a term that was left out
     means: Array
     is_constant: Array  # (terms,): it takes one value in the group, so no other has an effect
+    bends: BendTerms | None
     # Code such as `z - z.mean()` has no value at other rows. For each such term, by its place:
     # the coefficients of its regression on a constant and the numeric columns.
     stand_ins: Mapping[int, Array] = attrs.field(factory=dict)
@@ -70,9 +73,8 @@ class _LinearPart:
         fit, dataset = model.fit, model.dataset
         step = dataset.encoder.steps[dataset.encoder.layout.regressors.linear]
         is_constant = np.array([not variable.scale for variable in fit.sample.linear], bool)
-        part = cls(
-            dataset.encoder, step, linear_coefficients(fit), fit.curve.stated_means, is_constant
-        )
+        coef, means = linear_coefficients(fit), fit.curve.stated_means
+        part = cls(dataset.encoder, step, coef, means, is_constant, dataset.points.bends)
         places = [step.outputs.index(name) for name in dataset.points.not_row_by_row(step.code)]
         if not places or dataset.originals is None:
             return part
@@ -99,9 +101,10 @@ class _LinearPart:
 
     def __call__(self, data: Cleaned) -> Array:
         """A value for each row, or NaN where this group gives none."""
-        terms = np.reshape(self.encoder.run(self.step, data), (len(self.coef), len(data))).T
+        terms = np.reshape(self.encoder.run(self.step, data), (len(self.step.outputs), len(data))).T
         for place, coef in self.stand_ins.items():
             terms[:, place] = self._with_constant(data) @ coef
+        terms = self.bends.appended(terms) if self.bends else terms
         is_known = np.isclose(terms, self.means)[:, self.is_constant].all(axis=1)
         return np.where(is_known, (terms - self.means) @ self.coef, np.nan)
 

@@ -1,9 +1,10 @@
 """Tests of a form or a shape, after Breunig and Chen (2024). docs/method.md has the formulas."""
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
 
+import attrs
 import numpy as np
 from scipy import linalg
 from scipy.special import chdtrc
@@ -30,20 +31,45 @@ NULLS = {
 }
 
 
-class _Step(NamedTuple):
+@attrs.frozen(eq=False)
+class Step:
     """The test on one sieve."""
 
-    pvalue: float
-    statistic: float  # T_J
+    excess: float  # the squared distance from the null, less its mean under the null
+    spread: Array  # the variance whose norm is that figure's standard deviation
+    units: int
+    freedom: int
     least_pvalue: float  # what the falsest null would give
     dim: int
     strength: float  # s_J
+
+    @classmethod
+    def weighted(cls, steps: Sequence["Step"], weights: Sequence[float]) -> "Step":
+        """With a weighted sum of the steps' sums, which are of other outcomes on one sieve."""
+        excess = np.dot(weights, [step.excess for step in steps])
+        spread = np.tensordot(weights, [step.spread for step in steps], 1)
+        return attrs.evolve(steps[0], excess=excess, spread=spread)
+
+    @property
+    def statistic(self) -> float:
+        """T_J. In an exact fit both its parts are rounding, and the floor keeps it near zero."""
+        deviation = max(float(np.linalg.norm(self.spread)), 1e-16)
+        return float(self.units / (self.units - 1) * self.excess / deviation)
+
+    @property
+    def pvalue(self) -> float:
+        return _pvalue(self.statistic, self.freedom)
+
+
+def combined_pvalue(steps: Sequence[Step]) -> float:
+    """The least, times their number."""
+    return min(1.0, len(steps) * min(step.pvalue for step in steps))
 
 
 def shape_test(
     fit: Estimate, settings: Settings, null: str, axis: int, most: int | None
 ) -> TestResult:
-    """The least p-value over up to `most` sieves, times their number. Each costs two passes."""
+    """On up to `most` sieves. Each costs two passes."""
     order, sign = NULLS[null]
     if sign and fit.level.sieve.is_reduced:
         raise NpivError(
@@ -51,15 +77,8 @@ def shape_test(
             f"product. See whether the band of the derivative of order {order} excludes "
             "that sign anywhere, or fit again without `basis`."
         )
-    steps = []
-    if sieves := Sieves.held_finer(fit, settings, axis):
-        with suppress(NotIdentifiedError, TooLargeError):
-            steps = _steps(sieves, null, most)
-    if not sieves or not steps:
-        sieves = Sieves.held_as_fitted(fit, settings, axis)
-        steps = _steps(sieves, null, most)
-    best = min(steps)
-    pvalue = min(1.0, len(steps) * best.pvalue)
+    sieves, steps = shape_steps(fit, settings, null, axis, most)
+    best, pvalue = min(steps, key=lambda one: (one.pvalue, one.statistic)), combined_pvalue(steps)
     require_power(pvalue, len(steps) * min(step.least_pvalue for step in steps), fit.sample)
 
     subject = f"`{fit.sample.outcome.name}` is {null} in `{fit.sample.smooth[axis].name}`"
@@ -71,9 +90,19 @@ def shape_test(
     return TestResult(null, pvalue, best.statistic, text)
 
 
-def _steps(sieves: Sieves, null: str, most: int | None) -> list[_Step]:
+def shape_steps(
+    fit: Estimate, settings: Settings, null: str, axis: int, most: int | None
+) -> tuple[Sieves, list[Step]]:
+    if finer := Sieves.held_finer(fit, settings, axis):
+        with suppress(NotIdentifiedError, TooLargeError):
+            return finer, _steps(finer, null, most)
+    sieves = Sieves.held_as_fitted(fit, settings, axis)
+    return sieves, _steps(sieves, null, most)
+
+
+def _steps(sieves: Sieves, null: str, most: int | None) -> list[Step]:
     """Ever finer sieves, until the instruments or the rows give out."""
-    steps: list[_Step] = []
+    steps: list[Step] = []
     n, (order, sign) = sieves.problem.nobs, NULLS[null]
     for segments, rung in sieves.rungs():
         if not sieves.restricts(rung.sieve, order):
@@ -95,7 +124,7 @@ def _steps(sieves: Sieves, null: str, most: int | None) -> list[_Step]:
     return steps
 
 
-def _step(sieves: Sieves, segments: int, rung: Rung, order: int, sign: int) -> _Step:
+def _step(sieves: Sieves, segments: int, rung: Rung, order: int, sign: int) -> Step:
     rungs, sample = [rung], sieves.problem.sample
     if sign:
         rungs.append(Rung(sieves.finer(segments), rung.instruments).within_limits())
@@ -143,13 +172,11 @@ def _step(sieves: Sieves, segments: int, rung: Rung, order: int, sign: int) -> _
         spread, ceiling = under_null, reachable(sandwich, score) - 1  # T_J is net of its mean
     require_variance(np.trace(under_null))
 
-    # The squared distance, less its mean under the null, over its standard deviation. In an exact
-    # fit both are rounding, and the floor keeps their ratio near zero.
-    excess = np.sum((measured @ (free - restricted)) ** 2) - np.trace(under_null)
-    statistic = sample.units / (sample.units - 1) * excess / max(np.linalg.norm(spread), 1e-16)
-    return _Step(
-        pvalue=_pvalue(statistic, freedom),
-        statistic=float(statistic),
+    return Step(
+        excess=np.sum((measured @ (free - restricted)) ** 2) - np.trace(under_null),
+        spread=spread,
+        units=sample.units,
+        freedom=freedom,
         least_pvalue=_pvalue(ceiling, freedom),
         dim=sieves.dim(level.sieve),
         strength=strength,

@@ -1,5 +1,8 @@
 """Other fits of the same sample, to draw beside the curve."""
 
+import copy
+from collections.abc import Sequence
+
 import attrs
 import numpy as np
 
@@ -7,8 +10,10 @@ from npivkit.engine.sample import Sample
 from npivkit.fitting.run import Model, prepare_and_estimate
 from npivkit.kernel import registry
 from npivkit.kernel.rule import Rule
+from npivkit.kernel.variable import Variable
 from npivkit.methods import LINE, PAPER, method_of
 from npivkit.procedures import defaults
+from npivkit.procedures.bends.controls import with_bends
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.settings import Settings
 
@@ -24,7 +29,9 @@ def linear_iv(model: Model) -> Estimate:
         vcov=attrs.evolve(model.fit.settings.vcov, is_default=False),
         two_step=False,
     )
-    return _refit(model, model.dataset.sample, settings)
+    bends = model.fit.sample.bends
+    is_bent = bends and bends.is_asked  # what a method bends unasked is no part of linear IV
+    return _refit(model, model.fit.sample.as_typed if is_bent else model.dataset.sample, settings)
 
 
 def regression(model: Model) -> Estimate:
@@ -32,12 +39,18 @@ def regression(model: Model) -> Estimate:
     method = PAPER if method_of(model.fit).fits_curve else LINE
     solver = registry.solver(defaults.SOLVER)
     settings = attrs.evolve(model.fit.settings, method=method.name, solver=solver)
-    return _refit(model, model.dataset.sample.as_regression, settings)
+    return _refit(model, model.fit.sample.as_regression, settings)
 
 
 def under_rule(model: Model, rule: str | Rule) -> Estimate:
     """The same model, with its flexibility chosen by another rule."""
-    return _refit(model, for_a_curve(model.dataset.sample), chosen_by(rule, model.fit))
+    return _refit(model, for_a_curve(model.fit.sample.as_typed), chosen_by(rule, model.fit))
+
+
+def bent(model: Model, controls: Sequence[Variable]) -> Estimate:
+    """As under `bend_controls=True`, given the `bendable` controls."""
+    sample = with_bends(model.dataset.sample, controls, is_asked=True)
+    return prepare_and_estimate(sample, model.fit.settings, copy.deepcopy(model.rng))
 
 
 def for_a_curve(sample: Sample) -> Sample:

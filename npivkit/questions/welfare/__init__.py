@@ -95,7 +95,8 @@ def welfare_of(
         bounds = bands.delta_band(
             fit, old[:, None], estimate, centre, gradient, check_alpha(alpha), "uniform"
         )
-        return plain_band(bounds, (demand.price,), label, alpha, "uniform")
+        found = plain_band(bounds, (demand.price,), label, alpha, "uniform")
+        return attrs.evolve(found, notes=model.doubts)
 
     return Welfare(
         band("Consumer surplus lost", shown.surplus, path.surplus, path.surplus_gradient),

@@ -15,6 +15,7 @@ from npivkit.drawing import (
     label_axes,
     legend,
     limits_in_use,
+    mark,
     plain,
 )
 from npivkit.fitting.run import Model
@@ -88,7 +89,7 @@ def plot_result(
         frame_on(panel, drawn, others, kept)
         if target == view.target:
             legend(panel)
-    return ax
+    return mark(ax, model.doubts)
 
 
 @closing_on_failure()

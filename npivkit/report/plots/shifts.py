@@ -4,6 +4,7 @@ from typing import Any
 
 from npivkit.drawing import COLOURS, axes_for, closing_on_failure, label_axes, legend
 from npivkit.methods import Shifts
+from npivkit.text.digits import p_clause
 
 
 @closing_on_failure()
@@ -23,7 +24,7 @@ def plot_shifts(shifts: Shifts, ax: Any) -> Any:
     assumed = high.assumed - low.assumed
     gaps.plot(ranks, assumed, "--", color="0.15", lw=1.3, label="If only shifted and stretched")
     gaps.axhline(0, color="0.6", lw=0.7, zorder=1)
-    gaps.set_title(f"Test of independence: p = {shifts.pvalue:.3f}", fontsize="small", loc="left")
+    gaps.set_title(f"Test of independence: {p_clause(shifts.pvalue)}", fontsize="small", loc="left")
     label_axes(gaps, "Percentile", f"Gap in {shifts.name}, up less down")
     legend(gaps)
     return ax
