@@ -1,6 +1,6 @@
 """Checks of a finished fit, each of which yields notes; and `remedies` for a fit that failed."""
 
-from npivkit.diagnostics import curve, exogeneity, instruments, leave_out, residuals, variance
+from npivkit.diagnostics import curve, exogeneity, instruments, residuals, variance
 from npivkit.kernel.notes import Note, as_note
 from npivkit.methods import method_of
 from npivkit.procedures.estimate import Estimate
@@ -19,7 +19,6 @@ def notes_about(fit: Estimate) -> list[Note]:
         variance.few_residuals,
         instruments.strength,
         instruments.separation,
-        leave_out.leave_out_mean,
         method_of(fit).notes,
         instruments.rank,
         curve.sparse_product,

@@ -11,10 +11,10 @@ from functools import partial
 import numpy as np
 
 from npivkit.diagnostics.exogeneity import NEARLY_ALL
-from npivkit.engine.columns import Columns, block_size
 from npivkit.engine.linalg import Factor
-from npivkit.engine.rows import Block
-from npivkit.kernel.arrays import Array
+from npivkit.engine.rows import Block, WatchedRows
+from npivkit.engine.sample import Sample
+from npivkit.kernel.arrays import Array, consecutive
 from npivkit.kernel.notes import Note
 from npivkit.kernel.variable import Variable
 from npivkit.methods import method_of
@@ -38,25 +38,69 @@ class LeaveOutMean(Note):
     code, severity = "leave-out-mean", "unreliable"
 
 
-def leave_out_mean(fit: Estimate) -> Iterator[Note]:
-    """One light pass."""
-    sample = fit.sample
-    instruments = [v for v in sample.as_typed.excluded if not v.linear and not v.is_binary]
-    if not method_of(fit).fits_curve or not 0 < len(instruments) <= MOST_INSTRUMENTS:
+def watching_instruments(sample: Sample) -> WatchedRows:
+    """The sample's rows, whose next pass also keeps those at each instrument's ends."""
+    share = min(OUTER_ROWS / sample.nobs, 0.5)
+    limits = {w.column: w.quantile([share, 1 - share]) for w in _suspects(sample)}
+    return WatchedRows(sample.rows, partial(_outer_rows, limits))
+
+
+def leave_out_mean(fit: Estimate, rows: WatchedRows) -> Iterator[Note]:
+    """It reads no row but those that `watching_instruments` kept."""
+    if not method_of(fit).fits_curve:
         return
-    share, moments = min(OUTER_ROWS / sample.nobs, 0.5), fit.system.joint
-    limits = {w.column: w.quantile([share, 1 - share]) for w in instruments}
-    outer = partial(_outer_rows, limits, sample.endogenous, moments.columns, _net_regressors(fit))
-    found = sample.rows.sum(outer, block_size(1), "instruments")
-    for w, parts in zip(instruments, found, strict=True):
-        values, *columns = np.hstack(parts)
-        for j, own in enumerate(columns):
-            j %= len(sample.endogenous)
-            z = abs(_sawtooth(values, own))
+    sample = fit.sample.as_typed
+    for w, blocks in zip(_suspects(sample), rows.seen, strict=True):
+        values = np.concatenate([block.column(w.column) for block in blocks])
+        for j, x in ((j, x) for j, x in enumerate(sample.endogenous) if not x.linear):
+            # Researchers average the regressor itself, or what the controls leave of it.
+            plain = np.concatenate([block.column(x.column) for block in blocks])
+            forms = [plain, *_net_of_controls(x, blocks, fit)]
+            if max(_sawtooth(values, form) for form in forms) <= LEAST_Z:
+                continue
             # Where W all but determines X, any curved first stage gives long runs.
-            if z > LEAST_Z and not method_of(fit).strengths(fit)[j].partial_r2 > NEARLY_ALL:
-                yield _note(w, sample.endogenous[j])
+            strength = method_of(fit).strengths(fit)[j]
+            if not strength.partial_r2 > NEARLY_ALL:
+                yield _note(w, x)
                 return
+
+
+def _suspects(sample: Sample) -> list[Variable]:
+    found = [w for w in sample.excluded if not w.linear and not w.is_binary]
+    return found if len(found) <= MOST_INSTRUMENTS else []
+
+
+def _outer_rows(limits: dict[int, Array], block: Block) -> tuple[list[Block], ...]:
+    outer = (
+        (block.column(j) < low) | (block.column(j) > high) for j, (low, high) in limits.items()
+    )
+    return tuple([block.at(np.flatnonzero(rows))] for rows in outer)
+
+
+def _net_of_controls(x: Variable, blocks: Sequence[Block], fit: Estimate) -> Iterator[Array]:
+    """Its residuals at these rows, in any units, if there are controls or effects."""
+    sample, moments = fit.sample, fit.system.joint
+    controls = [v for v in sample.typed_linear if sample.is_exogenous(v)]
+    controls = list(filter(moments.columns.linear.has, controls))
+    if not controls and not sample.effect_levels:
+        return
+    columns, coef = moments.columns, np.zeros(len(controls))
+    terms, position = columns.linear_terms(controls), columns.plain_position(x)
+    if controls:
+        products = terms.T @ moments.whole_gram
+        factor = Factor.of(products @ terms, np.sqrt(moments.raw.diagonal() @ terms**2))
+        coef = factor.lift(factor.whiten(products[:, position]))
+    tables = []
+    if moments.effects is not None:
+        effects = moments.effects[:, position] - moments.effects @ (terms @ coef)
+        tables = [effects[own] for own in consecutive(sample.effect_levels)]
+
+    def net(block: Block) -> Array:
+        scale = columns.plain[position - columns.outcome].scale or 1.0
+        held = sum(table[codes] for table, codes in zip(tables, block.effects, strict=True))
+        return np.asarray(block.column(x.column) / scale - block.take(controls) @ coef - held)
+
+    yield np.concatenate(list(map(net, blocks)))
 
 
 def _note(w: Variable, x: Variable) -> Note:
@@ -69,60 +113,14 @@ def _note(w: Variable, x: Variable) -> Note:
     )
 
 
-def _net_regressors(fit: Estimate) -> Array | None:
-    """The endogenous regressors net of the controls and effects, on [A | D], if there are any."""
-    sample, moments = fit.sample, fit.system.joint
-    controls = moments.columns.linear_terms([v for v in sample.linear if sample.is_exogenous(v)])
-    if not controls.size and not sample.effect_levels:
-        return None
-    x = np.eye(moments.columns.size)[
-        :, list(map(moments.columns.plain_position, sample.endogenous))
-    ]
-    if controls.size:
-        products = controls.T @ moments.whole_gram
-        factor = Factor.of(products @ controls, np.sqrt(moments.raw.diagonal() @ controls**2))
-        x -= controls @ factor.lift(factor.whiten(products @ x))
-    return moments.net_of_effects(x)
-
-
-def _outer_rows(
-    limits: dict[int, Array],
-    regressors: Sequence[Variable],
-    columns: Columns,
-    net: Array | None,
-    block: Block,
-) -> tuple[list[Array], ...]:
-    """For each instrument: its outer values, and the regressors there, as they are and net.
-
-    Researchers average either.
-    """
-    found = []
-    for column, (low, high) in limits.items():
-        w = block.column(column)
-        some = block.at(np.flatnonzero((w < low) | (w > high)))
-        x = some.take(regressors)
-        if net is not None:
-            x = np.hstack([x, columns.unweighted(some).combine(net) if len(some) else x])
-        found.append([np.vstack([some.column(column), x.T])])
-    return tuple(found)
-
-
 def _sawtooth(w: Array, x: Array) -> float:
-    """The rises less the falls of X's residual between near neighbours in W, as a z-statistic."""
-    order = np.argsort(w)
-    w, x = w[order], x[order]
-    # Rows that tie on W have no order. They count once if they tie on X too, and otherwise not.
-    starts = np.flatnonzero(np.diff(w, prepend=-np.inf))
-    if len(starts) < LEAST_VALUES:
+    """How often X steps against its trend, between near neighbours in W, as a z-statistic."""
+    _, places, counts = np.unique(w, return_inverse=True, return_counts=True)
+    if len(counts) < LEAST_VALUES:
         return 0.0
-    kept = starts[np.maximum.reduceat(x, starts) == np.minimum.reduceat(x, starts)]
-    if len(kept) < LEAST_VALUES:
-        return 0.0
-    w, x = w[kept] - w[kept].mean(), x[kept]
-    residuals = x - w * (w @ x) / (w @ w)
-    # Where X stays the same, only the line that was taken from it would give the step a sign.
-    steps = [
-        np.sign(residuals[lag:] - residuals[:-lag]) * (x[lag:] != x[:-lag])
-        for lag in range(1, LAGS + 1)
-    ]
-    return float(sum(own.sum() for own in steps) / np.sqrt(sum(map(len, steps)) / 3))
+    # Rows that tie on W have no order, so they count as one.
+    x, half = np.bincount(places, x) / counts, len(counts) // 2
+    trend = np.sign(np.sign(x[-half:] - x[:half]).sum())
+    steps = np.concatenate([np.sign(x[lag:] - x[:-lag]) for lag in range(1, LAGS + 1)])
+    # Each row has as many neighbours before it as after, which leaves a sign a variance of 1/3.
+    return float(-trend * steps.sum() / np.sqrt(len(steps) / 3))

@@ -167,6 +167,29 @@ class SomeRows(Rows):
         return self.rows.order_statistics(lambda block: values(block)[mask(block)])
 
 
+@attrs.define(eq=False)
+class WatchedRows(Rows):
+    """Other rows, whose first pass also adds up `watch`, and so spares that a pass of its own."""
+
+    rows: Rows
+    watch: Callable[[Block], Any]  # workers receive it
+    seen: Any = None  # its sum, after that pass
+
+    def sum(self, function: Callable[[Block], T], block_size: int, label: str) -> T:
+        if self.seen is not None:
+            return self.rows.sum(function, block_size, label)
+        watch = self.watch
+        total, self.seen = self.rows.sum(lambda b: (function(b), watch(b)), block_size, label)
+        return total
+
+    def order_statistics(self, values: Callable[[Block], Array]) -> tuple[Array, Array | None]:
+        return self.rows.order_statistics(values)
+
+    @property
+    def is_in_memory(self) -> bool:
+        return self.rows.is_in_memory
+
+
 def add(a: Any, b: Any) -> Any:
     """The sum of two partial results. Tuples add entry by entry, and None is zero."""
     if a is None or b is None:

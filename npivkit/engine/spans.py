@@ -51,6 +51,10 @@ class Linear:
     def size(self) -> int:
         return self.dense_size + sum(self.category_levels)
 
+    def has(self, variable: Variable) -> bool:
+        """It lacks the terms of a sieve that has no `smooth_part`, and evaluates them itself."""
+        return variable.column in {*self.dummies, *(number.column for number in self.numbers)}
+
     def rows_for(self, variables: Sequence[Variable]) -> Array:
         """The (variables, size) matrix that gives these terms, centred."""
         rows, columns = np.zeros((len(variables), self.size)), [v.column for v in self.numbers]

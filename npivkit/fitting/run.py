@@ -11,6 +11,7 @@ import numpy as np
 from npivkit.data.dataset import Dataset
 from npivkit.diagnostics import notes_about, remedies
 from npivkit.diagnostics.curve import notes_of_band
+from npivkit.diagnostics.leave_out import leave_out_mean, watching_instruments
 from npivkit.engine.sample import Sample
 from npivkit.fitting.bending import fit_with_bends
 from npivkit.fitting.options import Options
@@ -64,8 +65,10 @@ def run(dataset: Dataset, options: Options) -> Model:
             rng.bit_generator.state = start.bit_generator.state
             return prepare_and_estimate(sample, settings, rng)
 
-        fit, of_controls = fit_with_bends(dataset.sample, options.bend_controls, fit_of)
-        for note in [*notes_about(fit), *of_controls]:
+        rows = watching_instruments(dataset.sample)
+        watched = attrs.evolve(dataset.sample, rows=rows)
+        fit, of_controls = fit_with_bends(watched, options.bend_controls, fit_of)
+        for note in [*notes_about(fit), *leave_out_mean(fit, rows), *of_controls]:
             warn(note)
     kept = tuple(dict.fromkeys([*notes, *notes_of_band(fit)]))
     return Model(dataset.bent_as(fit.sample), fit, seed, start, kept)

@@ -221,16 +221,18 @@ def _law(k: int, squares: float, sandwich: Sandwich) -> _Law:
 
     `squares` is the sum over the units of their squared leverages, which themselves add up to k.
     The variance is about as noisy as a Wishart matrix with k (k + 1) / (2 `squares`) degrees of
-    freedom. Unless HC2 or HC3 restores it, the residuals have also lost `squares` / k of it.
+    freedom. Unless HC2 or HC3 restores it, the residuals have also lost `squares` / k of it to the
+    instruments; and one unit's share to the constant, which HC1 restores too.
     """
     sample, freedom = sandwich.sample, k * (k + 1) / (2 * squares)
-    if not freedom > k:
+    if not freedom > k + 1:
         raise NpivError(
             f"Anderson-Rubin needs the variance of {k:,} instruments' coefficients, and too few of "
             f"these {sample.units:,} {sample.unit_name}s carry their variation to give it. Use "
             "fewer instruments, or finer clusters if the design allows."
         )
-    law = _Law(k, freedom, 1.0 if sandwich.vcov.power else 1 - squares / k)
+    lost = squares / k + (0.0 if sandwich.vcov.needs_hat else 1 / sample.effective_units)
+    law = _Law(k, freedom, 1.0 if sandwich.vcov.power else 1 - lost)
     is_needless = not sample.clusterings and law.pvalue(chdtri(k, 0.05)) < TOLERABLE
     return _Law(k) if is_needless else law
 

@@ -94,8 +94,8 @@ class Comparison(Mapping[str, Result]):
         unusual = (pair for one in self.values() for pair in unusual_components(one._fit).items())
         facts = Grid([*model_facts(model), *dict(unusual).items()])
         sections = [Section("Is a line enough?", [facts, table, key])]
-        if LINE.name in self and sample.endogenous:
-            sections.append(_beside_linear_iv(self[LINE.name]._model, case))
+        if self._line and sample.endogenous:
+            sections.append(_beside_linear_iv(self._line, case))
         sections.append(Section("What the figures say", commentary(found, alpha)))
         if lines := would_it_survive(case.robustness, bool(sample.endogenous), alpha):
             sections.append(Section("Would the bend survive?", lines))
@@ -126,6 +126,11 @@ class Comparison(Mapping[str, Result]):
         models = {name: result._model for name, result in self.items()}
         return plot_comparison(models, ax, alpha, kind, shared_reference(models, reference))
 
+    @property
+    def _line(self) -> Model | None:
+        line = self._results.get(LINE.name)
+        return line._model if line else None
+
     def _case(self, alpha: float) -> Case:
         """Its checks read the rows, so it is kept."""
         if check_alpha(alpha) not in self._cases:
@@ -135,7 +140,7 @@ class Comparison(Mapping[str, Result]):
                 for name, one in found.items()
                 if one.linearity and one.linearity.rejects(alpha) and not lacks_instruments(one.fit)
             }
-            line = self[LINE.name]._model if LINE.name in self else None
+            line = self._line
             self._cases[alpha] = Case(
                 readings=found,
                 refused=list(self.failures),

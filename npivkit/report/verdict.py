@@ -38,6 +38,10 @@ class Case:
     robustness: Mapping[str, Robustness]  # of each fit that rejects a line
     alpha: float
 
+    @property
+    def line(self) -> Reading | None:
+        return self.readings.get(LINE.name)
+
 
 def verdict(case: Case) -> str:
     faults = {name: why for name, one in case.readings.items() if (why := _fault(one))}
@@ -47,7 +51,7 @@ def verdict(case: Case) -> str:
         last = "Compare again with `bend_controls=True` before you claim any shape."
     else:
         last = _shape(case, curves)
-    return sentences(_to_report(case, curves, faults), _not_to_report(faults, case.refused), last)
+    return sentences(_to_report(case, curves), _not_to_report(faults, case.refused), last)
 
 
 def _fault(one: Reading) -> str:
@@ -87,8 +91,8 @@ def _assumes_more(one: Reading) -> bool:
     return bool(method_of(one.fit).tests)
 
 
-def _to_report(case: Case, curves: Sequence[str], faults: Mapping[str, str]) -> str:
-    line = _line(case, faults)
+def _to_report(case: Case, curves: Sequence[str]) -> str:
+    line = _line(case)
     plain = [name for name in curves if not _assumes_more(case.readings[name])]
     if plain:
         beside = [*plain[1:], *filter(None, [line])]
@@ -104,22 +108,21 @@ def _to_report(case: Case, curves: Sequence[str], faults: Mapping[str, str]) -> 
         text += " only if you believe that the instruments move every unit a little"
     if text:
         return f"{text}."
-    notes = case.readings[LINE.name].notes if LINE.name in case.readings else ()
-    doubts = {type(note) for note in notes if note.travels}
+    doubts = {type(note) for note in (case.line.notes if case.line else ()) if note.travels}
     if case.anderson_rubin and doubts == {IrrelevantInstruments}:
         return "Report only the reduced form and the Anderson-Rubin set."
     return "No fit can be reported as it stands."
 
 
-def _line(case: Case, faults: Mapping[str, str]) -> str:
+def _line(case: Case) -> str:
     """The words for it, if it can be reported."""
-    if LINE.name not in case.readings or LINE.name in faults:
+    if not case.line or _fault(case.line):
         return ""
     if not (found := case.anderson_rubin):
         return "the line"
     if not found.intervals:
         return "the line, saying that its instruments disagree"
-    strength = case.readings[LINE.name].fit.typed_strengths[0].F
+    strength = case.line.fit.typed_strengths[0].F
     if strength < LEAST_F:
         return f"the line with its Anderson-Rubin set for an interval, as F is {f_text(strength)}"
     return "the line with its Anderson-Rubin set" if strength < SAFE_F else "the line"

@@ -191,7 +191,10 @@ def test_many_weak_dummies():
     data = pd.DataFrame({"x": 0.25 * rng.normal(size=200)[judge] + v, "judge": judge})
     data["y"], by_judge = data.x + v + e / 2, data.groupby("judge").x
     biased, message = attempt("y ~ x | C(judge)", data, method="linear")
-    assert "mean over the other rows" in message and biased.band(deriv=1).lower[0] > 1
+    assert (
+        "mean of the regressor in a separate sample" in message
+        and biased.band(deriv=1).lower[0] > 1
+    )
     data["others"] = (by_judge.transform("sum") - data.x) / (by_judge.transform("size") - 1)
     assert_right(nk.fit("y ~ x | others", data, method="linear", rng=0))
 

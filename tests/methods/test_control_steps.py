@@ -245,7 +245,7 @@ def test_a_binary_instrument_times_a_bent_control():
     data = pd.DataFrame({"w": 1.0 * (w > 0), "z": z, "z2": z2})
     data["x"] = data.w * (0.8 + 0.4 * z2) + 0.7 * (z + v)
     data["y"] = data.x / 2 + 0.3 * (z2**2 - 1) + 0.3 * v + 0.4 * e
-    band = nk.fit("y ~ x | w + w:z2", data, controls="z + z2", **METHOD).band()
+    band = nk.fit("y ~ x | w + w:z2", data, controls="z + z2", bend_controls=False, **METHOD).band()
     assert np.all(np.abs(band.estimate - band.x / 2) < 4 * band.se) and band.se.max() < 0.2
 
 

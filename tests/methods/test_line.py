@@ -79,7 +79,13 @@ def test_the_sieve_f_is_that_of_the_chosen_level():
 
 def test_a_regression_has_no_first_stage():
     stage = fit("y ~ x", method="linear").first_stage
-    assert stage.empty and stage.columns.tolist() == ["F", "sieve_F", "partial_r2", "pvalue"]
+    assert stage.empty and stage.columns.tolist() == [
+        "F",
+        "sieve_F",
+        "partial_r2",
+        "pvalue",
+        "conditional_F",
+    ]
 
 
 @allow_warnings

@@ -12,6 +12,8 @@ from samples import allow_warnings, assert_close, assert_same_bands, is_finite
 
 import npivkit as nk
 
+pytestmark = pytest.mark.filterwarnings("ignore:The bands of a sparse product")
+
 THREE, FIVE = "y ~ x1 + x2 + x3", "y ~ x1 + x2 + x3 + x4 + x5"
 THREE_IV, FIVE_IV = f"{THREE} | w1 + w2 + w3", f"{FIVE} | w1 + w2 + w3 + w4 + w5"
 
@@ -211,5 +213,5 @@ def test_command_line(run, tmp_path):
     DATA.to_csv(tmp_path / "data.csv", index=False)
     flags = ["--basis", "sparse", "--seed", "0", "--json", "--out", tmp_path / "out"]
     status, out, err = run("fit", THREE_IV, tmp_path / "data.csv", *flags)
-    assert (status, err) == (0, "")
+    assert status == 0 and json.loads(out)["unreliable"] and "can miss badly" in err
     assert json.loads(out)["dim"] == fit(THREE_IV, draws=1000).dim

@@ -93,6 +93,7 @@ def test_fixing_the_chosen_dimension_repeats_the_curve(data, ties):
         ("y ~ x + x2 | w", 16, 2, 20),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The instruments may not tell `x` and `x2` apart")
 def test_k_follows_j(data, formula, dim, q, expected):
     result = nk.fit(formula, data.assign(w=data.w + data.w2), dim=dim, selection=nk.Lepski(q=q))
     assert result.instrument_dim == expected

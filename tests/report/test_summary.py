@@ -7,6 +7,7 @@ from samples import allow_warnings, sample
 
 import npivkit as nk
 from npivkit.questions import linearity
+from npivkit.text.digits import p_clause, pvalue_text
 
 DATA = sample()
 
@@ -29,13 +30,16 @@ def test_the_first_lines_hold_the_answer(options):
         f"F = {result.first_stage.F.item():,.0f},",
         f"Average slope in x {result.average_derivative().estimate:.4g}",
         f"Linear IV slope {line.average_derivative().estimate:.4g}",
-        f"Test of linearity: p = {result.test('linear').pvalue:.3f}, so a line is not rejected",
+        f"Test of linearity: {p_clause(result.test('linear').pvalue)}, so a line is not rejected",
         f"90% {data.x.quantile(0.9):.4g}",
     ]
     assert [part for part in wanted if part not in head(result)] == []
     assert "theta" not in result.summary()
     table = nk.table([line, result])
-    assert f"| Test of linearity, p |  | {result.test('linear').pvalue:.3f} |" in table
+    assert (
+        f"| Test of linearity, p |  | {pvalue_text(result.test('linear').pvalue)} |"
+        in table.replace("\\", "")
+    )
     assert f"| First-stage F | {line.first_stage.F.item():,.0f} |" in table
 
 

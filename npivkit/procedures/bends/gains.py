@@ -137,19 +137,25 @@ def may_bend(
     knots = {control.column: knots_of(control)[1:-1] for control in controls}
     size = block_size(moments.prototype.columns.width)
     squares, sums = sample.rows.sum(partial(_sharp_sums, knots, residuals), size, "controls")
-    terms = moments.columns.linear_terms(controls)
-    within = np.diag(terms.T @ moments.whole_gram @ terms) / np.diag(terms.T @ moments.raw @ terms)
     statistics = []
-    for control, products, share in zip(controls, sums, within, strict=True):
+    for control, products in zip(controls, sums, strict=True):
         z = control.ordered
         functions = np.array([z, *(np.maximum(z, knot) for knot in knots[control.column])])
         covariance = np.cov(functions)
         factor = Factor.of(covariance, np.sqrt(covariance.diagonal()))
         # The residuals have no product with a constant, or with z.
         explained = np.sum(factor.whiten(np.append(0.0, products)) ** 2)
-        statistics.append(explained / max(squares * share, TOLERANCE))
+        statistics.append(explained / max(squares * _within(control, moments), TOLERANCE))
     together = chdtrc(HINGES * len(controls), sum(statistics))
     return _is_significant(chdtrc(HINGES, statistics).tolist(), together)
+
+
+def _within(control: Variable, moments: Moments) -> float:
+    """The share of its variance that the fixed effects leave."""
+    if not moments.dummies or not moments.columns.linear.has(control):
+        return 1.0
+    (term,) = moments.columns.linear_terms([control]).T
+    return float(term @ moments.whole_gram @ term / (term @ moments.raw @ term))
 
 
 def _is_significant(each: Sequence[float], together: float) -> bool:
