@@ -131,9 +131,10 @@ def doubts_text(model: Model) -> str:
 
 
 def doubts_among(models: Mapping[str, Model]) -> dict[Note, str]:
-    """Each of the models' `doubts`, with the names of those that have it."""
-    notes = dict.fromkeys(note for model in models.values() for note in model.doubts)
-    return {n: joined(k for k, model in models.items() if n in model.doubts) for n in notes}
+    """The models' `doubts`, one for each label, with the names of those that have it."""
+    labels = {name: {note.label: note for note in model.doubts} for name, model in models.items()}
+    notes = {label: note for own in labels.values() for label, note in own.items()}
+    return {n: joined(k for k in models if label in labels[k]) for label, n in notes.items()}
 
 
 def unusual_components(fit: Estimate) -> dict[str, str]:

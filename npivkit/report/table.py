@@ -77,7 +77,7 @@ def tabulated(
     if any(model.fit.is_restricted for model in models):
         note += " Standard errors are those of the unconstrained fit."
     doubts = doubts_among(dict(zip(header[1:], models, strict=True)))
-    notes = [note, *dict.fromkeys(f"{names}. {one.label}" for one, names in doubts.items())]
+    notes = [note, *(f"{names}. {one.label}" for one, names in doubts.items())]
     return (latex if format == "latex" else markdown)(header, list(filter(None, blocks)), notes)
 
 

@@ -3,8 +3,8 @@
 pip install ".[bench]"  # moderndid needs Python 3.12
 python tests/benchmarks/speed.py [PART ...]
 
-The parts are moderndid, peers, models, tests, summary, instruments, control, cores, growth, others
-and dask. It prints the Markdown tables of docs/performance.md. Every ratio comes from one run.
+The parts are moderndid, peers, models, tests, summary, instruments, control, checks, cores, growth,
+others and dask. It prints the tables of docs/performance.md. Every ratio comes from one run.
 """
 
 import contextlib
@@ -265,6 +265,34 @@ def control():
         row(label, *cells, f"{large:.0f} s, or {large / small:.1f} times", f"{memory:,.0f} MB")
 
 
+def checks():
+    table("n = 1,000,000", "`bend_controls=False`", "By default", "Ratio (at most 1.25)")
+    rng, data = np.random.default_rng(1), npiv(MILLION)
+    controls = {f"z{j}": rng.normal(size=MILLION) for j in range(20)}
+    plain = {"formula": "y ~ x | w", "data": data | controls}
+    bent = plain | {"data": data | controls | {"y": data["y"] + 0.1 * controls["z0"] ** 2}}
+    for label, model, rounds in (
+        ("No controls", plain, 15),
+        ("20 controls", plain | {"controls": list(controls)}, 9),
+        ("20 controls, in a panel", panel(MILLION), 5),
+        ("20 controls, of which one bends", bent | {"controls": list(controls)}, 3),
+    ):
+        jobs = [partial(whole_job, model | {"bend_controls": own}) for own in (False, None)]
+        without, checked = np.median([list(map(seconds, jobs)) for _ in range(rounds)], axis=0)
+        row(label, f"{without:.2f} s", f"{checked:.2f} s", f"{checked / without:.2f}")
+
+    table("n = 10,000", "`sensitivity()` with its breakdown (under 5 s)")
+    data = strong(10_000)
+    for name, own in (
+        ("Line", {"method": "linear"}),
+        ("Lepski", {}),
+        ("`bayes`", {"selection": "bayes"}),
+        ("Control function", {"method": "control_function"}),
+    ):
+        result = nk.fit_arrays(**data, **own, rng=0, progress=False)
+        row(name, f"{seconds(lambda result=result: result.sensitivity().breakdown, 3):.1f} s")
+
+
 def cores():
     table("n = 10,000,000", "One core", "Two cores", "Ratio (at least 1.4)", "Memory (750 MB)")
     for name in ("IV", "`bayes` IV", "`bayes` regression"):
@@ -308,8 +336,8 @@ def dask(parts=160, rows=MILLION, limit_mb=600):
 
 
 if __name__ == "__main__":
-    every = (moderndid, peers, models, tests, summary, instruments, control, cores, growth)
-    every += (others, dask)
+    every = (moderndid, peers, models, tests, summary, instruments, control, checks, cores)
+    every += (growth, others, dask)
     parts = {part.__name__: part for part in every}
     warnings.simplefilter("ignore", nk.NpivWarning)
     for name in sys.argv[1:] or parts:
