@@ -267,7 +267,7 @@ def _sensitivity_record(found: Sensitivity, reference: Any) -> dict[str, Any]:
         "instrument": found.instrument,
         "direct_effect": found.direct_effect,
         "reduced_form": found.reduced_form,
-        "bands": [_record(found._union.on_grid(target)) for target in targets],
+        "bands": [_record(found._on_grid(target)) for target in targets],
         "average_slope": attrs.asdict(found.average_derivative()) if has_slope else None,
         "breakdown": _finite(found.breakdown.to_dict("index")),
     }
@@ -279,7 +279,7 @@ def _finite(value: Any) -> Any:
         return {key: _finite(own) for key, own in value.items()}
     if isinstance(value, list | tuple):
         return list(map(_finite, value))
-    return value if math.isfinite(value) else None
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _compared_record(findings: Findings) -> dict[str, Any]:

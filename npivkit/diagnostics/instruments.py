@@ -15,10 +15,9 @@ from npivkit.methods import method_of
 from npivkit.procedures import defaults
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.first_stage.regression import FEWER_INSTRUMENTS
-from npivkit.procedures.first_stage.strength import FirstStages, Strength, may_fit_clusters
+from npivkit.procedures.first_stage.strength import LEAST_F, FirstStages, Strength, may_fit_clusters
 from npivkit.text.lists import listed, sentences
 
-LEAST_F = 10
 LEVEL = 0.01  # of the test that the instruments predict nothing
 RANK_LEVEL = 0.05
 NOISE_F = 2  # a robust F of many functions strays further from one than the chi-square says

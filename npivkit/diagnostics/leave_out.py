@@ -25,6 +25,8 @@ OUTER_ROWS = 1_000  # at each end of W, where groups lie apart and a spline can 
 LAGS = 3
 LEAST_VALUES = 50
 LEAST_Z = 4.5
+SAME_MEAN = 0.02  # of X's standard deviation, between W's mean and X's, or zero
+STRAIGHT, LEAST_STRAIGHT = 0.001, 0.03  # how alike two slopes are, and the share of pairs that are
 
 
 class LeaveOutMean(Note):
@@ -56,7 +58,9 @@ def leave_out_mean(fit: Estimate, rows: WatchedRows) -> Iterator[Note]:
             # Researchers average the regressor itself, or what the controls leave of it.
             plain = np.concatenate([block.column(x.column) for block in blocks])
             forms = [plain, *_net_of_controls(x, blocks, fit)]
-            if max(_sawtooth(values, form) for form in forms) <= LEAST_Z:
+            gap = min(abs(w.mean - x.mean), abs(w.mean))
+            is_on_scale = gap < SAME_MEAN * x.scale and w.scale < x.scale
+            if not any(_is_a_sawtooth(values, form, is_on_scale) for form in forms):
                 continue
             # Where W all but determines X, any curved first stage gives long runs.
             strength = method_of(fit).strengths(fit)[j]
@@ -71,6 +75,7 @@ def _suspects(sample: Sample) -> list[Variable]:
 
 
 def _outer_rows(limits: dict[int, Array], block: Block) -> tuple[list[Block], ...]:
+    """For each of `_suspects`, in that order."""
     outer = (
         (block.column(j) < low) | (block.column(j) > high) for j, (low, high) in limits.items()
     )
@@ -113,14 +118,23 @@ def _note(w: Variable, x: Variable) -> Note:
     )
 
 
-def _sawtooth(w: Array, x: Array) -> float:
-    """How often X steps against its trend, between near neighbours in W, as a z-statistic."""
-    _, places, counts = np.unique(w, return_inverse=True, return_counts=True)
-    if len(counts) < LEAST_VALUES:
-        return 0.0
+def _is_a_sawtooth(w: Array, x: Array, is_on_scale: bool) -> bool:
+    """Whether X steps against its trend too often, between near neighbours in W.
+
+    A panel's units can do that too, if W hardly moves within them. So the teeth must also be
+    straight; unless W `is_on_scale` for a mean of X, since it may have been stored rounded.
+    """
+    w, places, counts = np.unique(w, return_inverse=True, return_counts=True)
+    if len(w) < LEAST_VALUES:
+        return False
     # Rows that tie on W have no order, so they count as one.
-    x, half = np.bincount(places, x) / counts, len(counts) // 2
-    trend = np.sign(np.sign(x[-half:] - x[:half]).sum())
-    steps = np.concatenate([np.sign(x[lag:] - x[:-lag]) for lag in range(1, LAGS + 1)])
+    x, half = np.bincount(places, x) / counts, len(w) // 2
+    against = -np.sign(np.sign(x[-half:] - x[:half]).sum()) * x
+    steps = np.concatenate([np.sign(against[lag:] - against[:-lag]) for lag in range(1, LAGS + 1)])
     # Each row has as many neighbours before it as after, which leaves a sign a variance of 1/3.
-    return float(-trend * steps.sum() / np.sqrt(len(steps) / 3))
+    if steps.sum() <= LEAST_Z * np.sqrt(len(steps) / 3):
+        return False
+    slopes = np.diff(against) / np.diff(w)
+    in_a_tooth = (slopes[1:] > 0) & (slopes[:-1] > 0)
+    is_straight = np.isclose(slopes[1:], slopes[:-1], rtol=STRAIGHT, atol=0) & in_a_tooth
+    return bool(is_on_scale or is_straight.sum() > LEAST_STRAIGHT * in_a_tooth.sum())

@@ -1,4 +1,4 @@
-"""`bend_controls`: bend every control, none, or those that the method wants, and check the rest."""
+"""`bend_controls`: bend the controls that the user or the method wants, and check the rest."""
 
 from collections.abc import Callable, Iterator
 
@@ -6,60 +6,54 @@ from npivkit.diagnostics.controls import BentControls, unbent
 from npivkit.engine.sample import Sample
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.notes import Note
-from npivkit.kernel.variable import Variable
-from npivkit.methods import IgnoredOption, method_of
-from npivkit.procedures.bends.controls import LEAST_VALUES, bendable, with_bends
+from npivkit.methods import IgnoredOption, Method
+from npivkit.procedures.bends.controls import has_many_values, may_bend, with_bends
 from npivkit.procedures.bends.trial import Trial
 from npivkit.procedures.estimate import Estimate
 from npivkit.text.lists import listed
 
-Fitter = Callable[[Sample], Estimate]
-
 
 def fit_with_bends(
-    sample: Sample, bend_controls: bool | None, fit_of: Fitter
+    sample: Sample, bend_controls: bool | None, method: Method, fit_of: Callable[[Sample], Estimate]
 ) -> tuple[Estimate, list[Note]]:
     """The fit, and what there is to say of its controls."""
-    if bend_controls is None:
-        return _as_needed(sample, fit_of)
-    if bend_controls and (controls := bendable(sample)):
-        return fit_of(with_bends(sample, controls, is_asked=True)), []
-    return fit_of(sample), list(_with_nothing_to_bend(sample)) if bend_controls else []
-
-
-def _with_nothing_to_bend(sample: Sample) -> Iterator[Note]:
-    """In a line, a control that was typed among the regressors is not known to be one."""
-    exogenous = [variable for variable in sample.smooth[1:] if sample.is_exogenous(variable)]
-    if exogenous and sample.endogenous:
-        yield IgnoredOption(
-            f"`bend_controls` found no control with {LEAST_VALUES} values or more.",
-            remedy=f"If it was meant for {listed(exogenous)}, move that to `controls`.",
-        )
-
-
-def _as_needed(sample: Sample, fit_of: Fitter) -> tuple[Estimate, list[Note]]:
-    fit, trial = fit_of(sample), None
-    method, bent = method_of(fit), list[Variable]()
     # Least squares on the terms as typed is what the user asked for, whatever their true form.
-    straight = bendable(sample) if method.fits_curve or sample.endogenous else []
-    while straight:
-        trial = Trial.of(fit, straight)
-        if not (more := method.controls_to_bend(fit, straight, trial)):
-            break
-        try:
-            fit = fit_of(with_bends(sample, [*bent, *more], is_asked=False))
-        except NpivError:  # the earlier fit stands, and the check speaks of it
-            break
-        bent += more
-        straight, trial = [control for control in straight if control not in more], None
+    is_checked = method.fits_curve or bool(sample.endogenous)
+    if bend_controls is False or not (bend_controls or is_checked):
+        return fit_of(sample), []
+    controls, is_asked = may_bend(sample), bool(bend_controls)
+    asked = [control for control in controls if is_asked and has_many_values(control)]
+    fit = fit_of(with_bends(sample, asked, is_asked=True) if asked else sample)
+    notes = list(_not_controls(sample)) if is_asked and not method.fits_curve else []
 
-    notes = list(unbent(trial))
-    if bent:
-        notes.append(
-            BentControls(
-                f"Let {listed(bent)} bend, since a line does not fit.",
-                "A control that bends the regressor or the outcome would bias the curve.",
-                "`bend_controls=False` keeps every control straight.",
-            )
+    bent = asked
+    while is_checked and (straight := [control for control in controls if control not in bent]):
+        trial = Trial.of(fit, straight)
+        if more := method.controls_to_bend(fit, straight, trial):
+            try:
+                fit = fit_of(with_bends(sample, [*bent, *more], is_asked=is_asked))
+                bent = [*bent, *more]
+                continue
+            except NpivError:
+                pass  # the earlier fit stands, and the check speaks of it
+        notes += unbent(trial)
+        break
+
+    if unasked := bent[len(asked) :]:
+        note = BentControls(
+            f"Let {listed(unasked)} bend, since a line does not fit.",
+            "A control that bends the regressor or the outcome would bias the curve.",
+            "`bend_controls=False` keeps every control straight.",
         )
+        notes.append(note)
     return fit, notes
+
+
+def _not_controls(line: Sample) -> Iterator[Note]:
+    """A control that was typed on both sides of a line is one of its axes."""
+    axes = [v for v in line.smooth if line.is_exogenous(v) and has_many_values(v)]
+    if axes and line.endogenous:
+        yield IgnoredOption(
+            f"`bend_controls` leaves {listed(axes)} straight, as a regressor of the line.",
+            remedy="To bend a control, move it to `controls`.",
+        )

@@ -67,7 +67,7 @@ def run(dataset: Dataset, options: Options) -> Model:
 
         rows = watching_instruments(dataset.sample)
         watched = attrs.evolve(dataset.sample, rows=rows)
-        fit, of_controls = fit_with_bends(watched, options.bend_controls, fit_of)
+        fit, of_controls = fit_with_bends(watched, options.bend_controls, options.method, fit_of)
         for note in [*notes_about(fit), *leave_out_mean(fit, rows), *of_controls]:
             warn(note)
     kept = tuple(dict.fromkeys([*notes, *notes_of_band(fit)]))

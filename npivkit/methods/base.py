@@ -53,6 +53,8 @@ class Method:
     fits_curve: ClassVar[bool] = True  # if not, it has no basis, no J, and no test of its own form
     # Tests of what it assumes beyond the paper, each by a noun that `Result.test` takes.
     tests: ClassVar[Mapping[str, Callable[[Estimate], TestResult]]] = {}
+    # If it assumes more than the paper: what a verdict asks the reader to believe.
+    belief: ClassVar[str] = ""
     plots_first_stage: ClassVar[bool] = False  # `--out` then writes `Result.plot_first_stage`
     strengths_are: ClassVar[str] = "on the sieve in use"  # as in "F = 3 on the sieve in use"
 

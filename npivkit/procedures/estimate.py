@@ -76,6 +76,11 @@ class Estimate:
         return Target.curve(len(self.sample.smooth))
 
     @property
+    def main_axis(self) -> int:
+        """The first smooth regressor that is endogenous, or else the first."""
+        return next((j for j, v in enumerate(self.sample.smooth) if v in self.sample.endogenous), 0)
+
+    @property
     def edf(self) -> float:
         return self.level.dim if self.choice.edf is None else self.choice.edf
 

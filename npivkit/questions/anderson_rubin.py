@@ -34,7 +34,7 @@ from npivkit.questions.shared.targets import check_alpha, coverage
 from npivkit.text.digits import p_clause, x_text
 from npivkit.text.lists import listed
 
-MOST_UNASKED = 100  # instruments; the roots take the cube of their number
+MOST_INSTRUMENTS = 100  # for a set that nobody asked for; the roots take the cube of their number
 TOLERABLE = 0.07  # with independent rows, the chi-square serves until a 5% test would reject more
 ROUNDING = 1e-15  # of a variance, beside the largest
 
@@ -50,11 +50,13 @@ class AndersonRubin:
             empty set has none.
         pvalue: Of no effect: that the instruments do not move the outcome at all.
         alpha: What was asked for.
+        term: The endogenous term, whose coefficient is the slope.
     """
 
     intervals: tuple[tuple[float, float], ...]
     pvalue: float
     alpha: float
+    term: str
 
     def __contains__(self, slope: float) -> bool:
         return any(low <= slope <= high for low, high in self.intervals)
@@ -80,8 +82,10 @@ class AndersonRubin:
         return "This interval holds however weak the instruments are."
 
     def __repr__(self) -> str:
-        head = f"The {coverage(self.alpha)} Anderson-Rubin set is {set_text(self)}."
-        return f"{head} {self._meaning} No effect has {p_clause(self.pvalue)}."
+        head = (
+            f"The {coverage(self.alpha)} Anderson-Rubin set for `{self.term}` is {set_text(self)}."
+        )
+        return f"{head} {self._meaning} The test of no effect has {p_clause(self.pvalue)}."
 
 
 def set_text(found: AndersonRubin) -> str:
@@ -101,16 +105,17 @@ def anderson_rubin(fit: Estimate, alpha: float) -> AndersonRubin:
     check_alpha(alpha)
     _require_one_slope(fit)
     statistic, law = _statistic_and_law(fit)
-    unit = fit.sample.unit / (fit.sample.endogenous[0].scale or 1.0)
+    (x,) = fit.sample.endogenous
+    unit = fit.sample.unit / (x.scale or 1.0)
     pieces = statistic.below(law.critical_value(alpha))
     intervals = tuple((low * unit, high * unit) for low, high in pieces)
-    return AndersonRubin(intervals, law.pvalue(statistic(0.0)), alpha)
+    return AndersonRubin(intervals, law.pvalue(statistic(0.0)), alpha, x.name)
 
 
 def set_for_tables(fit: Estimate, alpha: float) -> AndersonRubin | None:
     """The set, if the fit has one that is quickly found."""
     with suppress(NpivError):
-        if len(fit.sample.excluded) <= MOST_UNASKED:
+        if len(fit.sample.excluded) <= MOST_INSTRUMENTS:
             return anderson_rubin(fit, alpha)
     return None
 

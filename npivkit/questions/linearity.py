@@ -30,16 +30,11 @@ class Linearity:
         return f"{'Brief test' if self.is_brief else 'Test'} of linearity{where}"
 
 
-def main_axis(fit: Estimate) -> int:
-    """The first smooth regressor that is endogenous, or else the first."""
-    return next((j for j, v in enumerate(fit.sample.smooth) if v in fit.sample.endogenous), 0)
-
-
 def linearity(fit: Estimate) -> Linearity | None:
     """None for a line, whose test would be that of another fit."""
     if not method_of(fit).fits_curve:
         return None
-    sample, axis = fit.sample, main_axis(fit)
+    sample, axis = fit.sample, fit.main_axis
     try:
         if sample.nobs > MANY_ROWS:
             pvalue = run_test(fit, "linear", axis, FEW_SIEVES).pvalue

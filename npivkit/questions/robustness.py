@@ -9,9 +9,11 @@ import attrs
 from npivkit.fitting.run import Model
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.notes import listening
-from npivkit.procedures.bends.controls import bendable
+from npivkit.procedures.bends.controls import has_many_values, may_bend
+from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.first_stage.reduced_form import excluded_once
 from npivkit.questions.averages import average_for_tables
+from npivkit.questions.hypotheses import run_test
 from npivkit.questions.intervals import Effect
 from npivkit.questions.linearity import linearity
 from npivkit.questions.sensitivity import breakdown
@@ -20,7 +22,8 @@ from npivkit.questions.shared import refits
 from npivkit.questions.shared.targets import slopes
 
 # Rows, each counted once more for every ten terms or neighbours. Each fit costs about five tests.
-MOST_UNASKED = 15_000
+MOST_ROWS = 15_000
+OVERIDENTIFICATION_LEVEL = 0.01
 
 
 @attrs.frozen(eq=False)
@@ -34,14 +37,13 @@ class Robustness:
 
 def robustness(model: Model, alpha: float) -> Robustness:
     sample = model.dataset.sample
-    controls, bends = bendable(sample), model.fit.sample.bends
-    found = Robustness(len(controls) > (len(bends.bent) if bends else 0))
-    width = (
-        len(sample.linear)
-        + len(sample.excluded)
-        + (sample.places.neighbours if sample.places else 0)
-    )
-    if sample.nobs * (1 + width / 10) > MOST_UNASKED:
+    controls, bends = list(filter(has_many_values, may_bend(sample))), model.fit.sample.bends
+    bent = {control.column for control in bends.bent} if bends else set()
+    found = Robustness(any(control.column not in bent for control in controls))
+    # A category costs a row one entry.
+    width = len({v.column for v in (*sample.linear, *sample.excluded)} - sample.dummies.keys())
+    neighbours = sample.places.neighbours if sample.places else 0
+    if sample.nobs * (1 + (width + neighbours) / 10) > MOST_ROWS:
         return found
     with listening(quietly=True), suppress(NpivError):
         if found.has_straight_controls and (test := linearity(refits.bent(model, controls))):
@@ -54,6 +56,13 @@ def robustness(model: Model, alpha: float) -> Robustness:
             if pvalues and (points := breakdown.of_bend(pvalues, limit, alpha)):
                 found = attrs.evolve(found, direct=(points, shifted))
     return found
+
+
+def fails_overidentification(fit: Estimate) -> bool:
+    """Asked where a line cannot suit all the instruments: can this curve?"""
+    with suppress(NpivError):
+        return run_test(fit, "overidentification", 0).pvalue < OVERIDENTIFICATION_LEVEL
+    return False
 
 
 def least_squares(line: Model, alpha: float) -> Effect | None:

@@ -5,8 +5,9 @@ from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 
 from npivkit.diagnostics.controls import BEND_CONTROLS
-from npivkit.diagnostics.instruments import LEAST_F, are_weak
+from npivkit.diagnostics.instruments import are_weak
 from npivkit.methods import method_of
+from npivkit.procedures.first_stage.strength import LEAST_F
 from npivkit.questions.agreement import (
     Ranges,
     Reading,
@@ -48,6 +49,8 @@ def would_it_survive(
     tested = {k: one.bent_pvalue for k, one in found.items() if one.bent_pvalue is not None}
     untested = [k for k, one in found.items() if one.has_straight_controls and k not in tested]
     controls = [f"Once the controls may bend, {_rejections(tested, alpha)}"] if tested else []
+    if tested:
+        controls.append("No product of two controls was tried.")
     if untested:
         controls.append(f"To see if that survives bent controls, compare with {BEND_CONTROLS}.")
     direct = [

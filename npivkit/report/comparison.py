@@ -15,7 +15,7 @@ from npivkit.procedures import defaults
 from npivkit.questions.agreement import Reading, lacks_instruments, readings
 from npivkit.questions.anderson_rubin import set_for_tables
 from npivkit.questions.reduced_form import reduced_form
-from npivkit.questions.robustness import least_squares, robustness
+from npivkit.questions.robustness import fails_overidentification, least_squares, robustness
 from npivkit.questions.shared.reference import shared_reference
 from npivkit.questions.shared.targets import check_alpha, coverage
 from npivkit.report.commentary import commentary, width_text, would_it_survive
@@ -141,11 +141,15 @@ class Comparison(Mapping[str, Result]):
                 if one.linearity and one.linearity.rejects(alpha) and not lacks_instruments(one.fit)
             }
             line = self._line
+            weak_set = set_for_tables(line.fit, alpha) if line else None
+            disagree = weak_set is not None and not weak_set.intervals
+            curves = {name: one.fit for name, one in found.items() if one.linearity and disagree}
             self._cases[alpha] = Case(
                 readings=found,
                 refused=list(self.failures),
                 least_squares=least_squares(line, alpha) if line else None,
-                anderson_rubin=set_for_tables(line.fit, alpha) if line else None,
+                anderson_rubin=weak_set,
+                overidentified=[k for k, fit in curves.items() if fails_overidentification(fit)],
                 robustness=checked,
                 alpha=alpha,
             )

@@ -15,7 +15,7 @@ from npivkit.questions.answers import answers, pointwise
 from npivkit.questions.coefficients import named_effects
 from npivkit.questions.first_stage import first_stages
 from npivkit.questions.intervals import Effect
-from npivkit.report.rows import QUANTILES, along, average_label, doubts_text, fact_rows
+from npivkit.report.rows import QUANTILES, WARNING, along, average_label, doubts_text, fact_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -60,14 +60,16 @@ class ETableColumn:
             with one_blas_thread():
                 stages = list(first_stages(fit).values())
             return stages[0].F if len(stages) == 1 else None
+        if key == WARNING:
+            return doubts_text(self._model) or None
         return self._fact(key)
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        if not method_of(self._model.fit).fits_curve:
-            return ["N", "se_type", *filter(self._fact, ["Bent controls"])]
-        about_curve = ("Method", "Rule", "Basis", "Solver", "Effective parameters", "Bent controls")
-        return ["N", "se_type", *filter(self._fact, about_curve)]
+        labels = ["Bent controls", WARNING]
+        if method_of(self._model.fit).fits_curve:
+            labels[:0] = ["Method", "Rule", "Basis", "Solver", "Effective parameters"]
+        return ["N", "se_type", *filter(self.__maketables_stat__, labels)]
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
@@ -75,7 +77,7 @@ class ETableColumn:
 
     @property
     def __maketables_depvar__(self) -> str:
-        """Any doubts go here, since it is the one cell that every column of every table has."""
+        """Any doubts go here too, since only the first model says which statistics are shown."""
         name, doubts = self._model.fit.sample.outcome.name, doubts_text(self._model)
         return f"{name} ({doubts})" if doubts else name
 

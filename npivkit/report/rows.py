@@ -120,7 +120,7 @@ def check_rows(model: Model, linearity: Linearity | None, alpha: float) -> Rows:
         for name, one in stages.items()
     }
     if found := set_for_tables(model.fit, alpha):
-        rows[f"Anderson-Rubin {coverage(alpha)} set"] = [set_text(found)]
+        rows[f"Anderson-Rubin {coverage(alpha)} set, {found.term}"] = [set_text(found)]
     if linearity and linearity.pvalue is not None:
         rows[f"{linearity.name(model.fit)}, p"] = [pvalue_text(linearity.pvalue)]
     return rows | {WARNING: [doubts_text(model)]}

@@ -11,10 +11,10 @@ import attrs
 
 from npivkit.engine.runtime import one_blas_thread
 from npivkit.kernel.notes import listening
+from npivkit.procedures.curves import Target
 from npivkit.questions.averages import average_for_tables
 from npivkit.questions.band import Band, band_at
 from npivkit.questions.intervals import Effect
-from npivkit.questions.linearity import main_axis
 from npivkit.questions.sensitivity import breakdown
 from npivkit.questions.sensitivity.breakdown import Breakdown
 from npivkit.questions.sensitivity.refits import Refits
@@ -60,10 +60,9 @@ class Sensitivity:
         """The union of the uniform bands. The arguments are those of `Result.band`."""
         union, target = self._union, target_of(self._model.fit, deriv, term)
         if at is None and controls is None:
-            band = union.on_grid(with_reference(self._model, target, reference))
-        else:
-            options = (union.alpha, "uniform", controls, reference)
-            band = union.band(lambda model: band_at(model, at, target, *options))
+            return self._on_grid(with_reference(self._model, target, reference))
+        options = (union.alpha, "uniform", controls, reference)
+        band = union.band(lambda model: band_at(model, at, target, *options))
         return attrs.evolve(band, notes=self._model.doubts)
 
     @one_blas_thread()
@@ -106,7 +105,7 @@ class Sensitivity:
         ]
         parts: list[Grid | str] = [Grid(facts)]
         if self._model.fit.curve.sieve.max_deriv >= 1:
-            name = self._model.fit.sample.smooth[main_axis(self._model.fit)].name
+            name = self._model.fit.sample.smooth[self._model.fit.main_axis].name
             parts += [
                 self._along_the_range(),
                 f"Over the whole range, the {coverage(union.alpha)} interval for the average slope "
@@ -161,6 +160,9 @@ class Sensitivity:
 
     def _repr_html_(self) -> str:
         return Document.of(self._sections())._repr_html_()
+
+    def _on_grid(self, target: Target) -> Band:
+        return attrs.evolve(self._union.on_grid(target), notes=self._model.doubts)
 
     @cached_property
     def _pvalues(self) -> Callable[[float], float] | None:

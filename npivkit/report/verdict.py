@@ -7,12 +7,13 @@ from collections.abc import Mapping, Sequence
 
 import attrs
 
-from npivkit.diagnostics.controls import UnbentControl
+from npivkit.diagnostics.controls import AmbiguousBend, UnbentControl
 from npivkit.diagnostics.curve import SkewedRegressor, UninformativeBand
-from npivkit.diagnostics.instruments import LEAST_F, IrrelevantInstruments
-from npivkit.kernel.notes import Note, gravest_first
+from npivkit.diagnostics.instruments import IrrelevantInstruments
+from npivkit.kernel.notes import gravest_first
 from npivkit.methods import LINE, method_of
 from npivkit.procedures import defaults
+from npivkit.procedures.first_stage.strength import LEAST_F
 from npivkit.questions.agreement import Reading
 from npivkit.questions.anderson_rubin import AndersonRubin
 from npivkit.questions.intervals import Effect
@@ -36,6 +37,7 @@ class Case:
     least_squares: Effect | None
     anderson_rubin: AndersonRubin | None
     robustness: Mapping[str, Robustness]  # of each fit that rejects a line
+    overidentified: Sequence[str]  # the curves that, like the line, cannot suit all the instruments
     alpha: float
 
     @property
@@ -45,12 +47,12 @@ class Case:
 
 def verdict(case: Case) -> str:
     faults = {name: why for name, one in case.readings.items() if (why := _fault(one))}
+    faults |= dict.fromkeys(case.overidentified, "the instruments disagree even on a curve")
     curves = _in_order({k: one for k, one in case.readings.items() if one.linearity}, faults)
     notes = [note for one in case.readings.values() for note in one.notes]
-    if any(isinstance(note, UnbentControl) for note in notes):
-        last = "Compare again with `bend_controls=True` before you claim any shape."
-    else:
-        last = _shape(case, curves)
+    last = _shape(case, curves)
+    if unbent := [note for note in notes if isinstance(note, UnbentControl)]:
+        last = f"Before you claim any shape, {_as_clause(unbent[0].remedy)}."
     return sentences(_to_report(case, curves), _not_to_report(faults, case.refused), last)
 
 
@@ -58,20 +60,23 @@ def _fault(one: Reading) -> str:
     """Why a fit should not be reported, if there is a reason."""
     for note in gravest_first(one.notes):
         if note.travels:
-            return _as_clause(note)
+            return _as_clause(note.headline)
     if not one.linearity:
         return ""
+    if (x := one.fit.sample.smooth[0]).distinct < defaults.MANY_VALUES:
+        return f"`{x.name}` takes only {x.distinct} values"
     if one.width.says_nothing:
         return "the band is too wide to say anything"
-    strengths = [(own.F, LEAST_F) for own in method_of(one.fit).strengths(one.fit)]
-    if _assumes_more(one):  # the paper's model may lean on a bend in the first stage, and this not
-        strengths += [(own.F, NEAR_TEN) for own in one.fit.typed_strengths]
-    small = [strength for strength, least in strengths if strength < least]
-    return f"a first-stage F of {f_text(min(small))} is too small for that curve" if small else ""
+    if weak := [s.F for s in method_of(one.fit).strengths(one.fit) if s.F < LEAST_F]:
+        return f"the curve's own first-stage F is only {f_text(min(weak))}"
+    # The paper's model may lean on a bend in the first stage. One that assumes more may not.
+    if _belief(one) and any(typed.F < NEAR_TEN for typed in one.fit.typed_strengths):
+        return f"the first-stage F, being under {NEAR_TEN}, is too small for a curve"
+    return ""
 
 
-def _as_clause(note: Note) -> str:
-    return note.headline[0].lower() + note.headline[1:].removesuffix(".")
+def _as_clause(sentence: str) -> str:
+    return sentence[0].lower() + sentence[1:].removesuffix(".")
 
 
 def _in_order(curves: Mapping[str, Reading], faults: Mapping[str, str]) -> list[str]:
@@ -80,20 +85,20 @@ def _in_order(curves: Mapping[str, Reading], faults: Mapping[str, str]) -> list[
     paper = curves.get(defaults.RULE)
     is_skewed = paper and any(isinstance(note, SkewedRegressor) for note in paper.notes)
     leader = defaults.SECOND_RULE if is_skewed or not _is_iv(curves) else defaults.RULE
-    return sorted(sound, key=lambda name: (_assumes_more(curves[name]), name != leader))
+    return sorted(sound, key=lambda name: (bool(_belief(curves[name])), name != leader))
 
 
 def _is_iv(readings: Mapping[str, Reading]) -> bool:
     return any(one.fit.sample.endogenous for one in readings.values())
 
 
-def _assumes_more(one: Reading) -> bool:
-    return bool(method_of(one.fit).tests)
+def _belief(one: Reading) -> str:
+    return method_of(one.fit).belief
 
 
 def _to_report(case: Case, curves: Sequence[str]) -> str:
     line = _line(case)
-    plain = [name for name in curves if not _assumes_more(case.readings[name])]
+    plain = [name for name in curves if not _belief(case.readings[name])]
     if plain:
         beside = [*plain[1:], *filter(None, [line])]
         text = f"Report {plain[0]}" + (f", and beside it {joined(beside)}" if beside else "")
@@ -105,7 +110,7 @@ def _to_report(case: Case, curves: Sequence[str]) -> str:
         text += ", stating the cautions above"
     if more := [name for name in curves if name not in plain]:
         text += f"; add {joined(more)}" if text else f"Report {joined(more)}"
-        text += " only if you believe that the instruments move every unit a little"
+        text += f" only if you believe that {_belief(case.readings[more[0]])}"
     if text:
         return f"{text}."
     doubts = {type(note) for note in (case.line.notes if case.line else ()) if note.travels}
@@ -121,7 +126,7 @@ def _line(case: Case) -> str:
     if not (found := case.anderson_rubin):
         return "the line"
     if not found.intervals:
-        return "the line, saying that its instruments disagree"
+        return "the line, saying that no one slope suits all its instruments"
     strength = case.line.fit.typed_strengths[0].F
     if strength < LEAST_F:
         return f"the line with its Anderson-Rubin set for an interval, as F is {f_text(strength)}"
@@ -151,6 +156,8 @@ def _shape(case: Case, curves: Sequence[str]) -> str:
     found = case.robustness[curves[0]]
     if found.bent_pvalue is not None and found.bent_pvalue >= case.alpha:
         return f"{rejected}, but not once the controls may bend, so do not claim a bend."
+    if any(isinstance(note, AmbiguousBend) for note in case.readings[curves[0]].notes):
+        return f"{rejected}, but that may be the bend of a control."
     if found.has_straight_controls and found.bent_pvalue is None:
         return f"{rejected}; try `bend_controls=True` before you claim a bend."
     if found.bent_pvalue is not None:
@@ -158,8 +165,9 @@ def _shape(case: Case, curves: Sequence[str]) -> str:
     if not found.direct:
         return f"{rejected}; try `sensitivity()` too." if _is_iv(case.readings) else f"{rejected}."
     points, refits = found.direct
-    if (share := min(map(abs, points)) / abs(refits.reduced_form)) < FRAGILE:
-        return (
-            f"{rejected}, but a direct effect of {share:.0%} of the reduced form would undo that."
-        )
-    return f"{rejected}, and no direct effect under half of the reduced form undoes that."
+    nearest = min(points, key=abs)
+    if abs(share := nearest / refits.reduced_form) < FRAGILE:
+        size = f"{nearest:.3g}, or {share:.0%} of the reduced form"
+        return f"{rejected}, but a direct effect of {size}, would undo that."
+    size = f"{FRAGILE * abs(refits.reduced_form):.3g}, which is half of the reduced form"
+    return f"{rejected}, and no linear direct effect smaller than {size}, undoes that."

@@ -54,6 +54,7 @@ class Design(NamedTuple):
     controls: object = normal
     h: object = lambda x: x
     rows: int = 2000
+    apart: float = 1.0  # the spread of S
     is_panel: bool = False  # 100 firms, with effects, clustered errors and weights
 
     def draw(self, rng):
@@ -66,7 +67,7 @@ class Design(NamedTuple):
             e = 0.8 * e + 0.3 * slope * rng.normal(size=n // 100).repeat(100)
             options = {"absorb": "firm", "cluster": "firm", "weights": "weight"}
         held = self.in_y(z) + (effect if self.is_panel else 0)
-        w = self.in_w(z) + s
+        w = self.in_w(z) + self.apart * s
         x = w + self.in_x(z) + v / 2
         # The curve is drawn at the sample's mean of what the controls add.
         y = self.h(x) + held - np.average(held, weights=data["weight"]) + v / 2 + e
@@ -88,6 +89,7 @@ BENT = {
         in_w=total,
         controls=correlated(5),
     ),
+    "W close to the control": Design(lambda z: 0.15 * z[0] ** 2, apart=0.25),
     "effects, clusters, weights": Design(lambda z: 0.25 * z[0] ** 2, is_panel=True),
 }
 HARMLESS = {
@@ -95,15 +97,18 @@ HARMLESS = {
     "linear, h a sine": Design(first, h=lambda x: 1.5 * np.sin(x)),
     "linear, skewed": Design(first, controls=skewed),
     "linear, in a panel": Design(first, is_panel=True),
+    "linear, W close to it": Design(first, apart=0.25),
+    "the same, h a sine": Design(first, apart=0.25, h=lambda x: 1.5 * np.sin(x)),
     "five linear": Design(total, in_w=total, controls=correlated(5)),
     "ten linear, 400 rows": Design(total, in_w=total, controls=correlated(10), rows=400),
     "a square, W unrelated": Design(lambda z: 0.5 * z[0] ** 2, in_w=nothing),
 }
 DESIGNS = BENT | HARMLESS
+NOTES = ("unbent-control", "ambiguous-bend")
 COLUMNS = {
     "rejects": "Line rejected, as typed",
     "covers": "Covered, by default",
-    "note": "`unbent-control`",
+    "note": "Warned of a control",
     "silent": "Missed in silence",
     "bent rejects": "Line rejected, bent",
     "bent covers": "Covered, bent",
@@ -114,7 +119,7 @@ COLUMNS = {
 def replicate(name, seed):
     warnings.simplefilter("ignore", nk.NpivWarning)
     design, found = DESIGNS[name], []
-    data, options = design.draw(np.random.default_rng([list(DESIGNS).index(name), seed]))
+    data, options = design.draw(np.random.default_rng([seed, *name.encode()]))
     for own in FITS:
         figures, bands = {}, []
         for prefix, bend in (("", None), ("bent ", True)):
@@ -124,7 +129,7 @@ def replicate(name, seed):
             figures[prefix + "covers"] = np.all((band.lower <= truth) & (truth <= band.upper))
             figures[prefix + "rejects"] = fit.test("linear").pvalue < 0.05
             if not bend:
-                figures["note"] = any(note.code == "unbent-control" for note in fit.notes)
+                figures["note"] = any(note.code in NOTES for note in fit.notes)
                 is_quiet = all(note.severity == "info" for note in fit.notes)
                 figures["silent"] = is_quiet and not figures["covers"]
         plain, bent = (np.median(band.upper - band.lower) for band in bands)

@@ -23,7 +23,13 @@ FITS = {
     "control function": {"method": "control_function"},
 }
 CURVES = list(FITS)[1:]
-NEW_NOTES = {"unbent-control", "leave-out-mean", "inseparable-regressors"}
+NEW_NOTES = {
+    "unbent-control",
+    "ambiguous-bend",
+    "bent-first-stage",
+    "leave-out-mean",
+    "inseparable-regressors",
+}
 
 
 def rates(function, reps, *arguments):

@@ -14,7 +14,7 @@ from scipy.interpolate import CubicSpline
 import npivkit as nk
 from npivkit.data.memory import MemoryRows
 from npivkit.engine.bends import hinges
-from npivkit.procedures.bends import controls, gains
+from npivkit.procedures.bends import controls, screen
 from npivkit.procedures.bends.trial import Trial
 
 FORMULA = "y ~ x | w"
@@ -152,7 +152,7 @@ def test_groups_dask_arrays_and_the_order_of_rows(monkeypatch):
 )
 @pytest.mark.parametrize("screened", [False, True])
 def test_the_check_names_the_control_and_its_remedy_works(own, options, screened, monkeypatch):
-    monkeypatch.setattr(gains, "WORTH_SCREENING", 0 if screened else 10**9)
+    monkeypatch.setattr(screen, "WORTH_SCREENING", 0 if screened else 10**9)
     options = {"controls": "income + z + few", "rng": 0, **own, **options}
     fooled = nk.fit(FORMULA, DATA, **options)
     assert codes(fooled) == ["unbent-control"] and "`z`" in fooled.notes[0].headline
@@ -167,7 +167,7 @@ def test_the_check_names_the_control_and_its_remedy_works(own, options, screened
 @allow_warnings
 def test_the_step_is_near_the_refit():
     fit, bent = (nk.fit(FORMULA, DATA, controls="z", dim=5, bend_controls=b) for b in (False, True))
-    move = Trial.of(fit._fit, controls.bendable(fit._fit.sample)).move()
+    move = Trial.of(fit._fit, controls.may_bend(fit._fit.sample)).move()
     assert_close(move.size, np.abs(bent.band().estimate - fit.band().estimate) / fit.band().se, 0.1)
 
 
@@ -200,7 +200,7 @@ def test_no_controls_cost_no_pass(monkeypatch):
 
 @pytest.mark.parametrize("screened", [False, True])
 def test_a_control_function_bends_the_control_that_bends_x(screened, monkeypatch):
-    monkeypatch.setattr(gains, "WORTH_SCREENING", 0 if screened else 10**9)
+    monkeypatch.setattr(screen, "WORTH_SCREENING", 0 if screened else 10**9)
     data, options = made(in_x=0.5), {"method": "control_function", "rng": 0}
     with pytest.warns(nk.NpivWarning, match="Let `z` bend"):
         result = nk.fit(FORMULA, data.assign(a=data.weight), controls="z + a", **options)
@@ -220,5 +220,38 @@ def test_bad_input():
     many = np.random.default_rng(0).normal(size=(len(DATA), 334))
     with pytest.raises(nk.NpivError, match="334 controls would add 1,002 terms"):
         nk.fit_arrays(DATA.y, DATA.x, controls=many, bend_controls=True)
-    with pytest.warns(nk.NpivWarning, match="meant for `z`, move that to `controls`"):
+    with pytest.warns(nk.NpivWarning, match="leaves `z` straight"):
         nk.fit("y ~ x + z | w + z", DATA, method="linear", bend_controls=True)
+
+
+@allow_warnings
+@pytest.mark.parametrize("bend_controls", [None, True])
+def test_a_control_with_few_values_is_checked_and_its_remedy_works(bend_controls):
+    data = made().eval("w = w + few / 2").eval("x = x + few / 2")
+    data["y"] += data.few / 2 + data.few**2 / 10
+    options = {"bend_controls": bend_controls, "rng": 0}
+    (note,) = nk.fit(FORMULA, data, controls="z + few", **options).notes
+    assert note.code == "unbent-control" and "`C(few)`" in note.remedy
+    assert not nk.fit(FORMULA, data, controls="z + C(few)", **options).notes
+
+
+@allow_warnings
+def test_a_bend_that_the_curve_has_absorbed():
+    """The instrument is nearly the control, so the residuals hardly show whose bend it is."""
+    found = []
+    for seed in range(10):
+        z, s, v, e = np.random.default_rng(seed).normal(size=(4, 2000))
+        data = {"w": z + s / 8, "x": z + s / 8 + v / 8, "z": z}
+        data["y"] = data["x"] + 0.15 * z**2 + v / 2 + e
+        found += codes(nk.fit(FORMULA, data, controls="z", rng=0))
+    assert len(found) >= 8 and "ambiguous-bend" in found
+
+
+@allow_warnings
+def test_the_screen_allows_for_what_other_terms_span(monkeypatch):
+    monkeypatch.setattr(screen, "WORTH_SCREENING", 0)
+    rng = np.random.default_rng(0)
+    z, (s, v, e) = rng.uniform(-1.7, 1.7, 20_000), rng.normal(size=(3, 20_000))
+    data = {"w": z + s / 2, "x": z + s / 2 + v / 2, "z": z}
+    data["y"] = data["x"] + 0.07 * z**3 + v / 2 + e
+    assert codes(nk.fit(FORMULA, data, controls="z + I(z**2)", rng=0)) == ["unbent-control"]

@@ -39,7 +39,7 @@ def test_a_true_bend_survives_both_checks():
     data = made(bend=0.3)
     both = compared(data)
     assert said(both).startswith("Report lepski, and beside it bayes and the line; add control")
-    assert "also with bent controls, and no direct effect under half" in said(both)
+    assert "also with bent controls, and no linear direct effect smaller than" in said(both)
     slope = nk.fit("y ~ x", data, controls="z", method="linear").average_derivative()
     text, line = said(both, "Beside linear IV"), both["linear"]
     assert f"Least squares {slope.estimate:.4g}" in text and str(line.anderson_rubin()) in text
@@ -61,12 +61,14 @@ def test_a_bend_of_the_controls_is_not_reported(fooled):
     assert "Once the controls may bend, a line is not rejected" in " ".join(
         fooled.summary().split()
     )
-    assert said(fooled).endswith("`bend_controls=True` before you claim any shape.")
+    assert said(fooled).endswith(
+        "fit with `bend_controls=True` (on the command line, `--bend-controls`)."
+    )
     assert said(compared(made(in_z=0.3), bend_controls=True)).endswith("do not claim a bend.")
 
 
 def test_large_data_get_the_calls(monkeypatch):
-    monkeypatch.setattr(robustness, "MOST_UNASKED", 1000)
+    monkeypatch.setattr(robustness, "MOST_ROWS", 1000)
     text = said(compared(made(bend=0.3)), "Would the bend survive?")
     assert "compare with `bend_controls=True`" in text and ".sensitivity()`" in text
 
@@ -145,3 +147,18 @@ def test_a_p_value_at_its_cap_is_a_bound():
     assert result.test("linear").pvalue > 0.999
     for text in (str(result.test("linear")), result.summary(), nk.table([result])):
         assert "> 0.999" in text and "1.000" not in text.partition("linearity")[2][:20]
+
+
+@pytest.mark.parametrize("is_valid", [True, False])
+def test_instruments_that_disagree_on_a_line(is_valid):
+    w, w2, v, e = np.random.default_rng(0).normal(size=(4, 2000))
+    x = w + np.exp(w2) / 2 + v
+    y = x + (0.3 * x**2 if is_valid else w2) + v / 2 + e
+    both = compared({"y": y, "x": x, "w": w, "w2": w2}, "y ~ x | w + w2", None)
+    assert not both["linear"].anderson_rubin().intervals
+    assert ("disagree even on a curve" in said(both)) != is_valid
+
+
+def test_a_coarse_regressor_leaves_the_line():
+    both = compared(made().eval("x = floor(x)").clip(-2, 2))
+    assert said(both).startswith("Report the line") and "`x` takes only 5 values" in said(both)

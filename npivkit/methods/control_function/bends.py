@@ -11,7 +11,8 @@ from npivkit.kernel.variable import Variable
 from npivkit.methods.control_function.generated import stage_of
 from npivkit.methods.control_function.scale import Scale, factors
 from npivkit.procedures.bends.controls import with_hinges
-from npivkit.procedures.bends.gains import Gains, may_bend
+from npivkit.procedures.bends.gains import Gains
+from npivkit.procedures.bends.screen import passes_screen
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.first_stage.features import feature_moments
 from npivkit.procedures.first_stage.regression import orthonormal, sizes
@@ -21,7 +22,9 @@ def in_first_stage(fit: Estimate, controls: Sequence[Variable]) -> list[Variable
     """Those whose hinges BIC keeps, beside the form and the T that the fit chose: two passes."""
     checked = stage_of(fit.sample).checked
     residuals = partial(_residuals, checked.scale, fit.sample.mean_weight)
-    if not may_bend(controls, residuals, fit.system.joint, checked.sample):
+    if not passes_screen(
+        controls, residuals, checked.shift.instruments, fit.system.joint, checked.sample
+    ):
         return []
     sample, added = with_hinges(checked.sample, controls)
     targets = [checked.shift.target, *added]
@@ -33,7 +36,7 @@ def in_first_stage(fit: Estimate, controls: Sequence[Variable]) -> list[Variable
     whole = np.eye(columns.size)[:, list(map(columns.plain_position, targets))]
     net = whole - fitted @ (fitted.T @ moments.gram @ whole)
     context = (moments, sample, fit.settings.vcov)
-    return Gains.of(controls, whole[:, 1:], net[:, 1:], net[:, 0], context).kept_by_bic
+    return Gains.of(controls, whole[:, 1:], net[:, 1:], net[:, 0], *context).kept_by_bic
 
 
 def _residuals(scale: Scale, mean_weight: float, block: Block) -> tuple[Array, Array]:

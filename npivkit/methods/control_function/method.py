@@ -48,6 +48,7 @@ class ControlFunction(Method):
 
     name, label, plots_first_stage = "control_function", "Control function", True
     tests: ClassVar[Mapping[str, Callable[[Estimate], TestResult]]] = {"independence": independence}
+    belief = "the instruments move every unit a little"
     strengths_are = "in the form that was fitted"
 
     def configure(self, settings: Settings, sample: Sample, given: Given) -> Settings:
@@ -73,7 +74,7 @@ class ControlFunction(Method):
         return [control for control in straight if control in kept]
 
     def notes(self, fit: Estimate) -> Iterable[Note]:
-        return notes.about_assumption(fit)
+        return [*notes.about_assumption(fit), *notes.about_form(fit)]
 
     def strengths(self, fit: Estimate) -> Sequence[Strength]:
         """Those of the first stage's own form. The generated instruments were made from X."""

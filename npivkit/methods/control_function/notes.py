@@ -6,6 +6,7 @@ from npivkit.engine.sample import Sample
 from npivkit.kernel.notes import Note
 from npivkit.methods.control_function.generated import HEAP, heap, stage_of
 from npivkit.procedures.estimate import Estimate
+from npivkit.procedures.first_stage.strength import LEAST_F
 from npivkit.procedures.grid import FEW_VALUES
 
 LEVEL = 0.05  # of the test of independence
@@ -53,6 +54,17 @@ class FailedIndependenceDiscrete(Note):
     travels = True  # it cannot be told from the graver kind
 
 
+class BentFirstStage(Note):
+    """The instruments are weak as typed, and strong only through a bend in the first stage. Such a
+    bend may stand in for something else, and the curve is then least squares with a narrow band.
+
+    Report the curve only if you can say why the instruments should work that way.
+    """
+
+    code, severity = "bent-first-stage", "caution"
+    travels = True  # nothing else about such a fit looks wrong
+
+
 def too_few_values(sample: Sample) -> str:
     """A sentence that says so, if the one smooth regressor has too few to be ranked."""
     (x,) = sample.smooth
@@ -64,10 +76,24 @@ def too_few_values(sample: Sample) -> str:
     )
 
 
+def about_form(fit: Estimate) -> Iterator[Note]:
+    stage, (x,) = stage_of(fit.sample), fit.sample.smooth
+    if stage.checked.shift.regression.count <= len(fit.sample.as_typed.excluded):
+        return
+    (typed,), (fitted,) = fit.typed_strengths, stage.strengths(fit.settings.vcov)
+    if typed.F < LEAST_F <= fitted.F:
+        yield BentFirstStage(
+            f"The instruments move `{x.name}` only through a bend, which may not be theirs.",
+            f"The first-stage F is {typed.F:.3g} as typed, and {fitted.F:.3g} in the form that was "
+            "fitted. If that bend is not the instruments' own, the curve is least squares.",
+            'Compare with `method="linear"`, and with a regression.',
+        )
+
+
 def about_assumption(fit: Estimate) -> Iterator[Note]:
     (x,), pvalue = fit.sample.smooth, stage_of(fit.sample).checked.pvalue
     if cause := too_few_values(fit.sample):
-        headline = f"The curve may be badly biased, since `{x.name}` is coarse."
+        headline = f"The curve may be badly biased, as `{x.name}` is coarse."
         yield CoarseRegressor(headline, cause, '`method="linear"` gives one slope.')
         return
     share, end = heap(x)

@@ -19,19 +19,24 @@ from npivkit.kernel.variable import Variable
 
 # Knots nearer the middle miss a bend in the tail of a skewed control.
 KNOTS = (0.005, 0.05, 0.5, 0.95, 0.995)
-LEAST_VALUES = 10
+MANY_VALUES = 10
 SOME_ROWS = 20_000  # their quantiles serve a check
 SPANNED = 1e-8  # a hinge goes if the others leave less of its squared norm
 
 
-def bendable(sample: Sample) -> list[Variable]:
-    """The controls with enough values, each with those of some rows: one pass, if there are any."""
+def may_bend(sample: Sample) -> list[Variable]:
+    """The numeric controls that are not binary, with their values in some rows: one pass."""
     if not (controls := [v for v in _numeric_controls(sample) if not v.is_binary]):
         return []
     some = partial(_some_rows, controls, SOME_ROWS / sample.nobs)
     values = np.sort(np.hstack(sample.rows.sum(some, block_size(1), "controls")))
     found = (attrs.evolve(v, ordered=own) for v, own in zip(controls, values, strict=True))
-    return [variable for variable in found if variable.distinct >= LEAST_VALUES]
+    return [variable for variable in found if variable.distinct > 2]
+
+
+def has_many_values(control: Variable) -> bool:
+    """Enough for `bend_controls=True` to give it a spline. With fewer, it is only checked."""
+    return control.distinct >= MANY_VALUES
 
 
 def knots_of(control: Variable) -> Array:
@@ -41,7 +46,7 @@ def knots_of(control: Variable) -> Array:
 
 
 def with_bends(sample: Sample, bent: Sequence[Variable], *, is_asked: bool) -> Sample:
-    """The sample with the bends of these `bendable` controls as its last terms, on both sides.
+    """The sample with the bends of some of `may_bend`'s as its last terms, on both sides.
 
     It takes one pass; and in a large sample, one for each control's quantiles.
     """

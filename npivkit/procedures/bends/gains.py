@@ -3,33 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import attrs
 import numpy as np
-from scipy.special import chdtrc
 
 from npivkit.engine.bends import HINGES
-from npivkit.engine.columns import block_size
 from npivkit.engine.linalg import TOLERANCE, Factor
 from npivkit.engine.moments import Moments
-from npivkit.engine.rows import Block
 from npivkit.engine.sample import Sample
 from npivkit.engine.sandwich import Sandwich
 from npivkit.engine.sandwich.terms import Combination, Hat, Residual, Score
 from npivkit.engine.sandwich.variances import Vcov
 from npivkit.kernel.arrays import Array, consecutive
 from npivkit.kernel.variable import Variable
-from npivkit.procedures.bends.controls import SPANNED, knots_of
+from npivkit.procedures.bends.controls import SPANNED
 from npivkit.procedures.moment_tests import sum_of_squares_pvalue
 
-LEVEL = 0.01  # of the test that no control bends
-WORTH_SCREENING = 200_000  # rows times controls
-
-RowResiduals = Callable[[Block], tuple[Array, Array]]
-"""A block's residuals, unweighted, and its rows' weights."""
+LEVEL = 0.025  # of the test that no control bends
 
 
 class Gain(NamedTuple):
@@ -58,7 +50,9 @@ class Gains:
         hinges: Array,
         net: Array,
         residual: Array,
-        context: tuple[Moments, Sample, Vcov],
+        moments: Moments,
+        sample: Sample,
+        vcov: Vcov,
     ) -> Gains:
         """One pass, for the variance of the residual's products with the hinges.
 
@@ -67,7 +61,6 @@ class Gains:
             net: The same, less what the fit already explains.
             residual: (columns of A,), what the fit leaves.
         """
-        moments, sample, vcov = context
         gram, products = net.T @ moments.gram @ net, net.T @ moments.gram @ residual
         norms = np.sqrt(moments.raw.diagonal() @ hinges**2)
         whole = Factor.of(gram, norms, SPANNED)
@@ -98,7 +91,7 @@ class Gains:
 
     @property
     def is_significant(self) -> bool:
-        return _is_significant([gain.pvalue for gain in self.each], self.together.pvalue)
+        return any_bends([gain.pvalue for gain in self.each], self.together.pvalue)
 
     @property
     def kept_by_bic(self) -> list[Variable]:
@@ -124,52 +117,9 @@ def plain_variance(
     return sandwich.covariances([[score]], definite=False)[0]
 
 
-def may_bend(
-    controls: Sequence[Variable], residuals: RowResiduals, moments: Moments, sample: Sample
-) -> bool:
-    """False if a rough test finds nothing. It spares a large sample the hinges' cross-products.
+def any_bends(each: Sequence[float], together: float) -> bool:
+    """From the p-values of each control alone, and of them all together.
 
-    It uses sharp hinges, takes each control alone and the errors to be independent, and costs one
-    light pass. `moments` show how much of each control the fixed effects leave.
+    Half the level is for one control that bends much, and half for many that bend a little.
     """
-    if sample.nobs * len(controls) <= WORTH_SCREENING:
-        return bool(controls)
-    knots = {control.column: knots_of(control)[1:-1] for control in controls}
-    size = block_size(moments.prototype.columns.width)
-    squares, sums = sample.rows.sum(partial(_sharp_sums, knots, residuals), size, "controls")
-    statistics = []
-    for control, products in zip(controls, sums, strict=True):
-        z = control.ordered
-        functions = np.array([z, *(np.maximum(z, knot) for knot in knots[control.column])])
-        covariance = np.cov(functions)
-        factor = Factor.of(covariance, np.sqrt(covariance.diagonal()))
-        # The residuals have no product with a constant, or with z.
-        explained = np.sum(factor.whiten(np.append(0.0, products)) ** 2)
-        statistics.append(explained / max(squares * _within(control, moments), TOLERANCE))
-    together = chdtrc(HINGES * len(controls), sum(statistics))
-    return _is_significant(chdtrc(HINGES, statistics).tolist(), together)
-
-
-def _within(control: Variable, moments: Moments) -> float:
-    """The share of its variance that the fixed effects leave."""
-    if not moments.dummies or not moments.columns.linear.has(control):
-        return 1.0
-    (term,) = moments.columns.linear_terms([control]).T
-    return float(term @ moments.whole_gram @ term / (term @ moments.raw @ term))
-
-
-def _is_significant(each: Sequence[float], together: float) -> bool:
-    """Half the level is for one control that bends much, and half for many that bend a little."""
-    return min(len(each) * min(each), together) < LEVEL / 2
-
-
-def _sharp_sums(
-    knots: dict[int, Array], residuals: RowResiduals, block: Block
-) -> tuple[float, Array]:
-    u, weights = residuals(block)
-    weighted = u * weights
-    sums = [
-        [np.maximum(block.column(column), knot) @ weighted - knot * weighted.sum() for knot in own]
-        for column, own in knots.items()
-    ]
-    return float(weighted @ weighted), np.array(sums)
+    return min(len(each) * min(each), together) < (LEVEL if len(each) == 1 else LEVEL / 2)

@@ -12,33 +12,41 @@ The rule's choice of flexibility stays as it is.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import suppress
+from functools import cached_property, partial
+from typing import NamedTuple, cast
 
 import attrs
 import numpy as np
 
 from npivkit.engine.bends import HINGES
+from npivkit.engine.columns import Columns
 from npivkit.engine.linalg import Factor
 from npivkit.engine.moments import Moments
+from npivkit.engine.rows import Block
 from npivkit.engine.sample import Sample
 from npivkit.engine.sandwich.terms import Product
 from npivkit.kernel import limits
-from npivkit.kernel.arrays import Array, consecutive
+from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.variable import Variable
 from npivkit.procedures.bends.controls import SPANNED, with_hinges
-from npivkit.procedures.bends.gains import Gains, may_bend, plain_variance
+from npivkit.procedures.bends.gains import Gains, plain_variance
+from npivkit.procedures.bends.screen import passes_screen
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.residuals import Residuals
 
 
-@attrs.frozen(eq=False)
-class Move:
+class Step(NamedTuple):
+    change: Array  # in the coefficients
+    noise: Array  # (coefficients, hinges): a root of its variance, if the errors are alike
+    removed: Array  # what the residuals lose, as a combination of A's columns
+
+
+class Move(NamedTuple):
     """How far the curve would move at each point of the grid, in its standard errors there."""
 
     size: Array
     chance: Array  # its standard deviation, if the instruments had nothing to do with the bends
-    most_to_blame: Variable
 
 
 @attrs.frozen(eq=False)
@@ -58,7 +66,9 @@ class Trial:
     def of(cls, fit: Estimate, controls: Sequence[Variable]) -> Trial | None:
         """Two passes. None if a rough test finds nothing, or if the sums would pass a limit."""
         residuals, joint = Residuals.of(fit, fit.curve.coef), fit.system.joint
-        if not may_bend(controls, residuals, joint, fit.sample):
+        moments, on_b = fit.system.moments, _loading(fit)
+        fitted = partial(_on_instruments, moments.columns, on_b)
+        if not passes_screen(controls, residuals, fitted, joint, fit.sample):
             return None
         size = joint.columns.size + HINGES * len(controls)
         if sum(fit.sample.effect_levels) * size > limits.ARRAY_ENTRIES:
@@ -73,47 +83,67 @@ class Trial:
         each = np.eye(len(level.kept))
         psi = np.column_stack([level.regressor_combination(coef, moments) for coef in each])
         loading = np.zeros_like(psi)
-        loading[columns.b] = _loading(fit)
+        loading[columns.b] = on_b
         residual = level.residual_combination(fit.curve.coef, moments)
         net = hinges - loading @ (psi.T @ moments.gram @ hinges)
-        gains = Gains.of(controls, hinges, net, residual, (moments, sample, fit.settings.vcov))
+        gains = Gains.of(controls, hinges, net, residual, moments, sample, fit.settings.vcov)
         return cls(fit, sample, moments, hinges, psi, loading, residual, gains)
+
+    @cached_property
+    def step(self) -> Step:
+        """With all the hinges."""
+        return self._step(self.hinges)
 
     def move(self) -> Move:
         """One more pass."""
-        fit, moments = self.fit, self.moments
-        basis = fit.curve.basis(fit.grid, fit.whole_curve)
+        context = (self.moments, self.sample, self.fit.settings.vcov)
+        chance = plain_variance(self.step.removed, self.loading, *context)
+        return Move(self._sizes(self.step), self._deviations(chance) / self._errors)
 
-        def deviations(covariance: Array) -> Array:
-            variances: Array = np.einsum("ij,ij->i", basis @ covariance, basis)
-            return np.asarray(np.sqrt(variances.clip(1e-30)))
+    def most_to_blame(self) -> Variable:
+        """The control whose hinges alone would move the curve most."""
+        controls = self.gains.controls
+        alone = (self._step(own) for own in np.hsplit(self.hinges, len(controls)))
+        return controls[int(np.argmax([self._sizes(step).max() for step in alone]))]
 
-        def sizes(change: Array) -> Array:
-            return np.asarray(np.abs(basis @ change) / errors)
-
-        errors, controls = deviations(fit.covariance), self.gains.controls
-        alone = [sizes(self._step(own)[0]).max() for own in consecutive([HINGES] * len(controls))]
-        change, removed = self._step(slice(None))
-        chance = plain_variance(removed, self.loading, moments, self.sample, fit.settings.vcov)
-        return Move(sizes(change), deviations(chance) / errors, controls[int(np.argmax(alone))])
-
-    def _step(self, own: slice) -> tuple[Array, Array]:
-        """With some of the hinges: the change in the coefficients, and what the residuals lose."""
-        gram, hinges = self.moments.gram, self.hinges[:, own]
+    def _step(self, hinges: Array) -> Step:
+        gram = self.moments.gram
         norms = np.sqrt(self.moments.raw.diagonal() @ hinges**2)
         net = hinges - self.loading @ (self.psi.T @ gram @ hinges)
-        hinges = Factor.of(net.T @ gram @ net, norms, SPANNED).whiten(hinges.T).T
-        responses = self.loading.T @ gram @ hinges
-        left = hinges - self.psi @ responses
-        g = np.linalg.lstsq(hinges.T @ gram @ left, hinges.T @ gram @ self.residual, rcond=None)[0]
-        return -responses @ g, left @ g
+        # The same span, in functions that are orthonormal once they are net of the fit.
+        white = Factor.of(net.T @ gram @ net, norms, SPANNED).whiten(hinges.T).T
+        responses = self.loading.T @ gram @ white
+        left = white - self.psi @ responses
+        inverse = np.linalg.pinv(white.T @ gram @ left)
+        g = inverse @ (white.T @ gram @ self.residual)
+        spread = np.sqrt(max(self.residual @ gram @ self.residual, 0.0) / self.sample.nobs)
+        return Step(-responses @ g, spread * responses @ inverse, left @ g)
+
+    @cached_property
+    def _on_grid(self) -> Array:
+        return self.fit.curve.basis(self.fit.grid, self.fit.whole_curve)
+
+    @cached_property
+    def _errors(self) -> Array:
+        return self._deviations(self.fit.covariance)
+
+    def _deviations(self, covariance: Array) -> Array:
+        variances = np.einsum("ij,ij->i", self._on_grid @ covariance, self._on_grid)
+        return np.asarray(np.sqrt(variances.clip(1e-30)))
+
+    def _sizes(self, step: Step) -> Array:
+        return np.asarray(np.abs(self._on_grid @ step.change) / self._errors)
 
 
 def _loading(fit: Estimate) -> Array:
-    """L, on the columns of B. If the rule does not give it, that of two-stage least squares."""
-    with suppress(NpivError):
+    """L, on the columns of B."""
+    try:
         (term,) = fit.score().terms
-        assert isinstance(term, Product)
-        return term.loading.coef
-    influence = np.linalg.pinv(fit.level.equations.cross)
-    return fit.level.instrument_combination(influence.T, fit.system.moments)
+    except NpivError:  # the rule does not say, so that of two-stage least squares stands in
+        influence = np.linalg.pinv(fit.level.equations.cross)
+        return fit.level.instrument_combination(influence.T, fit.system.moments)
+    return cast(Product, term).loading.coef
+
+
+def _on_instruments(columns: Columns, coef: Array, block: Block) -> Array:
+    return columns.unweighted(block).instruments @ coef

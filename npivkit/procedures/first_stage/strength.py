@@ -28,6 +28,7 @@ from npivkit.procedures.first_stage.features import Features, feature_moments
 from npivkit.procedures.first_stage.regression import Regression
 from npivkit.procedures.moment_tests import sum_of_squares_pvalue
 
+LEAST_F = 10
 CLUSTERS_PER_FUNCTION = 4  # with fewer, the instruments may fit the clusters' means
 LEAST_INFLATION = 4  # of F, over the score test's, that is put down to that
 

@@ -12,7 +12,6 @@ from npivkit.kernel.errors import NpivError
 from npivkit.methods import method_of
 from npivkit.questions.hypotheses.problems import settings_for_tests
 from npivkit.questions.hypotheses.shapes import Step, combined_pvalue, shape_steps
-from npivkit.questions.linearity import main_axis
 from npivkit.questions.sensitivity.refits import Refits
 
 REACH = 2  # times the reduced form
@@ -68,7 +67,7 @@ def linearity_pvalues(refits: Refits, limit: float) -> Callable[[float], float] 
         settings, nodes = settings_for_tests(fit), (-limit, 0.0, limit)
         for gamma in track(nodes, len(nodes), "tests", refits.model.dataset.progress):
             shifted = attrs.evolve(fit, sample=refits.sample(gamma))
-            _, steps = shape_steps(shifted, settings, "linear", main_axis(fit), None)
+            _, steps = shape_steps(shifted, settings, "linear", fit.main_axis, None)
             found.append((steps, (shifted.sample.unit / fit.sample.unit) ** 2))
     except NpivError:
         return None

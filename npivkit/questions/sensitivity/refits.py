@@ -20,7 +20,6 @@ from npivkit.procedures.estimate import estimate
 from npivkit.procedures.first_stage.reduced_form import excluded_once
 from npivkit.questions.averages import average_for_tables
 from npivkit.questions.intervals import Effect
-from npivkit.questions.linearity import main_axis
 from npivkit.questions.reduced_form import reduced_form
 from npivkit.questions.shared.targets import same_spelling, slopes
 from npivkit.text.lists import listed
@@ -59,7 +58,7 @@ class Refits:
 
     @property
     def slope_target(self) -> Target:
-        return slopes(self.model.fit.whole_curve)[main_axis(self.model.fit)]
+        return slopes(self.model.fit.whole_curve)[self.model.fit.main_axis]
 
     def sample(self, gamma: float) -> Sample:
         """The fit's, with Y - gamma (W - `origin`) as its outcome. It reads no row."""
@@ -107,7 +106,7 @@ def _named(sample: Sample, name: Any) -> Variable:
     if name is None and len(excluded) > 1:
         raise NpivError(
             f"There are several instruments, {listed(excluded)}. Name the one in doubt, as in "
-            f'`instrument="{excluded[0].name}"`.'
+            f'`instrument="{excluded[0].name}"` (on the command line, `--instrument`).'
         )
     for variable in excluded:
         if name is None or same_spelling(name) == same_spelling(variable.name):

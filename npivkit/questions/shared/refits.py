@@ -48,7 +48,7 @@ def under_rule(model: Model, rule: str | Rule) -> Estimate:
 
 
 def bent(model: Model, controls: Sequence[Variable]) -> Estimate:
-    """As under `bend_controls=True`, given the `bendable` controls."""
+    """As under `bend_controls=True`, given the controls which that bends."""
     sample = with_bends(model.dataset.sample, controls, is_asked=True)
     return prepare_and_estimate(sample, model.fit.settings, copy.deepcopy(model.rng))
 

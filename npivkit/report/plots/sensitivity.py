@@ -17,7 +17,6 @@ from npivkit.drawing import (
     mark,
 )
 from npivkit.questions.band import make_band
-from npivkit.questions.linearity import main_axis
 from npivkit.questions.sensitivity.union import Union
 from npivkit.questions.shared.targets import coverage, title
 from npivkit.report.plots.views import views_of
@@ -37,7 +36,7 @@ def plot_sensitivity(union: Union, ax: Any) -> Any:
 
 def _draw_union(panel: Any, union: Union) -> None:
     fit, kept = union.refits.model.fit, limits_in_use(panel)
-    view = next(view for view in views_of(fit) if view.axis == main_axis(fit))
+    view = next(view for view in views_of(fit) if view.axis == fit.main_axis)
     points, variable = view.lines[0].points, fit.sample.smooth[view.axis]
     x, own = points[:, view.position], make_band(fit, points, view.target, union.alpha, "uniform")
     wide = union.band(lambda one: make_band(one.fit, points, view.target, union.alpha, "uniform"))
