@@ -53,20 +53,21 @@ def leave_out_mean(fit: Estimate, rows: WatchedRows) -> Iterator[Note]:
         return
     sample = fit.sample.as_typed
     for w, blocks in zip(_suspects(sample), rows.seen, strict=True):
-        values = np.concatenate([block.column(w.column) for block in blocks])
-        for j, x in ((j, x) for j, x in enumerate(sample.endogenous) if not x.linear):
-            # Researchers average the regressor itself, or what the controls leave of it.
-            plain = np.concatenate([block.column(x.column) for block in blocks])
-            forms = [plain, *_net_of_controls(x, blocks, fit)]
-            gap = min(abs(w.mean - x.mean), abs(w.mean))
-            is_on_scale = gap < SAME_MEAN * x.scale and w.scale < x.scale
-            if not any(_is_a_sawtooth(values, form, is_on_scale) for form in forms):
-                continue
-            # Where W all but determines X, any curved first stage gives long runs.
-            strength = method_of(fit).strengths(fit)[j]
-            if not strength.partial_r2 > NEARLY_ALL:
-                yield _note(w, x)
-                return
+        for j, x in enumerate(sample.endogenous):
+            if not x.linear and _is_mean_of(w, x, blocks, fit):
+                # Where W all but determines X, any curved first stage gives long runs.
+                strength = method_of(fit).strengths(fit)[j]
+                if not strength.partial_r2 > NEARLY_ALL:
+                    yield _note(w, x)
+
+
+def _is_mean_of(w: Variable, x: Variable, blocks: Sequence[Block], fit: Estimate) -> bool:
+    """Researchers average the regressor itself, or what the controls leave of it."""
+    values, plain = (np.concatenate([block.column(v.column) for block in blocks]) for v in (w, x))
+    gap = min(abs(w.mean - x.mean), abs(w.mean))
+    is_on_scale = gap < SAME_MEAN * x.scale and w.scale < x.scale
+    forms = [plain, *_net_of_controls(x, blocks, fit)]
+    return any(_is_a_sawtooth(values, form, is_on_scale) for form in forms)
 
 
 def _suspects(sample: Sample) -> list[Variable]:

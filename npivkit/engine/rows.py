@@ -88,7 +88,8 @@ class Block:
         """The positions of about this share of the rows, or perhaps of none."""
         # Every tenth row of a panel may be the same year. Multiples of an irrational number fall
         # evenly on [0, 1) along any such cycle.
-        return np.flatnonzero((self.first_row + np.arange(len(self))) * GOLDEN % 1 < share)
+        multiples = (self.first_row + np.arange(len(self))) * GOLDEN
+        return np.flatnonzero(multiples - np.floor(multiples) < share)
 
     def at(self, positions: Array) -> Block:
         return self.mapped(lambda arrays: (a.take(positions) for a in arrays))

@@ -22,9 +22,7 @@ from npivkit.text.digits import f_text, p_clause
 from npivkit.text.lists import joined, sentences
 
 NEAR_TEN = 2 * LEAST_F  # an F that carries a line, and no curve
-SAFE_F = (
-    104.7  # below it, a 5% t test can reject more often (Lee, McCrary, Moreira and Porter, 2022)
-)
+SAFE_F = 104.7  # below it, the usual t test can reject too often
 FRAGILE = 0.5  # of the reduced form: a direct effect within the default range of `sensitivity`
 
 

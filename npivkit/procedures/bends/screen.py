@@ -20,7 +20,7 @@ from npivkit.engine.spans import without_values
 from npivkit.kernel.arrays import Array, consecutive
 from npivkit.kernel.variable import Variable
 from npivkit.procedures.bends.controls import SOME_ROWS, SPANNED
-from npivkit.procedures.bends.gains import any_bends
+from npivkit.procedures.bends.gains import LEVEL, any_bends
 
 WORTH_SCREENING = 1_000_000  # rows times controls
 KNOTS = (0.03, 0.3, 0.7, 0.97)  # it takes four sharp hinges to follow what three rounded ones can
@@ -29,21 +29,21 @@ RowResiduals = Callable[[Block], tuple[Array, Array]]
 """A block's residuals, unweighted, and its rows' weights."""
 
 
-def passes_screen(
+def screened(
     controls: Sequence[Variable],
     residuals: RowResiduals,
     fitted: Callable[[Block], Array],
     moments: Moments,
     sample: Sample,
-) -> bool:
-    """Whether the exact test is worth making. In a large sample this takes one light pass.
+) -> Sequence[Variable]:
+    """The controls that are worth the exact test. In a large sample this takes one light pass.
 
     Args:
         fitted: Gives the (rows, m) functions, besides the controls, that the residuals are net of.
         moments: They show how much of each control the fixed effects leave.
     """
     if sample.nobs * len(controls) <= WORTH_SCREENING:
-        return True
+        return controls
     knots = np.array([control.quantile(KNOTS) for control in controls])
     sums = partial(
         _sums, without_values(controls), knots, residuals, fitted, SOME_ROWS / sample.nobs
@@ -53,15 +53,18 @@ def passes_screen(
 
     count, norms = knots.size, np.sqrt(gram.diagonal())
     explained = Factor.of(gram[count:, count:], norms[count:]).whiten(gram[count:, :count])
-    variance = (gram[:count, :count] - explained.T @ explained) * squares / gram[-1, -1]
+    to_all_rows = squares / gram[-1, -1]
+    variance = (gram[:count, :count] - explained.T @ explained) * to_all_rows
     statistics = []
     for control, own in zip(controls, consecutive([len(KNOTS)] * len(controls)), strict=True):
-        factor = Factor.of(
-            variance[own, own], norms[own] * np.sqrt(squares / gram[-1, -1]), SPANNED
-        )
+        factor = Factor.of(variance[own, own], norms[own] * np.sqrt(to_all_rows), SPANNED)
         within = max(_within(control, moments), TOLERANCE)
         statistics.append(np.sum(factor.whiten(products[own]) ** 2) / within)
-    return any_bends(chdtrc(len(KNOTS), statistics).tolist(), chdtrc(count, sum(statistics)))
+    pvalues = chdtrc(len(KNOTS), statistics).tolist()
+    if not any_bends(pvalues, chdtrc(count, sum(statistics))):
+        return []
+    doubted = [one for one, pvalue in zip(controls, pvalues, strict=True) if pvalue < LEVEL]
+    return doubted or controls
 
 
 def _within(control: Variable, moments: Moments) -> float:

@@ -31,7 +31,7 @@ from npivkit.kernel.errors import NpivError
 from npivkit.kernel.variable import Variable
 from npivkit.procedures.bends.controls import SPANNED, with_hinges
 from npivkit.procedures.bends.gains import Gains, plain_variance
-from npivkit.procedures.bends.screen import passes_screen
+from npivkit.procedures.bends.screen import screened
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.residuals import Residuals
 
@@ -64,11 +64,11 @@ class Trial:
 
     @classmethod
     def of(cls, fit: Estimate, controls: Sequence[Variable]) -> Trial | None:
-        """Two passes. None if a rough test finds nothing, or if the sums would pass a limit."""
+        """Two passes. None if the rough test clears them all, or the sums would pass a limit."""
         residuals, joint = Residuals.of(fit, fit.curve.coef), fit.system.joint
         moments, on_b = fit.system.moments, _loading(fit)
         fitted = partial(_on_instruments, moments.columns, on_b)
-        if not passes_screen(controls, residuals, fitted, joint, fit.sample):
+        if not (controls := screened(controls, residuals, fitted, joint, fit.sample)):
             return None
         size = joint.columns.size + HINGES * len(controls)
         if sum(fit.sample.effect_levels) * size > limits.ARRAY_ENTRIES:
