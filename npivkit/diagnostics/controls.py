@@ -80,7 +80,8 @@ def unbent(trial: Trial | None) -> Iterator[Note]:
 def _remedy(control: Variable) -> str:
     if has_many_values(control):
         return f"Fit with {BEND_CONTROLS}."
-    return f"Give each of its {control.distinct} values a term, with `C({control.name})`."
+    name = control.name if control.name.isidentifier() else "..."
+    return f"Give each of its {control.distinct} values a term, with `C({name})`."
 
 
 def _could_take_the_bend(trial: Trial) -> bool:

@@ -26,6 +26,7 @@ LAGS = 3
 LEAST_VALUES = 50
 LEAST_Z = 4.5
 SAME_MEAN = 0.02  # of X's standard deviation, between W's mean and X's, or zero
+SLOPES = (0.2, 1.3)  # of X on a mean of X, which is the share of that mean that is not noise
 STRAIGHT, LEAST_STRAIGHT = 0.001, 0.03  # how alike two slopes are, and the share of pairs that are
 
 
@@ -64,8 +65,9 @@ def leave_out_mean(fit: Estimate, rows: WatchedRows) -> Iterator[Note]:
 def _is_mean_of(w: Variable, x: Variable, blocks: Sequence[Block], fit: Estimate) -> bool:
     """Researchers average the regressor itself, or what the controls leave of it."""
     values, plain = (np.concatenate([block.column(v.column) for block in blocks]) for v in (w, x))
-    gap = min(abs(w.mean - x.mean), abs(w.mean))
-    is_on_scale = gap < SAME_MEAN * x.scale and w.scale < x.scale
+    gap, centred = min(abs(w.mean - x.mean), abs(w.mean)), values - w.mean
+    low, high = np.multiply(SLOPES, centred @ centred)
+    is_on_scale = gap < SAME_MEAN * x.scale and low < centred @ (plain - x.mean) < high
     forms = [plain, *_net_of_controls(x, blocks, fit)]
     return any(_is_a_sawtooth(values, form, is_on_scale) for form in forms)
 

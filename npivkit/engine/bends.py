@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -14,19 +15,24 @@ from npivkit.kernel.variable import Variable
 HINGES = 3  # for each control: one at each inner knot
 
 
-def hinges(z: Array, knots: Array) -> list[Array]:
+class Hinges(NamedTuple):
     """With a constant and z, these span the natural cubic splines on five rising knots.
 
-    Each is a hinge at an inner knot, rounded off between the knots on either side. It rises
-    towards the nearer end of the range. Towards the other, it would be nearly z itself.
+    Each is a hinge at an inner knot, rounded off between the knots on either side.
     """
-    found, width = [], knots[-1] - knots[0]
-    for a, b, c in zip(knots, knots[1:], knots[2:], strict=False):
-        left, right = z.clip(a, b) - a, c - z.clip(b, c)
-        rounding = left * left * left / (b - a) + (right * right * right / (c - b) - (c - b) ** 2)
-        hinge = np.maximum(b - z if b - knots[0] < knots[-1] - b else z - b, 0.0)
-        found.append((hinge + rounding / (3 * (c - a))) / width)
-    return found
+
+    knots: Array
+    # Either way gives the same span. But one that rose into a long tail would be nearly z itself.
+    rise_leftwards: bool
+
+    def __call__(self, z: Array) -> list[Array]:
+        found, knots = [], self.knots
+        for a, b, c in zip(knots, knots[1:], knots[2:], strict=False):
+            left, right = z.clip(a, b) - a, c - z.clip(b, c)
+            rounding = left * left * left / (b - a) + right * right * right / (c - b) - (c - b) ** 2
+            hinge = np.maximum(b - z if self.rise_leftwards else z - b, 0.0)
+            found.append((hinge + rounding / (3 * (c - a))) / (knots[-1] - knots[0]))
+        return found
 
 
 @attrs.frozen(eq=False)
@@ -38,7 +44,7 @@ class Bends:
     """
 
     controls: tuple[Variable, ...]  # the numeric ones, bent or not
-    knots: Mapping[int, Array]  # by position among `controls`
+    hinges: Mapping[int, Hinges]  # by position among `controls`
     means: Array  # of the columns of `raw`
     matrix: Array  # (columns of `raw`, bends)
     is_asked: bool  # by the user, as opposed to a method that saw the need
@@ -49,19 +55,19 @@ class Bends:
 
     @property
     def bent(self) -> list[Variable]:
-        return [self.controls[position] for position in self.knots]
+        return [self.controls[position] for position in self.hinges]
 
     def raw(self, z: Array) -> Array:
         """From the (rows, controls) values to the same, centred, and then all the hinges."""
         centred = [own - variable.mean for own, variable in zip(z.T, self.controls, strict=True)]
-        curved = [one for j, knots in self.knots.items() for one in hinges(z[:, j], knots)]
+        curved = [one for j, hinges in self.hinges.items() for one in hinges(z[:, j])]
         return np.array([*centred, *curved]).T
 
     def __call__(self, z: Array, is_unknown: Array | None = None) -> Array:
         """The (rows, bends) values. An unknown control's hinges stay at their means."""
         centred = self.raw(z) - self.means
         if is_unknown is not None:
-            centred[:, np.r_[is_unknown, np.repeat(is_unknown[list(self.knots)], HINGES)]] = 0.0
+            centred[:, np.r_[is_unknown, np.repeat(is_unknown[list(self.hinges)], HINGES)]] = 0.0
         values: Array = centred @ self.matrix
         return values
 

@@ -110,3 +110,11 @@ def test_a_control_function_that_is_strong_only_through_a_bend():
     men, controls = wooldridge.data("htv"), "exper + expersq + ne + nc + west + urban"
     result = nk.fit("lwage ~ educ | ctuit", men, controls=controls, method="control_function")
     assert "bent-first-stage" in [note.code for note in result.band().notes]
+
+
+def test_nor_is_such_an_instrument_once_it_is_centred():
+    rng, unit, time = np.random.default_rng(2), np.arange(1000) // 20, np.arange(1000) % 20
+    w = rng.normal(size=50)[unit] + 0.003 * time + 0.001 * rng.normal(size=1000)
+    x = 2 * w - 0.1 * time + rng.normal(size=1000) / 2
+    data = {"y": x + rng.normal(size=1000), "x": x, "w": w - w.mean()}
+    assert "leave-out-mean" not in codes("y ~ x | w", data)

@@ -13,7 +13,7 @@ from scipy.interpolate import CubicSpline
 
 import npivkit as nk
 from npivkit.data.memory import MemoryRows
-from npivkit.engine.bends import hinges
+from npivkit.engine.bends import Hinges
 from npivkit.procedures.bends import controls, screen
 from npivkit.procedures.bends.trial import Trial
 
@@ -59,11 +59,14 @@ def codes(result):
     return [note.code for note in result.notes]
 
 
-@given(st.lists(st.floats(0.01, 100), min_size=5, max_size=5))
-def test_hinges_span_the_natural_splines(gaps):
+@given(st.lists(st.floats(0.01, 100), min_size=5, max_size=5), st.booleans())
+def test_hinges_span_the_natural_splines(gaps, rise_leftwards):
     knots = np.cumsum(gaps)
     z = np.interp(np.linspace(0, 6, 200), range(7), [knots[0] - 5, *knots, knots[-1] + 5])
-    ours, theirs = np.column_stack([np.ones(200), z, *hinges(z, knots)]), natural(z, knots)
+    ours, theirs = (
+        np.column_stack([np.ones(200), z, *Hinges(knots, rise_leftwards)(z)]),
+        natural(z, knots),
+    )
     ours /= np.linalg.norm(ours, axis=0)
     assert_close(ours @ np.linalg.lstsq(ours, theirs, rcond=None)[0], theirs, 1e-7)
 
@@ -255,3 +258,23 @@ def test_the_screen_allows_for_what_other_terms_span(monkeypatch):
     data = {"w": z + s / 2, "x": z + s / 2 + v / 2, "z": z}
     data["y"] = data["x"] + 0.07 * z**3 + v / 2 + e
     assert codes(nk.fit(FORMULA, data, controls="z + I(z**2)", rng=0)) == ["unbent-control"]
+
+
+@allow_warnings
+def test_the_screen_sees_a_control_that_is_mostly_zero(monkeypatch):
+    monkeypatch.setattr(screen, "WORTH_SCREENING", 0)
+    rng = np.random.default_rng(0)
+    z, (s, v, e) = (rng.random(8000) < 0.025) * rng.uniform(0, 4, 8000), rng.normal(size=(3, 8000))
+    data = {"w": z + s, "x": z + s + v / 2, "z": z}
+    data["y"] = data["x"] + z**2 + v / 2 + e
+    assert "unbent-control" in codes(nk.fit(FORMULA, data, controls="z", rng=0))
+
+
+@allow_warnings
+@pytest.mark.parametrize("code", [9_999_999, -9_999_999])
+def test_one_wild_value_does_not_hide_a_control(code):
+    data = DATA.assign(z=np.r_[code, DATA.z[1:]])
+    assert "unbent-control" in codes(nk.fit(FORMULA, data, controls="z", rng=0))
+    assert (
+        nk.fit(FORMULA, data, controls="z", bend_controls=True, rng=0)._fit.sample.bends.count == 3
+    )

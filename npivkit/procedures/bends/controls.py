@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 from scipy import linalg
 
-from npivkit.engine.bends import HINGES, Bends, hinges
+from npivkit.engine.bends import HINGES, Bends, Hinges
 from npivkit.engine.columns import block_size
 from npivkit.engine.linalg import Factor
 from npivkit.engine.rows import Block
@@ -26,7 +26,7 @@ SPANNED = 1e-8  # a hinge goes if the others leave less of its squared norm
 
 def may_bend(sample: Sample) -> list[Variable]:
     """The numeric controls that are not binary, with their values in some rows: one pass."""
-    if not (controls := [v for v in _numeric_controls(sample) if not v.is_binary]):
+    if not (controls := [v for v in _numeric_controls(sample) if not _has_two_values(v)]):
         return []
     some = partial(_some_rows, controls, SOME_ROWS / sample.nobs)
     values = np.sort(np.hstack(sample.rows.sum(some, block_size(1), "controls")))
@@ -39,10 +39,15 @@ def has_many_values(control: Variable) -> bool:
     return control.distinct >= MANY_VALUES
 
 
-def knots_of(control: Variable) -> Array:
-    """Five rising knots. If ties would merge some, each distinct value counts once."""
-    knots = control.quantile(KNOTS)
-    return knots if np.all(np.diff(knots) > 0) else np.quantile(np.unique(control.ordered), KNOTS)
+def knots_of(control: Variable, shares: Sequence[float]) -> Array:
+    """Its quantiles. If ties would merge some, each distinct value counts once."""
+    knots = control.quantile(shares)
+    return knots if np.all(np.diff(knots) > 0) else np.quantile(np.unique(control.ordered), shares)
+
+
+def hinges_of(control: Variable) -> Hinges:
+    knots = knots_of(control, KNOTS)
+    return Hinges(knots, bool(control.maximum - knots[2] > knots[2] - control.minimum))
 
 
 def with_bends(sample: Sample, bent: Sequence[Variable], *, is_asked: bool) -> Sample:
@@ -58,8 +63,8 @@ def with_bends(sample: Sample, bent: Sequence[Variable], *, is_asked: bool) -> S
         )
     controls = _numeric_controls(sample)
     columns = [variable.column for variable in controls]
-    knots = {columns.index(v.column): knots_of(_at_all_rows(v, sample)) for v in bent}
-    bends = _made_net(Bends(controls, knots, np.empty(0), np.empty(0), is_asked), sample)
+    hinges = {columns.index(v.column): hinges_of(_at_all_rows(v, sample)) for v in bent}
+    bends = _made_net(Bends(controls, hinges, np.empty(0), np.empty(0), is_asked), sample)
     wider, positions = sample.with_columns(bends.as_columns, bends.count)
     terms = tuple(linear_variable("a bend of the controls", column) for column in positions)
     if change := sample.linear_change:
@@ -76,8 +81,8 @@ def with_bends(sample: Sample, bent: Sequence[Variable], *, is_asked: bool) -> S
 
 def with_hinges(sample: Sample, controls: Sequence[Variable]) -> tuple[Sample, list[Variable]]:
     """The sample with these controls' hinges as columns that no side has, and those columns."""
-    knots = {control.column: knots_of(control) for control in controls}
-    wider, columns = sample.with_columns(partial(_hinges, knots), HINGES * len(controls))
+    hinges = {control.column: hinges_of(control) for control in controls}
+    wider, columns = sample.with_columns(partial(_as_columns, hinges), HINGES * len(controls))
     return wider, [linear_variable("a hinge", column) for column in columns]
 
 
@@ -92,6 +97,11 @@ def _numeric_controls(sample: Sample) -> tuple[Variable, ...]:
     )
 
 
+def _has_two_values(v: Variable) -> bool:
+    """Stricter than `is_binary`, which one wild value can make true of any variable."""
+    return v.scale**2 >= (1 - 1e-10) * (v.mean - v.minimum) * (v.maximum - v.mean)
+
+
 def _at_all_rows(control: Variable, sample: Sample) -> Variable:
     """A fit's knots must not depend on the order of the rows."""
     if len(control.ordered) == sample.nobs:
@@ -104,7 +114,7 @@ def _at_all_rows(control: Variable, sample: Sample) -> Variable:
 def _made_net(bends: Bends, sample: Sample) -> Bends:
     """With its `means` and `matrix`: one pass."""
     split = len(bends.controls)
-    size = block_size(split + HINGES * len(bends.knots))
+    size = block_size(split + HINGES * len(bends.hinges))
     weight, sums, squares = sample.rows.sum(partial(_sums, bends), size, "controls")
     means = sums / weight
     covariance = squares / weight - np.outer(means, means)
@@ -121,8 +131,8 @@ def _some_rows(controls: Sequence[Variable], share: float, block: Block) -> list
     return [np.array([block.column(variable.column).take(rows) for variable in controls])]
 
 
-def _hinges(knots: dict[int, Array], block: Block) -> list[Array]:
-    return [one for column, own in knots.items() for one in hinges(block.column(column), own)]
+def _as_columns(hinges: dict[int, Hinges], block: Block) -> list[Array]:
+    return [one for column, own in hinges.items() for one in own(block.column(column))]
 
 
 def _sums(bends: Bends, block: Block) -> tuple[float, Array, Array]:

@@ -19,11 +19,11 @@ from npivkit.engine.sample import Sample
 from npivkit.engine.spans import without_values
 from npivkit.kernel.arrays import Array, consecutive
 from npivkit.kernel.variable import Variable
-from npivkit.procedures.bends.controls import SOME_ROWS, SPANNED
+from npivkit.procedures.bends.controls import SOME_ROWS, SPANNED, knots_of
 from npivkit.procedures.bends.gains import LEVEL, any_bends
 
 WORTH_SCREENING = 1_000_000  # rows times controls
-KNOTS = (0.03, 0.3, 0.7, 0.97)  # it takes four sharp hinges to follow what three rounded ones can
+SHARP_KNOTS = (0.03, 0.3, 0.7, 0.97)  # four follow about what three rounded hinges can
 
 RowResiduals = Callable[[Block], tuple[Array, Array]]
 """A block's residuals, unweighted, and its rows' weights."""
@@ -44,7 +44,7 @@ def screened(
     """
     if sample.nobs * len(controls) <= WORTH_SCREENING:
         return controls
-    knots = np.array([control.quantile(KNOTS) for control in controls])
+    knots = np.array([knots_of(control, SHARP_KNOTS) for control in controls])
     sums = partial(
         _sums, without_values(controls), knots, residuals, fitted, SOME_ROWS / sample.nobs
     )
@@ -53,14 +53,15 @@ def screened(
 
     count, norms = knots.size, np.sqrt(gram.diagonal())
     explained = Factor.of(gram[count:, count:], norms[count:]).whiten(gram[count:, :count])
-    to_all_rows = squares / gram[-1, -1]
+    some_rows = gram[-1, -1]  # the constant's sum of squares
+    to_all_rows = squares / some_rows
     variance = (gram[:count, :count] - explained.T @ explained) * to_all_rows
     statistics = []
-    for control, own in zip(controls, consecutive([len(KNOTS)] * len(controls)), strict=True):
+    for control, own in zip(controls, consecutive([len(SHARP_KNOTS)] * len(controls)), strict=True):
         factor = Factor.of(variance[own, own], norms[own] * np.sqrt(to_all_rows), SPANNED)
         within = max(_within(control, moments), TOLERANCE)
         statistics.append(np.sum(factor.whiten(products[own]) ** 2) / within)
-    pvalues = chdtrc(len(KNOTS), statistics).tolist()
+    pvalues = chdtrc(len(SHARP_KNOTS), statistics).tolist()
     if not any_bends(pvalues, chdtrc(count, sum(statistics))):
         return []
     doubted = [one for one, pvalue in zip(controls, pvalues, strict=True) if pvalue < LEVEL]

@@ -6,7 +6,7 @@ no product with H:
 
     (H - L Psi'H)' H g = H'u.
 
-The rule's choice of flexibility stays as it is.
+The rule's choice of flexibility stays as it is. A and B are the matrices of `engine`.
 """
 
 from __future__ import annotations
