@@ -46,6 +46,9 @@ class Case:
 def verdict(case: Case) -> str:
     faults = {name: why for name, one in case.readings.items() if (why := _fault(one))}
     faults |= dict.fromkeys(case.overidentified, "the instruments disagree even on a curve")
+    if _is_skewed(case.readings) and defaults.SECOND_RULE in (*faults, *case.refused):
+        # The paper's rule may then stand beside the other, but not alone.
+        faults.setdefault(defaults.RULE, "its band covers too seldom with so skewed a regressor")
     curves = _in_order({k: one for k, one in case.readings.items() if one.linearity}, faults)
     notes = [note for one in case.readings.values() for note in one.notes]
     last = _shape(case, curves)
@@ -80,10 +83,13 @@ def _as_clause(sentence: str) -> str:
 def _in_order(curves: Mapping[str, Reading], faults: Mapping[str, str]) -> list[str]:
     """Those that can be reported, the leading one first. Fewer assumptions come before more."""
     sound = [name for name in curves if name not in faults]
-    paper = curves.get(defaults.RULE)
-    is_skewed = paper and any(isinstance(note, SkewedRegressor) for note in paper.notes)
-    leader = defaults.SECOND_RULE if is_skewed or not _is_iv(curves) else defaults.RULE
+    leader = defaults.SECOND_RULE if _is_skewed(curves) or not _is_iv(curves) else defaults.RULE
     return sorted(sound, key=lambda name: (bool(_belief(curves[name])), name != leader))
+
+
+def _is_skewed(readings: Mapping[str, Reading]) -> bool:
+    paper = readings.get(defaults.RULE)
+    return paper is not None and any(isinstance(note, SkewedRegressor) for note in paper.notes)
 
 
 def _is_iv(readings: Mapping[str, Reading]) -> bool:

@@ -162,3 +162,11 @@ def test_instruments_that_disagree_on_a_line(is_valid):
 def test_a_coarse_regressor_leaves_the_line():
     both = compared(made().eval("x = floor(x)").clip(-2, 2))
     assert said(both).startswith("Report the line") and "`x` takes only 5 values" in said(both)
+
+
+def test_the_papers_rule_does_not_stand_alone_on_a_skewed_regressor():
+    data = wooldridge.data("expendshares")
+    both = compared(data, "sfood ~ totexpend | income", "age + kids")
+    alone = nk.Comparison({k: both[k] for k in ("linear", "lepski")}, {"bayes": "It was refused."})
+    assert "beside it lepski" in said(both)
+    assert "Do not report lepski, since its band covers too seldom" in said(alone)

@@ -59,7 +59,8 @@ def plot_comparison(
             draw_density(panel, first.sample.smooth[0], band.x, rug=False, histogram=True)
             frame_on(panel, [(one.x, one) for one in frame], [line.estimate] if line else [], kept)
             label_axes(panel, band.regressors[0], band.label if panel is panels[0] else "")
-            if band not in frame:
+            (low, high), needed = panel.get_ylim(), view_of(band.x, band)
+            if band not in frame and not low <= min(needed) <= max(needed) <= high:
                 panel.set_title("runs off this scale", fontsize="small")
     for panel, name in zip(grid[0], names, strict=True):
         note = "too wide to say anything" if name in empty else panel.get_title()
