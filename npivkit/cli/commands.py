@@ -13,8 +13,9 @@ import numpy as np
 
 from npivkit import api, simulation
 from npivkit.cli import output
-from npivkit.cli.findings import ComparisonFindings, Findings, GroupFindings, note_records
+from npivkit.cli.findings import ComparisonFindings, Findings, GroupFindings
 from npivkit.cli.options import typed_options
+from npivkit.cli.records import note_records
 from npivkit.data.space import Conley
 from npivkit.data.time import HAC
 from npivkit.files.extras import require

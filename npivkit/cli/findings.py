@@ -1,11 +1,8 @@
-"""What `npivkit fit` or `npivkit compare` found, as text, as JSON and as files."""
+"""What `npivkit fit` or `npivkit compare` found, and what goes into each kind of output."""
 
 from __future__ import annotations
 
-import csv
 import inspect
-import io
-import math
 from argparse import Namespace
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -15,19 +12,22 @@ import attrs
 import numpy as np
 
 from npivkit.cli.output import picture
+from npivkit.cli.records import (
+    VALUES,
+    band_record,
+    note_records,
+    sensitivity_record,
+    summary_figures,
+)
+from npivkit.cli.sheet import csv_line, inert, sheet_rows
 from npivkit.engine.runtime import one_blas_thread
 from npivkit.kernel.errors import NpivError, require_known_options
-from npivkit.kernel.notes import Note, warn
+from npivkit.kernel.notes import warn
 from npivkit.methods import method_of
-from npivkit.questions.anderson_rubin import set_for_tables
-from npivkit.questions.answers import answers, held_terms
 from npivkit.questions.band import Band
-from npivkit.questions.coefficients import named_effects
-from npivkit.questions.first_stage import first_stages
 from npivkit.questions.hypotheses import TestResult
-from npivkit.questions.reduced_form import reduced_form
-from npivkit.questions.shared.reference import relative_to, shared_reference, whole_reference
-from npivkit.questions.shared.targets import main_targets, title
+from npivkit.questions.shared.reference import shared_reference
+from npivkit.questions.shared.targets import title
 from npivkit.questions.welfare import Welfare
 from npivkit.report.comparison import Comparison
 from npivkit.report.groups import Groups, NotFitted
@@ -38,8 +38,6 @@ from npivkit.report.table import tabulated
 from npivkit.report.verdict import verdict
 from npivkit.text.digits import in_full, pvalue_text
 from npivkit.text.document import Document, Grid, Section
-
-VALUES = ("estimate", "se", "lower", "upper")
 
 
 @attrs.frozen(eq=False)
@@ -115,19 +113,19 @@ class Findings:
     def record(self) -> dict[str, Any]:
         facts = ("nobs", "n_dropped", "dim", "instrument_dim")
         record = {name: getattr(self.result, name) for name in facts}
-        record["bands"] = list(map(_record, self.result.bands(**self.style)))
+        record["bands"] = list(map(band_record, self.result.bands(**self.style)))
         record["notes"] = note_records(self.result.notes)
         record["unreliable"] = any(note.severity == "unreliable" for note in self.result.notes)
-        record |= _summary_figures(self.result, self.arguments.alpha)
+        record |= summary_figures(self.result, self.arguments.alpha)
         if self.result.edf != self.result.dim:
             record["edf"] = self.result.edf
         if self.tests:
             record["tests"] = list(map(attrs.asdict, self.tests))
         if self.sensitivity:
-            record["sensitivity"] = _sensitivity_record(self.sensitivity, self.arguments.reference)
+            record["sensitivity"] = sensitivity_record(self.sensitivity, self.arguments.reference)
         if self.welfare:
             record |= dict(
-                zip(("surplus", "deadweight_loss"), map(_record, self.costs), strict=True)
+                zip(("surplus", "deadweight_loss"), map(band_record, self.costs), strict=True)
             )
         return record
 
@@ -142,7 +140,7 @@ class Findings:
         plots |= {"welfare": self.welfare.plot} if self.welfare else {}
         plots |= {"sensitivity": self.sensitivity.plot} if self.sensitivity else {}
         return _files(
-            self.text(), _band_rows(result.bands(**self.style)), plots, self.arguments.format
+            self.text(), sheet_rows(result.bands(**self.style)), plots, self.arguments.format
         )
 
 
@@ -187,7 +185,9 @@ class GroupFindings:
         return {
             "by": self.groups.by,
             "groups": [{"group": label, **one.record()} for label, one in self.each.items()],
-            "differences": [{"group": k, **_record(band)} for k, band in self.differences.items()],
+            "differences": [
+                {"group": k, **band_record(band)} for k, band in self.differences.items()
+            ],
             "failures": [{"group": k, "error": cause} for k, cause in self.groups.failures.items()],
         }
 
@@ -236,52 +236,6 @@ class ComparisonFindings:
         return _files(self.text(), _labelled_rows(self.each, "fit"), plots, self.arguments.format)
 
 
-def note_records(notes: Sequence[Note]) -> list[dict[str, str]]:
-    keys = ("code", "severity", "headline")
-    return [{key: getattr(note, key) for key in keys} | {"text": note} for note in notes]
-
-
-def _summary_figures(result: Result, alpha: float) -> dict[str, Any]:
-    """What the summary shows beside the bands."""
-    fit, linearity = result._fit, result._linearity
-    slopes = {
-        fit.sample.smooth[a.axis].name: a.average for a in answers(result._model, [0.5], alpha)
-    }
-    reduced, weak_set = reduced_form(fit, alpha), set_for_tables(fit, alpha)
-    return {
-        "first_stage": {name: _finite(one._asdict()) for name, one in first_stages(fit).items()},
-        "reduced_form": {name: _finite(attrs.asdict(e)) for name, e in reduced.items()},
-        "anderson_rubin": weak_set and _finite(attrs.asdict(weak_set)),
-        "average_slopes": {name: e and attrs.asdict(e) for name, e in slopes.items()},
-        "coefficients": {name: attrs.asdict(e) for name, e in named_effects(fit, alpha).items()},
-        "linearity_pvalue": linearity and linearity.pvalue,
-        "held_terms": [variable.name for variable in held_terms(fit)],
-    }
-
-
-def _sensitivity_record(found: Sensitivity, reference: Any) -> dict[str, Any]:
-    point = whole_reference(found._model, reference)
-    targets = (relative_to(target, point) for target in main_targets(found._model.fit))
-    has_slope = found._model.fit.curve.sieve.max_deriv >= 1
-    return {
-        "instrument": found.instrument,
-        "direct_effect": found.direct_effect,
-        "reduced_form": found.reduced_form,
-        "bands": [_record(found._on_grid(target)) for target in targets],
-        "average_slope": attrs.asdict(found.average_derivative()) if has_slope else None,
-        "breakdown": _finite(found.breakdown.to_dict("index")),
-    }
-
-
-def _finite(value: Any) -> Any:
-    """JSON has no infinity or NaN, so those are null."""
-    if isinstance(value, Mapping):
-        return {key: _finite(own) for key, own in value.items()}
-    if isinstance(value, list | tuple):
-        return list(map(_finite, value))
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
 def _compared_record(findings: Findings) -> dict[str, Any]:
     """A fit's record, with the keys that only a comparison has."""
     result, record = findings.result, findings.record()
@@ -298,18 +252,9 @@ def _labelled_rows(each: Mapping[Any, Findings], column: str) -> list[list[Any]]
     """Several fits' bands, with a last column that tells them apart."""
     lines = []
     for label, one in each.items():
-        header, *rows = _band_rows(one.result.bands(**one.style))
-        lines += [[*row, _inert(label) if isinstance(label, str) else label] for row in rows]
+        header, *rows = sheet_rows(one.result.bands(**one.style))
+        lines += [[*row, inert(label) if isinstance(label, str) else label] for row in rows]
     return [[*header, column], *lines]
-
-
-def _record(band: Band) -> dict[str, Any]:
-    values = {name: getattr(band, name).tolist() for name in ("x", *VALUES)}
-    if band.reference:
-        values["reference"] = band.reference if band.x.ndim > 1 else band.reference[0]
-    if band.notes:
-        values["notes"] = note_records(band.notes)
-    return {"term": band.term, "deriv": band.deriv, **values}
 
 
 def _band_section(prefix: str, band: Band) -> Section:
@@ -331,29 +276,8 @@ def _files(
     plots: Mapping[str, Callable[[], Any]],
     formats: Sequence[str],
 ) -> dict[str, bytes]:
-    files = {"summary.txt": f"{text}\n".encode(), "bands.csv": "".join(map(_line, rows)).encode()}
+    files = {
+        "summary.txt": f"{text}\n".encode(),
+        "bands.csv": "".join(map(csv_line, rows)).encode(),
+    }
     return files | {f"{k}.{f}": picture(draw, f) for k, draw in plots.items() for f in formats}
-
-
-def _band_rows(bands: Sequence[Band]) -> list[list[Any]]:
-    regressors = list(dict.fromkeys(name for band in bands for name in band.regressors))
-    rows: list[list[Any]] = [list(map(_inert, ["term", "deriv", *regressors, *VALUES]))]
-    for band in bands:
-        labels = [_inert(band.term or ""), " ".join(map(str, np.atleast_1d(band.deriv)))]
-        values = np.column_stack([getattr(band, name) for name in VALUES]).tolist()
-        for point, row in zip(band.x.reshape(len(values), -1).tolist(), values, strict=True):
-            place = dict(zip(band.regressors, point, strict=True))
-            rows.append([*labels, *(place.get(name, "") for name in regressors), *row])
-    return rows
-
-
-def _line(cells: Sequence[Any]) -> str:
-    """A writer quotes only the line breaks that end its own rows, so it is given both."""
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\r\n").writerow(cells)
-    return text.getvalue().removesuffix("\r\n") + "\n"
-
-
-def _inert(text: str) -> str:
-    """Text that a spreadsheet will not run as a formula."""
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
