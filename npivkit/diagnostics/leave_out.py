@@ -11,13 +11,12 @@ from functools import partial
 import numpy as np
 
 from npivkit.diagnostics.exogeneity import NEARLY_ALL
-from npivkit.engine.linalg import Factor
 from npivkit.engine.rows import Block, WatchedRows
 from npivkit.engine.sample import Sample
 from npivkit.kernel.arrays import Array, consecutive
 from npivkit.kernel.notes import Note
 from npivkit.kernel.variable import Variable
-from npivkit.methods import method_of
+from npivkit.methods import Method, method_of
 from npivkit.procedures.estimate import Estimate
 
 MOST_INSTRUMENTS = 10
@@ -41,23 +40,21 @@ class LeaveOutMean(Note):
     code, severity = "leave-out-mean", "unreliable"
 
 
-def watching_instruments(sample: Sample) -> WatchedRows:
+def watching_instruments(sample: Sample, method: Method) -> WatchedRows:
     """The sample's rows, whose next pass also keeps those at each instrument's ends."""
     share = min(OUTER_ROWS / sample.nobs, 0.5)
-    limits = {w.column: w.quantile([share, 1 - share]) for w in _suspects(sample)}
+    limits = {w.column: w.quantile([share, 1 - share]) for w in _suspects(sample, method)}
     return WatchedRows(sample.rows, partial(_outer_rows, limits))
 
 
 def leave_out_mean(fit: Estimate, rows: WatchedRows) -> Iterator[Note]:
     """It reads no row but those that `watching_instruments` kept."""
-    if not method_of(fit).fits_curve:
-        return
-    sample = fit.sample.as_typed
-    for w, blocks in zip(_suspects(sample), rows.seen, strict=True):
+    sample, method = fit.sample.as_typed, method_of(fit)
+    for w, blocks in zip(_suspects(sample, method), rows.seen, strict=True):
         for j, x in enumerate(sample.endogenous):
             if not x.linear and _is_mean_of(w, x, blocks, fit):
                 # Where W all but determines X, any curved first stage gives long runs.
-                strength = method_of(fit).strengths(fit)[j]
+                strength = method.strengths(fit)[j]
                 if not strength.partial_r2 > NEARLY_ALL:
                     yield _note(w, x)
 
@@ -72,9 +69,10 @@ def _is_mean_of(w: Variable, x: Variable, blocks: Sequence[Block], fit: Estimate
     return any(_is_a_sawtooth(values, form, is_on_scale) for form in forms)
 
 
-def _suspects(sample: Sample) -> list[Variable]:
+def _suspects(sample: Sample, method: Method) -> list[Variable]:
+    """A line has none, since such a mean does it no harm."""
     found = [w for w in sample.excluded if not w.linear and not w.is_binary]
-    return found if len(found) <= MOST_INSTRUMENTS else []
+    return found if method.fits_curve and len(found) <= MOST_INSTRUMENTS else []
 
 
 def _outer_rows(limits: dict[int, Array], block: Block) -> tuple[list[Block], ...]:
@@ -95,8 +93,7 @@ def _net_of_controls(x: Variable, blocks: Sequence[Block], fit: Estimate) -> Ite
     columns, coef = moments.columns, np.zeros(len(controls))
     terms, position = columns.linear_terms(controls), columns.plain_position(x)
     if controls:
-        products = terms.T @ moments.whole_gram
-        factor = Factor.of(products @ terms, np.sqrt(moments.raw.diagonal() @ terms**2))
+        factor, products = moments.least_squares_on(terms)
         coef = factor.lift(factor.whiten(products[:, position]))
     tables = []
     if moments.effects is not None:

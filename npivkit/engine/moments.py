@@ -55,6 +55,15 @@ class Moments:
         means: Array = embedding @ sums[self.columns.psi] / sums[self.columns.constant]
         return means
 
+    def norms(self, combinations: Array) -> Array:
+        """The sizes of (columns, m) combinations, against which `Factor.of` judges rounding."""
+        return np.asarray(np.sqrt(self.raw.diagonal() @ combinations**2))
+
+    def least_squares_on(self, terms: Array) -> tuple[Factor, Array]:
+        """Under `whole_gram`: the factor of (columns, m) terms, and their products with A."""
+        products = terms.T @ self.whole_gram
+        return Factor.of(products @ terms, self.norms(terms)), products
+
     def net_of_controls(self, combination: Array) -> Array:
         """(columns, ...) coefficients on A, less their fit on any generated controls."""
         if self.partialled is None:
@@ -140,7 +149,7 @@ def _orthonormal(functions: Array, terms: Array, moments: Moments) -> Array:
         functions: (columns, m) combinations, from which something has been partialled out.
         terms: The same before that. A function that is only rounding beside its term is dropped.
     """
-    norms = np.sqrt(moments.raw.diagonal() @ terms**2)
+    norms = moments.norms(terms)
     return Factor.of(functions.T @ moments.whole_gram @ functions, norms).whiten(functions.T).T
 
 

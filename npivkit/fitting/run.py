@@ -65,7 +65,7 @@ def run(dataset: Dataset, options: Options) -> Model:
             rng.bit_generator.state = start.bit_generator.state
             return prepare_and_estimate(sample, settings, rng)
 
-        rows = watching_instruments(dataset.sample)
+        rows = watching_instruments(dataset.sample, options.method)
         watched = attrs.evolve(dataset.sample, rows=rows)
         fit, of_controls = fit_with_bends(watched, options.bend_controls, options.method, fit_of)
         for note in [*notes_about(fit), *leave_out_mean(fit, rows), *of_controls]:

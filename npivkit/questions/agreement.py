@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from npivkit.diagnostics.instruments import may_be_irrelevant
-from npivkit.engine.linalg import TOLERANCE, Factor
+from npivkit.engine.linalg import TOLERANCE
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.notes import Note
@@ -84,8 +84,7 @@ def _net_spread(fit: Estimate) -> float:
     sample, moments = fit.sample, fit.system.joint
     gram, y = moments.whole_gram, moments.columns.outcome
     controls = moments.columns.linear_terms([v for v in sample.linear if sample.is_exogenous(v)])
-    products = controls.T @ gram
-    factor = Factor.of(products @ controls, np.sqrt(moments.raw.diagonal() @ controls**2))
+    factor, products = moments.least_squares_on(controls)
     share = (gram[y, y] - np.sum(factor.whiten(products[:, y]) ** 2)) / sample.nobs
     return sample.unit * (math.sqrt(share) if share > TOLERANCE else 1.0)
 

@@ -62,7 +62,7 @@ class Gains:
             residual: (columns of A,), what the fit leaves.
         """
         gram, products = net.T @ moments.gram @ net, net.T @ moments.gram @ residual
-        norms = np.sqrt(moments.raw.diagonal() @ hinges**2)
+        norms = moments.norms(hinges)
         whole = Factor.of(gram, norms, SPANNED)
         left = residual - net @ whole.lift(whole.whiten(products))
         freedom = sample.free_rows - len(sample.linear) - whole.rank

@@ -107,8 +107,7 @@ class Trial:
         return controls[int(np.argmax([self._sizes(step).max() for step in alone]))]
 
     def _step(self, hinges: Array) -> Step:
-        gram = self.moments.gram
-        norms = np.sqrt(self.moments.raw.diagonal() @ hinges**2)
+        gram, norms = self.moments.gram, self.moments.norms(hinges)
         net = hinges - self.loading @ (self.psi.T @ gram @ hinges)
         # The same span, in functions that are orthonormal once they are net of the fit.
         white = Factor.of(net.T @ gram @ net, norms, SPANNED).whiten(hinges.T).T
