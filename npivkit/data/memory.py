@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Collection, Mapping
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import attrs
 import numpy as np
@@ -17,7 +17,7 @@ from npivkit.data.formulas.slopes import ranges_in, with_slopes
 from npivkit.data.labels import groupings, new_encoder
 from npivkit.data.originals import KeptOriginals
 from npivkit.data.progress import track
-from npivkit.data.tables.cleaning import clean, count_labels, in_order
+from npivkit.data.tables.cleaning import Cleaned, clean, count_labels, in_order
 from npivkit.data.tables.column import Column
 from npivkit.engine.columns import block_size
 from npivkit.engine.rows import Block, Rows, add
@@ -74,6 +74,33 @@ class MemoryRows(Rows):
         return attrs.evolve(description, cluster_weights=totals)
 
 
+class Encoded(NamedTuple):
+    """The complete rows of a layout's columns, and what its code makes of them."""
+
+    encoder: Encoder
+    data: Cleaned
+    counts: Mapping[str, Any]  # of each label, by grouping
+    numbers: Mapping[str, Array]  # by the names of `Encoder.outputs`
+
+    def block(self) -> Block:
+        return self.encoder.block(self.data, columns=self.numbers)
+
+
+def encode(layout: Layout, columns: Mapping[str, Column], threads: int | None = 1) -> Encoded:
+    """`columns` has one for each of the layout's aliases."""
+    kinds = uses(layout, columns)
+    data = clean(columns, kinds, layout.weights, threads)
+    require_rows(len(data), data.missing)
+    counts = {
+        key: in_order(
+            count_labels(data.labels(key)), columns[key].categories if key in columns else None
+        )
+        for key in groupings(layout, kinds)
+    }
+    encoder = new_encoder(layout, kinds, counts, columns)
+    return Encoded(encoder, data, counts, encoder.learn(data))
+
+
 def load(
     layout: Layout,
     columns: Mapping[str, Column],
@@ -84,18 +111,8 @@ def load(
 ) -> Dataset:
     """Copy the columns that the model uses, so that later changes to them cannot reach a result."""
     layout = settled(layout, columns, redundant)
-    kinds = uses(layout, columns)
     threads = jobs if len(next(iter(columns.values())).values) > WORTH_THREADS else 1
-    data = clean(columns, kinds, layout.weights, threads)
-    require_rows(len(data), data.missing)
-    counts = {
-        key: in_order(
-            count_labels(data.labels(key)), columns[key].categories if key in columns else None
-        )
-        for key in groupings(layout, kinds)
-    }
-    encoder = new_encoder(layout, kinds, counts, columns)
-    numbers = encoder.learn(data)
+    encoder, data, counts, numbers = encode(layout, columns, threads)
     encoder.ranges.update(ranges_in(encoder, data))
     block = with_slopes(encoder, data, encoder.block(data, columns=numbers))
     rows, probes = MemoryRows.of(block, progress, jobs), ProbeRows.of(encoder, data, numbers)

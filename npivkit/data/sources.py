@@ -1,6 +1,6 @@
 """The two ways in: a formula with a table, and plain arrays."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -49,14 +49,21 @@ def from_formula(
     from npivkit.data.formulas.formula import parse
 
     table = Table.of(data)
-    layout, given = _with_grouping(
-        parse(formula, table.names, controls, is_linear), grouping, table
-    )
+    layout, given = with_grouping(parse(formula, table.names, controls, is_linear), grouping, table)
     layout = attrs.evolve(layout, is_beside_curves=is_beside_curves)
     if is_partitioned(data):
         from npivkit.data.partitioned import partitions
 
         return _loaded(partial(partitions.load, layout, table, given, progress))
+    columns = columns_of(layout, table, given)
+    if rows is not None:
+        require_aligned([*columns.values(), rows])
+        columns = {alias: column.take(rows.values) for alias, column in columns.items()}
+    return _loaded(partial(memory.load, layout, columns, progress, jobs, rows is not None))
+
+
+def columns_of(layout: Layout, table: Table, given: Mapping[str, Column]) -> dict[str, Column]:
+    """A column for each of the layout's aliases: from `given`, or else from the table."""
     columns = {
         alias: given.get(alias) or table.column(reference.name)
         for alias, reference in layout.references.items()
@@ -64,10 +71,7 @@ def from_formula(
     for code, reference in layout.references.items():
         if code == layout.time or reference.place in ("date", *ORDERINGS, *WITH_DATES):
             columns[code] = columns[code].with_date_order()
-    if rows is not None:
-        require_aligned([*columns.values(), rows])
-        columns = {alias: column.take(rows.values) for alias, column in columns.items()}
-    return _loaded(partial(memory.load, layout, columns, progress, jobs, rows is not None))
+    return columns
 
 
 def _loaded(load: Callable[[Collection[str]], Dataset]) -> Dataset:
@@ -128,7 +132,7 @@ def from_arrays(
         None if instruments is None else Side(tuple((code, None) for code in instruments), linear),
         is_line=is_linear,
     )
-    layout, given = _with_grouping(layout, grouping, None)
+    layout, given = with_grouping(layout, grouping, None)
     return _loaded(partial(memory.load, layout, columns | given, progress, jobs, False))
 
 
@@ -150,7 +154,7 @@ def _one_column(keyword: str, source: Any) -> Column:
     return columns[0]
 
 
-def _with_grouping(
+def with_grouping(
     layout: Layout, grouping: Grouping, table: Table | None
 ) -> tuple[Layout, dict[str, Column]]:
     """The layout with weights, clusters and effects, and those columns that came as arrays."""

@@ -30,18 +30,18 @@ class Linearity:
         return f"{'Brief test' if self.is_brief else 'Test'} of linearity{where}"
 
 
-def linearity(fit: Estimate) -> Linearity | None:
-    """None for a line, whose test would be that of another fit."""
+def linearity(fit: Estimate, null: str = "linear") -> Linearity | None:
+    """None for a line, whose test would be that of another fit. A flat line is "constant"."""
     if not method_of(fit).fits_curve:
         return None
     sample, axis = fit.sample, fit.main_axis
     try:
         if sample.nobs > MANY_ROWS:
-            pvalue = run_test(fit, "linear", axis, FEW_SIEVES).pvalue
+            pvalue = run_test(fit, null, axis, FEW_SIEVES).pvalue
             # Coarse sieves cannot speak for a line if the fit found detail that they would miss.
             is_coarse = fitted_segments(fit, axis) <= FEW_SIEVES
             if pvalue < REJECTS or (pvalue > ACCEPTS and is_coarse):
                 return Linearity(axis, pvalue, is_brief=True)
-        return Linearity(axis, run_test(fit, "linear", axis).pvalue, is_brief=False)
+        return Linearity(axis, run_test(fit, null, axis).pvalue, is_brief=False)
     except NpivError:
         return Linearity(axis, None, is_brief=False)

@@ -1,6 +1,7 @@
 """The end of a summary: how the fit was made."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -19,9 +20,10 @@ INDEX = (
 )
 
 
-def details(model: Model) -> Section:
+def details(model: Model, first: Sequence[tuple[str, str]] = ()) -> Section:
+    """`first` has facts that the fit does not know, to go above its own."""
     fit, layout, sample = model.fit, model.dataset.encoder.layout, model.fit.sample
-    rung, facts = fit.level.rung, []
+    rung, facts = fit.level.rung, [*first]
     if layout.is_unmarked and rung.sieve.arity > 1:
         facts.append(("Form", JOINT.format("sparse" if rung.sieve.is_reduced else "tensor")))
     if index := sample.index:

@@ -61,7 +61,7 @@ class ETableColumn:
                 stages = list(first_stages(fit).values())
             return stages[0].F if len(stages) == 1 else None
         if key == WARNING:
-            return doubts_text(self._model) or None
+            return doubts_text(self._model.doubts) or None
         return self._fact(key)
 
     @property
@@ -78,7 +78,7 @@ class ETableColumn:
     @property
     def __maketables_depvar__(self) -> str:
         """Any doubts go here too, since only the first model says which statistics are shown."""
-        name, doubts = self._model.fit.sample.outcome.name, doubts_text(self._model)
+        name, doubts = self._model.fit.sample.outcome.name, doubts_text(self._model.doubts)
         return f"{name} ({doubts})" if doubts else name
 
     @property

@@ -96,7 +96,7 @@ class Groups(Mapping[Any, Result]):
 
         models = {f"{self.by} = {label}": result._model for label, result in self.items()}
         fits = {name: model.fit for name, model in models.items()}
-        doubts = doubts_among(models)
+        doubts = doubts_among({name: model.doubts for name, model in models.items()})
         ax = plot_together(fits, ax, alpha, kind, shared_reference(models, reference))
         return mark(ax, doubts, doubts)
 

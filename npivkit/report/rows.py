@@ -1,7 +1,7 @@
 """The rows that a fit has in a table."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from npivkit.fitting.run import Model
 from npivkit.kernel import registry
@@ -27,7 +27,18 @@ WARNING = "Warning"  # the row of a fit's doubts
 Rows = dict[str, list[str]]  # a label, and the one or two cells that stand one above the other
 
 
-def _cells(effect: Effect) -> list[str]:
+class TableColumn(NamedTuple):
+    """A result's rows in each block of a table, and what the notes below it must say."""
+
+    effects: Rows
+    linear: Rows
+    checks: Rows
+    facts: Rows
+    doubts: Sequence[Note]
+    is_restricted: bool
+
+
+def effect_cells(effect: Effect) -> list[str]:
     return [to_error(effect.estimate, effect.se), f"({to_error(effect.se, effect.se)})"]
 
 
@@ -45,15 +56,15 @@ def slope_rows(model: Model, alpha: float, reference: Any = None) -> Rows:
     rows: Rows = {}
     for answer in answers(model, QUANTILES, alpha, whole_reference(model, reference)):
         if answer.average:
-            rows[average_label(model, answer.axis)] = _cells(answer.average)
+            rows[average_label(model, answer.axis)] = effect_cells(answer.average)
         if answer.slope and method_of(model.fit).fits_curve:  # a line's are in its coefficients
-            rows |= band_rows(_quantile_labels(model, answer, "Slope"), answer.slope)
+            rows |= band_rows(quantile_labels(model, answer, "Slope"), answer.slope)
         if answer.curve.reference:
             place = ", ".join(f"{x:g}" for x in answer.curve.reference)
-            labels = _quantile_labels(model, answer, "Curve")
+            labels = quantile_labels(model, answer, "Curve")
             rows |= band_rows([f"{label}, less at {place}" for label in labels], answer.curve)
         elif not answer.slope:
-            rows |= band_rows(_quantile_labels(model, answer, "Curve"), answer.curve)
+            rows |= band_rows(quantile_labels(model, answer, "Curve"), answer.curve)
     return rows
 
 
@@ -66,7 +77,7 @@ def average_label(model: Model, axis: int) -> str:
     return f"Average slope in {name}"
 
 
-def _quantile_labels(model: Model, answer: Answer, what: str) -> list[str]:
+def quantile_labels(model: Model, answer: Answer, what: str) -> list[str]:
     place = along(model.fit, answer.axis)
     return [f"{what} at the {share:.0%} quantile of {place}" for share in answer.shares]
 
@@ -107,7 +118,7 @@ def linear_rows(models: Sequence[Model]) -> list[Rows]:
         return name if is_shared or not own[name] else f"{name}, against {own[name]}"
 
     return [
-        {label(name, own_bases): _cells(effect) for name, effect in own.items()}
+        {label(name, own_bases): effect_cells(effect) for name, effect in own.items()}
         for own, own_bases in zip(effects, bases, strict=True)
     ]
 
@@ -123,18 +134,18 @@ def check_rows(model: Model, linearity: Linearity | None, alpha: float) -> Rows:
         rows[f"Anderson-Rubin {coverage(alpha)} set, {found.term}"] = [set_text(found)]
     if linearity and linearity.pvalue is not None:
         rows[f"{linearity.name(model.fit)}, p"] = [pvalue_text(linearity.pvalue)]
-    return rows | {WARNING: [doubts_text(model)]}
+    return rows | {WARNING: [doubts_text(model.doubts)]}
 
 
-def doubts_text(model: Model) -> str:
-    return "; ".join(dict.fromkeys(f"{note.severity}: {note.code}" for note in model.doubts))
+def doubts_text(doubts: Sequence[Note]) -> str:
+    return "; ".join(dict.fromkeys(f"{note.severity}: {note.code}" for note in doubts))
 
 
-def doubts_among(models: Mapping[str, Model]) -> dict[Note, str]:
-    """The models' `doubts`, one for each label, with the names of those that have it."""
-    labels = {name: {note.label: note for note in model.doubts} for name, model in models.items()}
+def doubts_among(doubts: Mapping[str, Sequence[Note]]) -> dict[Note, str]:
+    """Several fits' doubts, one for each label, with the names of the fits that have it."""
+    labels = {name: {note.label: note for note in own} for name, own in doubts.items()}
     notes = {label: note for own in labels.values() for label, note in own.items()}
-    return {n: joined(k for k in models if label in labels[k]) for label, n in notes.items()}
+    return {n: joined(k for k in doubts if label in labels[k]) for label, n in notes.items()}
 
 
 def unusual_components(fit: Estimate) -> dict[str, str]:

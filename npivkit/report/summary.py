@@ -45,26 +45,26 @@ def summarise(model: Model, linearity: Linearity | None, alpha: float) -> list[S
         parts.append(str(weak_set))
     if fit.is_restricted:
         parts.append(CONSTRAINED)
-    parts.append(_is_it_a_line(fit, linearity, found, alpha))
-    curves = [_at_quantiles(fit, answer) for answer in found]
+    parts.append(is_it_a_line(fit, linearity, found, alpha))
+    curves = [at_quantiles(fit, answer) for answer in found]
     bounds = f"These bounds are those of the {coverage(alpha)} uniform bands."
     if fit.curve.sieve.arity > 1:
         bounds += " The other regressors of a joint smooth are at their medians."
     if len(curves) == 1:
-        sections = _with_warnings(Section(title, [*parts, *curves, bounds]), model.notes)
+        sections = with_warnings(Section(title, [*parts, *curves, bounds]), model.notes)
     else:  # they would push the warnings out of sight
-        sections = _with_warnings(Section(title, parts), model.notes)
+        sections = with_warnings(Section(title, parts), model.notes)
         sections.insert(1 + bool(model.notes), Section("Along each regressor", [*curves, bounds]))
 
     if method.fits_curve:
-        sections.append(_flexibility(fit))
+        sections.append(flexibility(fit))
     sections += method.sections(fit)
     if effects := beside_averages(fit, alpha):
         sections.append(_linear_terms(fit, effects))
     return [*sections, details(model)]
 
 
-def _with_warnings(answer: Section, notes: Sequence[Note]) -> list[Section]:
+def with_warnings(answer: Section, notes: Sequence[Note]) -> list[Section]:
     if not notes:
         return [answer]
     notes = gravest_first(notes)
@@ -138,7 +138,7 @@ def effect_row(name: str, e: Effect) -> list[str]:
     ]
 
 
-def _is_it_a_line(
+def is_it_a_line(
     fit: Estimate, linearity: Linearity | None, found: Sequence[Answer], alpha: float
 ) -> str:
     if linearity is None:
@@ -158,7 +158,7 @@ def _is_it_a_line(
     return text
 
 
-def _at_quantiles(fit: Estimate, answer: Answer) -> Grid:
+def at_quantiles(fit: Estimate, answer: Answer) -> Grid:
     """Quantiles that fall on one value share a row."""
     variable, rows = fit.sample.smooth[answer.axis], []
     bands = {"curve": answer.curve}
@@ -180,7 +180,7 @@ def _at_quantiles(fit: Estimate, answer: Answer) -> Grid:
     )
 
 
-def _flexibility(fit: Estimate) -> Section:
+def flexibility(fit: Estimate) -> Section:
     choice, evidence = fit.choice, fit.choice.evidence
     parts = [*choice.reasons]
     if evidence and evidence.options is None and not choice.details:

@@ -1,6 +1,7 @@
 """Names and sentences, one after another."""
 
 from collections.abc import Iterable, Sequence
+from typing import SupportsIndex
 
 from npivkit.kernel.variable import Variable
 
@@ -22,3 +23,8 @@ def listed(variables: Sequence[Variable]) -> str:
 def sentences(*parts: str | None) -> str:
     """Those that are not empty, as one text."""
     return " ".join(filter(None, parts))
+
+
+def counted(count: SupportsIndex, noun: str) -> str:
+    """As in "1 unit" and "1,200 units"."""
+    return f"{int(count):,} {noun}{'' if int(count) == 1 else 's'}"

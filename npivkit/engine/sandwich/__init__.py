@@ -18,11 +18,14 @@ from npivkit.engine.sample import Sample
 from npivkit.engine.sandwich import batches, passes
 from npivkit.engine.sandwich.definite import nearest_definite
 from npivkit.engine.sandwich.first_stage import with_first_stage
+from npivkit.engine.sandwich.leverage import corrected_residuals
 from npivkit.engine.sandwich.stack import Stack, parameters
 from npivkit.engine.sandwich.terms import Score
 from npivkit.engine.sandwich.variances import Vcov, bartlett, over_ways
 from npivkit.kernel.arrays import Array, consecutive
 from npivkit.kernel.errors import NpivError
+
+__all__ = ["Sandwich", "corrected_residuals", "joint_covariance"]
 
 
 @attrs.frozen(eq=False)

@@ -111,10 +111,7 @@ def corrected_sums(
     parts = [slice(a, a + k) for a, k in zip(first[~is_whole], counts[~is_whole], strict=True)]
     scores, products, shapes = [], [], []
     for z, t, u in terms:
-        corrected = u.copy()
-        for size in np.unique(counts[is_whole]):
-            rows = first[is_whole & (counts == size), None] + np.arange(size)
-            corrected[rows] = _corrected(z[rows], u[rows], power)
+        corrected = _corrected_runs(z, u, first[is_whole], counts[is_whole], power)
         scores.append(np.add.reduceat(t * corrected[:, None], first)[is_whole])
         products.append([_cross_products(z[rows], t[rows], u[rows]) for rows in parts])
         shapes.append((z.shape[1] + t.shape[1], z.shape[1] + 1))
@@ -127,6 +124,39 @@ def corrected_sums(
         np.column_stack([counts, sizes[present]])[~is_whole],
         sums.reshape(len(parts), sum(a * b for a, b in shapes)),
     )
+
+
+def corrected_residuals(z: Array, u: Array, codes: Array | None, power: float) -> Array:
+    """Each cluster's (I - Z_g Z_g')^-p u_g, for a regression whose rows are all at hand.
+
+    Args:
+        z: (rows, rank), the root of the hat matrix.
+        u: (rows,), the residuals, times the roots of any weights.
+        codes: (rows,), each row's cluster, in any order. With None, each row is its own.
+        power: p, which is `Vcov.power`.
+    """
+    if not power:
+        return u
+    if codes is None:
+        corrected: Array = u * _inflation(row_squares(z), power)
+        return corrected
+    order = np.argsort(codes.astype(np.min_scalar_type(codes.max())), kind="stable")
+    counts = np.bincount(codes)
+    first, is_present = np.cumsum(counts) - counts, counts > 0
+    corrected = np.empty(len(u))
+    corrected[order] = _corrected_runs(
+        z[order], u[order], first[is_present], counts[is_present], power
+    )
+    return corrected
+
+
+def _corrected_runs(z: Array, u: Array, first: Array, counts: Array, power: float) -> Array:
+    """`u`, corrected in the clusters that start at the rows `first` and have `counts` rows."""
+    corrected = u.copy()
+    for size in np.unique(counts):
+        rows = first[counts == size, None] + np.arange(size)
+        corrected[rows] = _corrected(z[rows], u[rows], power)
+    return corrected
 
 
 def _inflation(leverage: Array, power: float) -> Array:
