@@ -3,6 +3,8 @@
 from npivkit.api import compare, fit, fit_arrays, fit_groups
 from npivkit.data.space import Conley
 from npivkit.data.time import HAC
+from npivkit.dose.api import dose_response
+from npivkit.dose.report.result import DoseResponse
 from npivkit.files.reader import read
 from npivkit.kernel.basis import Basis, ScalarBasis, Sieve, UnitBasis
 from npivkit.kernel.bootstrap import Bootstrap, Scores
@@ -40,6 +42,7 @@ __all__ = [
     "Choice",
     "Comparison",
     "Conley",
+    "DoseResponse",
     "Draws",
     "Effect",
     "Equations",
@@ -69,6 +72,7 @@ __all__ = [
     "basis",
     "bootstrap",
     "compare",
+    "dose_response",
     "fit",
     "fit_arrays",
     "fit_groups",

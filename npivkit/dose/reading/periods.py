@@ -1,0 +1,155 @@
+"""The periods in their order, and the place of each start among them."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from npivkit.data.tables.column import Column
+from npivkit.data.tables.dates import in_days
+from npivkit.data.tables.text import as_number, is_missing
+from npivkit.dose.notes import PeriodOrder
+from npivkit.dose.panel import NEVER
+from npivkit.kernel.arrays import Array
+from npivkit.kernel.errors import NpivError
+from npivkit.kernel.notes import warn
+
+DIGITS = re.compile(r"\d+")
+
+
+@attrs.frozen(eq=False)
+class Periods:
+    column: Column
+    labels: tuple[str, ...]
+    times: Array | None  # rising: numbers, or days. Labels that are only text have none
+    are_dates: bool
+
+    @classmethod
+    def of(cls, column: Column) -> tuple[Periods, Array]:
+        """With each row's period, or -1 if it has none."""
+        column = column.with_date_order()
+        codes, distinct = distinct_values(column)
+        are_dates = _are_dates(distinct)
+        times = _times(column, distinct, are_dates)
+        keys = _text_ranks(distinct) if times is None else times
+        keys, first, places = np.unique(keys, return_index=True, return_inverse=True)
+        labels = _labels(attrs.evolve(distinct, values=distinct.values[first]))
+        periods = cls(column, labels, None if times is None else keys, are_dates)
+        return periods, np.append(places, -1)[codes]
+
+    def of_starts(self, column: Column) -> Array:
+        """For each row, the first period at or after its start; or `NEVER`; or NaN if missing.
+
+        A start past the end is counted on in steps like the last.
+        """
+        facts = {k: v for k, v in self.column.facts.items() if k == "order"} | dict(column.facts)
+        codes, distinct = distinct_values(attrs.evolve(column, facts=facts))
+        is_never = np.array([_means_never(value) for value in distinct.values], bool)
+        starts = attrs.evolve(distinct, values=distinct.values[~is_never])
+        places = np.full(len(is_never), float(NEVER))
+        if len(starts.values):
+            places[~is_never] = self._places(starts)
+        return np.asarray(np.append(places, np.nan)[codes])
+
+    def _places(self, starts: Column) -> Array:
+        labels, are_dates = _labels(starts), _are_dates(starts)
+        if self.times is None and set(labels) <= set(self.labels):
+            return np.array([self.labels.index(label) for label in labels])
+        times = _times(starts, starts, are_dates)
+        if self.times is None or times is None or are_dates != self.are_dates:
+            stray = next((label for label in labels if label not in self.labels), labels[0])
+            raise NpivError(
+                f"`{starts.name}` holds {stray}, which cannot be placed among the periods of "
+                f"`{self.column.name}`, {self.labels[0]} to {self.labels[-1]}. Write each start as "
+                "its period is written. Zero, infinity or a missing value means never."
+            )
+        # Single precision, as in Stata's files, can leave a start just past its period.
+        steps = np.diff(self.times)
+        times = times - 1e-3 * steps.min()
+        beyond = np.maximum(np.rint((times - self.times[-1]) / steps[-1]), 1)
+        places = np.where(
+            times > self.times[-1], len(steps) + beyond, self.times.searchsorted(times)
+        )
+        return np.asarray(np.minimum(places, NEVER))
+
+
+def distinct_values(column: Column) -> tuple[Array, Column]:
+    """Each row's position among the column's distinct values, or -1 if missing; and those."""
+    import pandas as pd
+
+    values = column.labels()
+    codes, distinct = pd.factorize(values.astype(object) if values.dtype.kind in "UST" else values)
+    found = attrs.evolve(column, values=np.asarray(distinct), index=None)
+    if (is_blank := found.missing_labels()).any():
+        codes = np.append(np.where(is_blank, -1, np.cumsum(~is_blank) - 1), -1)[codes]
+        found = attrs.evolve(found, values=found.values[~is_blank])
+    return codes, found
+
+
+def _means_never(value: Any) -> bool:
+    is_date = isinstance(value, np.datetime64 | np.timedelta64)
+    return not is_date and (is_missing(value) or as_number(value) in (0, math.inf))
+
+
+def _are_dates(distinct: Column) -> bool:
+    is_pandas_period = all(hasattr(value, "start_time") for value in distinct.values[:1])
+    return is_pandas_period or distinct.values.dtype.kind == "m" or distinct.holds_dates
+
+
+def _times(column: Column, distinct: Column, are_dates: bool) -> Array | None:
+    """The distinct values as numbers, if they are numbers or dates."""
+    if are_dates:
+        try:
+            return in_days(distinct.dates(is_local=True))
+        except NpivError:
+            column.dates()  # the same refusal, with the row as the user has it
+            raise
+    numbers = np.array([as_number(value) for value in distinct.values.tolist()], float)
+    return None if np.isnan(numbers).any() else numbers
+
+
+def _labels(distinct: Column) -> tuple[str, ...]:
+    if distinct.values.dtype.kind == "M" or distinct.calendar:
+        return tuple(np.datetime_as_string(distinct.dates(is_local=True), "auto").tolist())
+    return tuple(map(label_of, distinct.values.tolist()))
+
+
+def label_of(value: Any) -> str:
+    """A whole number has no decimal point, though a missing value made its column float."""
+    return f"{value:.15g}" if isinstance(value, float) else str(value)
+
+
+def _text_ranks(distinct: Column) -> Array:
+    """The declared order; or else that of the text, where digits count as numbers."""
+    labels = _labels(distinct)
+    if distinct.is_ordered and distinct.categories:
+        order = list(map(label_of, distinct.categories))
+    else:
+        order = _in_time_order(labels, distinct.name)
+    ranks = {label: rank for rank, label in enumerate(order)}
+    return np.array([ranks[label] for label in labels])
+
+
+def _in_time_order(labels: Sequence[str], name: str) -> list[str]:
+    """Labels of one pattern, such as "wave 10" or "Q1 2020", go by their numbers: a year first."""
+
+    def key(label: str) -> tuple[Any, ...]:
+        numbers = sorted(DIGITS.findall(label), key=lambda digits: len(digits) != 4)
+        return DIGITS.split(label), list(map(int, numbers)), label
+
+    order = sorted(labels, key=key)
+    counts = [len(digits) for digits in DIGITS.findall(order[0])]
+    has_one_pattern = DIGITS.split(order[0]) == DIGITS.split(order[-1])
+    if not has_one_pattern or (len(counts) > 1 and 4 not in counts):
+        shown = ", ".join(order if len(order) <= 8 else [*order[:5], "...", order[-1]])
+        note = PeriodOrder(
+            f"The periods of `{name}` were taken in the order {shown}.",
+            remedy="If that is wrong, number them, or make the column an ordered category.",
+        )
+        warn(note)
+    return order

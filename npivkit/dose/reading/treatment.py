@@ -1,0 +1,96 @@
+"""Each unit's dose and start, and the checks that treatment starts once and stays as it is."""
+
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+
+from npivkit.data.tables.column import Column
+from npivkit.dose.panel import NEVER
+from npivkit.dose.reading.cells import Cells, value_at
+from npivkit.kernel.arrays import Array
+from npivkit.kernel.errors import NpivError
+
+ONE_DOSE = (
+    "A dose must stay the same once treatment starts. Give each unit one, such as its first or its "
+    "mean, or drop its periods from the change on."
+)
+ONE_START = (
+    "It must be the first period of treatment in all of a unit's rows, and not a dummy for being "
+    "treated. If the dose is zero until treatment starts, leave `start` out."
+)
+
+
+class Treatment(NamedTuple):
+    starts: Array  # (units,): a period, or `NEVER`
+    doses: Array  # (units,): NaN if no positive dose is known
+    is_unclear: Array | None  # (periods, units): where it is not known if the unit is untreated
+
+
+def treatment_of(cells: Cells, dose: Column, start: Column | None, anticipation: int) -> Treatment:
+    given = cells.arranged(dose.numbers())
+    if (is_bad := (given < 0) | np.isinf(given)).any():
+        remedy = (
+            "A dose is a positive number, and zero means untreated. If it is a log or an index, "
+            'give the amount itself, and type the transform, as in "y ~ np.log(dose)".'
+        )
+        _refuse(cells, is_bad, dose, "", remedy)
+    is_positive, is_zero = given > 0, given == 0
+    times = np.arange(len(given))[:, None]
+    first = np.where(is_positive.any(axis=0), is_positive.argmax(axis=0), NEVER)
+    if (has_stopped := is_zero & (times > first)).any():
+        remedy = "Treatment must go on once it starts. Drop the unit's periods from then on."
+        _refuse(cells, has_stopped, dose, ", after a positive dose", remedy)
+    doses = cells.constant(np.where(is_positive, given, np.nan), dose, ONE_DOSE)
+
+    if start is not None:
+        starts = cells.constant(cells.arranged(cells.periods.of_starts(start)), start, ONE_START)
+        starts = np.nan_to_num(starts, nan=NEVER).astype(np.int64)
+        _require_agreement(cells, starts, is_positive, is_zero, dose, start)
+        return Treatment(starts, doses, None)
+
+    has_zero = is_zero.any(axis=0)
+    if is_positive.any() and not (has_zero & (first < NEVER)).any():
+        raise NpivError(
+            f"{cells.unit(int(np.argmin(first)))} has a positive `{dose.name}` in all its periods, "
+            "like every treated unit, so nothing says when treatment starts. Name a column with "
+            "each unit's first treated period as `start`, or set the dose to zero before then."
+        )
+    # A unit that is not seen just before its first dose may have started at any time since its last
+    # zero. That covers its base, so it gets no gap.
+    last_zero = np.where(has_zero, len(given) - 1 - is_zero[::-1].argmax(axis=0), -1)
+    known_until = last_zero - anticipation * (first < NEVER)
+    return Treatment(
+        first, doses, (first > last_zero + 1) & (known_until < times) & (times < first)
+    )
+
+
+def _require_agreement(
+    cells: Cells, starts: Array, is_positive: Array, is_zero: Array, dose: Column, start: Column
+) -> None:
+    """The dose may be constant, or zero until the start."""
+    has_started = np.arange(len(is_zero))[:, None] >= starts
+    said = f", though `{start.name}` says that it"
+    if (is_bad := is_positive & (starts == NEVER)).any():
+        remedy = (
+            "A start of zero, infinity or a missing value means never. Set the dose of such units "
+            "to zero, or give them their start."
+        )
+        _refuse(cells, is_bad, dose, f"{said} is never treated", remedy)
+    if (is_bad := is_zero & has_started).any():
+        remedy = "Correct one of them. A unit with no dose at all has a start of zero, for never."
+        _refuse(cells, is_bad, dose, f"{said} is treated by then", remedy)
+    if (is_bad := is_positive & ~has_started & is_zero.any(axis=0)).any():
+        remedy = "Correct one of them, or leave `start` out to take it from the dose."
+        _refuse(cells, is_bad, dose, f" and zero before{said} starts later", remedy)
+
+
+def _refuse(cells: Cells, is_bad: Array, dose: Column, clause: str, remedy: str) -> NoReturn:
+    """`is_bad` is (periods, units). The message names the first such unit, and counts them all."""
+    units = np.flatnonzero(is_bad.any(axis=0))
+    period = int(np.argmax(is_bad[:, units[0]]))
+    value = value_at(dose, cells.rows[period, units[0]])
+    others = f" There are {len(units):,} such units." if len(units) > 1 else ""
+    raise NpivError(
+        f"{cells.unit(units[0])} has `{dose.name}` = {value} in {cells.periods.labels[period]}"
+        f"{clause}.{others} {remedy}"
+    )
