@@ -11,6 +11,8 @@ from typing import Any, NoReturn
 from npivkit import __version__
 from npivkit.cli import commands
 from npivkit.cli.output import FORMATS, OVERLAYS
+from npivkit.dose.api import COMPARISONS
+from npivkit.dose.report.result import NULLS as DOSE_NULLS
 from npivkit.kernel.errors import NpivError
 from npivkit.methods import METHODS
 from npivkit.procedures import defaults
@@ -28,6 +30,11 @@ COMPONENT_HELP = {
     "--solver": "default tsls",
     "--bootstrap": "default gaussian",
 }
+VCOV_HELP = (
+    "HC0 to HC3; CRV1; HAC:time=COLUMN,lags=N; or Conley:lat=COLUMN,lon=COLUMN,cutoff=KM, which "
+    "also takes kernel=uniform"
+)
+START_HELP = "each unit's first treated period; not needed if the dose is zero until then"
 BEND_HELP = "let each numeric control bend; by default a fit checks whether one needs to"
 SENSITIVITY_HELP = (
     "allow the instrument a direct effect in this range; with no numbers, up to half of its "
@@ -78,6 +85,7 @@ def parser(clusters: int | str = "+") -> argparse.ArgumentParser:
     )
     _compare_flags(command(commands.compare), clusters)
     _fit_flags(command(commands.fit), clusters)
+    _dose_flags(command(commands.dose))
     command(commands.plugins)
     _simulate_flags(command(commands.simulate))
     _battery_flags(command(commands.battery))
@@ -109,8 +117,28 @@ def _fit_flags(fit: argparse.ArgumentParser, clusters: int | str) -> None:
     add("--welfare", type=_options, metavar="OPTIONS", help=WELFARE_HELP)
 
 
-def _data_flags(command: argparse.ArgumentParser, clusters: int | str) -> Any:
-    command.add_argument("formula", help='such as "food ~ logexp | logwages"; it is run as code')
+def _dose_flags(dose: argparse.ArgumentParser) -> None:
+    add = _file_flags(dose, "jobs ~ dose").add_argument
+    add("--cluster", metavar="COLUMN", help="a grouping of the units")
+    dose.set_defaults(scheduler=None)
+
+    add = dose.add_argument_group("panel").add_argument
+    add("--unit", required=True, metavar="COLUMN", help="such as county")
+    add("--time", required=True, metavar="COLUMN", help="such as year")
+    add("--start", metavar="COLUMN", help=START_HELP)
+    add("--comparison", choices=COMPARISONS, help="the untreated units to use; default not_yet")
+    add("--horizons", nargs="+", type=int, metavar="E", help="periods since the start, to average")
+    add("--anticipation", type=int, metavar="N", help="periods in which units may react early")
+
+    model = _model_flags(dose, components=("--basis", "--solver"), vcov_help="HC0 to HC3")
+    model.add_argument("--dim", type=int, metavar="J", help="fix J")
+    _grid_flag(model)
+    tests = {"choices": DOSE_NULLS, "metavar": "NULL", "help": ", ".join(DOSE_NULLS)}
+    _output_flags(dose).add_argument("--test", nargs="+", action="extend", **tests)
+
+
+def _file_flags(command: argparse.ArgumentParser, example: str) -> Any:
+    command.add_argument("formula", help=f'such as "{example}"; it is run as code')
     command.add_argument("file", type=Path, help="a data file, or a folder of Parquet files")
 
     group = command.add_argument_group("data")
@@ -121,12 +149,18 @@ def _data_flags(command: argparse.ArgumentParser, clusters: int | str) -> Any:
     add("--encoding", metavar="NAME", help="of a text file, such as cp1250")
     add("--date", type=_date, action="append", metavar="COLUMN=FORMAT", help="as in d=%%d/%%m/%%Y")
     add("--controls", metavar="TERMS", help='exogenous terms, such as "age + C(state)"')
-    add("--bend-controls", action=argparse.BooleanOptionalAction, help=BEND_HELP)
     add("--weights", metavar="COLUMN", help="each row's weight")
+    add("--jobs", type=int, metavar="N", help="threads; by default every core")
+    return group
+
+
+def _data_flags(command: argparse.ArgumentParser, clusters: int | str) -> Any:
+    group = _file_flags(command, "food ~ logexp | logwages")
+    add = group.add_argument
+    add("--bend-controls", action=argparse.BooleanOptionalAction, help=BEND_HELP)
     add("--cluster", nargs=clusters, metavar="COLUMN", help="one column, or two")
     add("--absorb", nargs="+", action="extend", metavar="COLUMN", help="fixed effects")
     add("--absorb-method", choices=["joint", "two_step"], help="default joint")
-    add("--jobs", type=int, metavar="N", help="threads; by default every core")
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, for Parquet data")
     return group
 
@@ -173,19 +207,19 @@ def _study_flags(command: argparse.ArgumentParser) -> None:
     _model_flags(command)
 
 
-def _model_flags(command: argparse.ArgumentParser, rule_help: str = RULE_HELP) -> Any:
+def _model_flags(
+    command: argparse.ArgumentParser,
+    rule_help: str = RULE_HELP,
+    components: Sequence[str] = tuple(COMPONENT_HELP),
+    vcov_help: str = VCOV_HELP,
+) -> Any:
     group = command.add_argument_group(
         "model", "A component is NAME or NAME:OPTIONS, such as bspline:degree=2,knots=uniform."
     )
-    for flag, about in COMPONENT_HELP.items():
-        group.add_argument(flag, type=_component, metavar="COMPONENT", help=about)
+    for flag in components:
+        group.add_argument(flag, type=_component, metavar="COMPONENT", help=COMPONENT_HELP[flag])
     group.add_argument("--selection", type=_rule, metavar="COMPONENT", help=rule_help)
-    group.add_argument(
-        "--vcov",
-        type=_component,
-        help="HC0 to HC3; CRV1; HAC:time=COLUMN,lags=N; or Conley:lat=COLUMN,lon=COLUMN,cutoff=KM, "
-        "which also takes kernel=uniform",
-    )
+    group.add_argument("--vcov", type=_component, help=vcov_help)
     group.add_argument("--draws", type=int, metavar="N", help="bootstrap draws (default 1000)")
     group.add_argument("--seed", type=int, default=0, metavar="N", help="default 0")
     group.add_argument("--progress", action=argparse.BooleanOptionalAction, help="show a bar")

@@ -13,11 +13,13 @@ import numpy as np
 
 from npivkit import api, simulation
 from npivkit.cli import output
+from npivkit.cli.dose import DoseFindings
 from npivkit.cli.findings import ComparisonFindings, Findings, GroupFindings
 from npivkit.cli.options import typed_options
 from npivkit.cli.records import note_records
 from npivkit.data.space import Conley
 from npivkit.data.time import HAC
+from npivkit.dose.api import dose_response
 from npivkit.files.extras import require
 from npivkit.files.parquet import read_partitions
 from npivkit.files.reader import read
@@ -40,6 +42,7 @@ FIT_KEYWORDS = (
     "absorb",
     "absorb_method",
 )
+PANEL_KEYWORDS = ("unit", "time", "start", "comparison", "horizons", "anticipation")
 
 
 def demo(arguments: Namespace) -> str:
@@ -93,6 +96,15 @@ def fit(arguments: Namespace) -> str:
         return _report(Findings.of(result, arguments), arguments, overlays, notes)
 
 
+def dose(arguments: Namespace) -> str:
+    """What does each dose do? Estimate the curve from a panel, by difference-in-differences."""
+    keywords = _fit_keywords(arguments)
+    keywords |= {k: v for k in PANEL_KEYWORDS if (v := getattr(arguments, k)) is not None}
+    data, notes = _data(arguments)
+    effect = dose_response(arguments.formula, data, **keywords)
+    return _report(DoseFindings.of(effect, arguments), arguments, {}, notes)
+
+
 def _fit_keywords(arguments: Namespace) -> dict[str, Any]:
     """It also checks the other flags, so that a mistake in them costs no fit."""
     keywords = _model_keywords(arguments)
@@ -134,7 +146,7 @@ def _rows(arguments: Namespace) -> Any:
 
 
 def _report(
-    found: Findings | GroupFindings | ComparisonFindings,
+    found: Findings | GroupFindings | ComparisonFindings | DoseFindings,
     arguments: Namespace,
     overlays: dict[str, Any],
     input_notes: list[Note],

@@ -87,7 +87,7 @@ class Findings:
 
     def extras(self, prefix: str = "") -> list[Section]:
         sections = [Section(f"{prefix}Tests", list(map(str, self.tests)))] if self.tests else []
-        sections += [_band_section(prefix, band) for band in [*self.relative, *self.costs]]
+        sections += [band_section(prefix, band) for band in [*self.relative, *self.costs]]
         doubted = self.sensitivity._sections() if self.sensitivity else []
         return sections + [attrs.evolve(one, title=prefix + one.title) for one in doubted]
 
@@ -139,7 +139,7 @@ class Findings:
             plots["first-stage"] = result.plot_first_stage
         plots |= {"welfare": self.welfare.plot} if self.welfare else {}
         plots |= {"sensitivity": self.sensitivity.plot} if self.sensitivity else {}
-        return _files(
+        return files_of(
             self.text(), sheet_rows(result.bands(**self.style)), plots, self.arguments.format
         )
 
@@ -172,7 +172,7 @@ class GroupFindings:
         sections = [
             s for k, one in self.each.items() for s in one.extras(f"{self.groups.by} = {k}: ")
         ]
-        sections += [_band_section("", band) for band in self.differences.values()]
+        sections += [band_section("", band) for band in self.differences.values()]
         summary = self.groups.summary(alpha=self.arguments.alpha)
         return "\n\n".join([summary, Document.of(sections)]).rstrip()
 
@@ -201,7 +201,9 @@ class GroupFindings:
             plots |= {f"sensitivity-{number}": found.sensitivity.plot} if found.sensitivity else {}
         drawable = [band for band in self.differences.values() if len(band.regressors) <= 2]
         plots |= {f"difference-{number}": band.plot for number, band in enumerate(drawable, 1)}
-        return _files(self.text(), _labelled_rows(self.each, "group"), plots, self.arguments.format)
+        return files_of(
+            self.text(), _labelled_rows(self.each, "group"), plots, self.arguments.format
+        )
 
 
 @attrs.frozen(eq=False)
@@ -233,7 +235,7 @@ class ComparisonFindings:
 
     def files(self, _: Mapping[str, Any]) -> dict[str, bytes]:
         plots = {"bands": partial(self.fits.plot, **next(iter(self.each.values())).style)}
-        return _files(self.text(), _labelled_rows(self.each, "fit"), plots, self.arguments.format)
+        return files_of(self.text(), _labelled_rows(self.each, "fit"), plots, self.arguments.format)
 
 
 def _compared_record(findings: Findings) -> dict[str, Any]:
@@ -257,7 +259,7 @@ def _labelled_rows(each: Mapping[Any, Findings], column: str) -> list[list[Any]]
     return [[*header, column], *lines]
 
 
-def _band_section(prefix: str, band: Band) -> Section:
+def band_section(prefix: str, band: Band) -> Section:
     shown = np.unique(np.linspace(0, len(band.x) - 1, 9).round().astype(int))
     rows = [
         [
@@ -270,7 +272,7 @@ def _band_section(prefix: str, band: Band) -> Section:
     return Section(f"{prefix}{band.label}, {title(band.alpha, band.kind)}", [grid])
 
 
-def _files(
+def files_of(
     text: str,
     rows: Sequence[Sequence[Any]],
     plots: Mapping[str, Callable[[], Any]],

@@ -43,9 +43,9 @@ def summary_figures(result: Result, alpha: float) -> dict[str, Any]:
     }
     reduced, weak_set = reduced_form(fit, alpha), set_for_tables(fit, alpha)
     return {
-        "first_stage": {name: _finite(one._asdict()) for name, one in first_stages(fit).items()},
-        "reduced_form": {name: _finite(attrs.asdict(e)) for name, e in reduced.items()},
-        "anderson_rubin": weak_set and _finite(attrs.asdict(weak_set)),
+        "first_stage": {name: finite(one._asdict()) for name, one in first_stages(fit).items()},
+        "reduced_form": {name: finite(attrs.asdict(e)) for name, e in reduced.items()},
+        "anderson_rubin": weak_set and finite(attrs.asdict(weak_set)),
         "average_slopes": {name: e and attrs.asdict(e) for name, e in slopes.items()},
         "coefficients": {name: attrs.asdict(e) for name, e in named_effects(fit, alpha).items()},
         "linearity_pvalue": linearity and linearity.pvalue,
@@ -63,14 +63,14 @@ def sensitivity_record(found: Sensitivity, reference: Any) -> dict[str, Any]:
         "reduced_form": found.reduced_form,
         "bands": [band_record(found._on_grid(target)) for target in targets],
         "average_slope": attrs.asdict(found.average_derivative()) if has_slope else None,
-        "breakdown": _finite(found.breakdown.to_dict("index")),
+        "breakdown": finite(found.breakdown.to_dict("index")),
     }
 
 
-def _finite(value: Any) -> Any:
+def finite(value: Any) -> Any:
     """JSON has no infinity or NaN, so those are null."""
     if isinstance(value, Mapping):
-        return {key: _finite(own) for key, own in value.items()}
+        return {key: finite(own) for key, own in value.items()}
     if isinstance(value, list | tuple):
-        return list(map(_finite, value))
+        return list(map(finite, value))
     return None if isinstance(value, float) and not math.isfinite(value) else value

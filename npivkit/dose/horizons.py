@@ -66,6 +66,12 @@ class Horizons:
         return found | {"units": self.units, "cohorts": self.cohorts}
 
     @property
+    def quantities(self) -> list[str]:
+        """Those that have an estimate at some horizon."""
+        pairs = zip(QUANTITIES, self.estimates, strict=True)
+        return [name for name, estimates in pairs if np.isfinite(estimates).any()]
+
+    @property
     def is_tested(self) -> Array:
         """(2, horizons): which of the estimates are placebos with a standard error."""
         flags: Array = np.isfinite(self.se) & (self.horizons < self.base)

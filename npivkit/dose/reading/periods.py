@@ -24,22 +24,20 @@ DIGITS = re.compile(r"\d+")
 
 @attrs.frozen(eq=False)
 class Periods:
-    column: Column
+    column: Column  # its distinct values
     labels: tuple[str, ...]
     times: Array | None  # rising: numbers, or days. Labels that are only text have none
-    are_dates: bool
 
     @classmethod
     def of(cls, column: Column) -> tuple[Periods, Array]:
         """With each row's period, or -1 if it has none."""
-        column = column.with_date_order()
         codes, distinct = distinct_values(column)
-        are_dates = _are_dates(distinct)
-        times = _times(column, distinct, are_dates)
+        distinct = distinct.with_date_order()
+        times = _times(distinct)
         keys = _text_ranks(distinct) if times is None else times
         keys, first, places = np.unique(keys, return_index=True, return_inverse=True)
         labels = _labels(attrs.evolve(distinct, values=distinct.values[first]))
-        periods = cls(column, labels, None if times is None else keys, are_dates)
+        periods = cls(distinct, labels, None if times is None else keys)
         return periods, np.append(places, -1)[codes]
 
     def of_starts(self, column: Column) -> Array:
@@ -50,18 +48,18 @@ class Periods:
         facts = {k: v for k, v in self.column.facts.items() if k == "order"} | dict(column.facts)
         codes, distinct = distinct_values(attrs.evolve(column, facts=facts))
         is_never = np.array([_means_never(value) for value in distinct.values], bool)
-        starts = attrs.evolve(distinct, values=distinct.values[~is_never])
+        starts = distinct.take(~is_never)
         places = np.full(len(is_never), float(NEVER))
         if len(starts.values):
             places[~is_never] = self._places(starts)
         return np.asarray(np.append(places, np.nan)[codes])
 
     def _places(self, starts: Column) -> Array:
-        labels, are_dates = _labels(starts), _are_dates(starts)
+        labels = _labels(starts)
         if self.times is None and set(labels) <= set(self.labels):
             return np.array([self.labels.index(label) for label in labels])
-        times = _times(starts, starts, are_dates)
-        if self.times is None or times is None or are_dates != self.are_dates:
+        times = _times(starts)
+        if self.times is None or times is None or _are_dates(starts) != _are_dates(self.column):
             stray = next((label for label in labels if label not in self.labels), labels[0])
             raise NpivError(
                 f"`{starts.name}` holds {stray}, which cannot be placed among the periods of "
@@ -83,11 +81,12 @@ def distinct_values(column: Column) -> tuple[Array, Column]:
     import pandas as pd
 
     values = column.labels()
-    codes, distinct = pd.factorize(values.astype(object) if values.dtype.kind in "UST" else values)
-    found = attrs.evolve(column, values=np.asarray(distinct), index=None)
+    codes = pd.factorize(values.astype(object) if values.dtype.kind in "UST" else values)[0]
+    # Codes count up in the order of first appearance. Those rows keep their places in messages.
+    found = column.take(np.diff(np.maximum.accumulate(codes), prepend=-1) > 0)
     if (is_blank := found.missing_labels()).any():
         codes = np.append(np.where(is_blank, -1, np.cumsum(~is_blank) - 1), -1)[codes]
-        found = attrs.evolve(found, values=found.values[~is_blank])
+        found = found.take(~is_blank)
     return codes, found
 
 
@@ -101,14 +100,10 @@ def _are_dates(distinct: Column) -> bool:
     return is_pandas_period or distinct.values.dtype.kind == "m" or distinct.holds_dates
 
 
-def _times(column: Column, distinct: Column, are_dates: bool) -> Array | None:
+def _times(distinct: Column) -> Array | None:
     """The distinct values as numbers, if they are numbers or dates."""
-    if are_dates:
-        try:
-            return in_days(distinct.dates(is_local=True))
-        except NpivError:
-            column.dates()  # the same refusal, with the row as the user has it
-            raise
+    if _are_dates(distinct):
+        return in_days(distinct.dates(is_local=True))
     numbers = np.array([as_number(value) for value in distinct.values.tolist()], float)
     return None if np.isnan(numbers).any() else numbers
 

@@ -3,10 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from npivkit.dose.horizons import QUANTITIES
 from npivkit.dose.report.curve import DoseCurve
 from npivkit.dose.study import Study
 from npivkit.drawing import (
@@ -53,7 +51,7 @@ def plot_horizons(study: Study, notes: Sequence[Note], ax: Any, alpha: float) ->
     found, formula = study.by_horizon, study.formula
     columns = found.columns(alpha)
     labels = {"level": f"effect on {formula.outcome}", "slope": f"slope in {formula.dose}"}
-    if not (shown := [name for name in QUANTITIES if np.isfinite(columns[name]).any()]):
+    if not (shown := found.quantities):
         raise NpivError(
             "There is nothing to draw: levels need comparison units, and slopes need doses that "
             "differ within a cohort. Add untreated units to the panel."
