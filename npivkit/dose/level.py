@@ -10,7 +10,7 @@ from functools import partial
 import attrs
 import numpy as np
 from scipy import linalg
-from scipy.special import chdtri
+from scipy.special import stdtrit
 
 from npivkit.dose.gaps import Gaps
 from npivkit.dose.variance import Variance
@@ -19,7 +19,7 @@ from npivkit.kernel.problem import Draws
 from npivkit.procedures.curves import Curves
 from npivkit.procedures.estimate import Estimate
 
-RIDGE = 1e-8  # on a correlation matrix. The candidates are nested, so it is singular
+RIDGE = 1e-8  # on a correlation matrix. That of a shrunk sieve is nearly singular
 
 
 def with_level(
@@ -34,17 +34,28 @@ def with_level(
     # Bands read no candidate above these.
     count = 1 + max([shape.chosen, *(shape.choice.supremum_over or ())])
     candidates = shape.curves.candidates[:count]
-    own = slice(candidates[-1].slot.stop)
-    covariance, errors = shape.curves.covariance[own, own], shape.curves.draws[own]
+    used = slice(candidates[-1].slot.stop)
 
     # L, the error of the overall effect less that of the mean of h(D), if h were known.
     h = attrs.evolve(shape, coef=shape.curve.coef).predict(doses[:, None], shape.whole_curve)
     of_mean = variance.of_mean(gaps.units, gaps.weights, h)
     scores = (gaps.influence.scores - of_mean.scores) / shape.sample.unit
-    between = _covariance_with(shape, count, scores[_shapes_units(gaps, variance)])
-    joint = np.block([[covariance, between[:, None]], [between, scores @ scores]])
+    products = partial(_products, scores[_shapes_units(gaps, variance)])
+    with_chosen = shape.system.sandwich.sum_over_units([shape.score()], products)
+
+    # The rule has used its draws, so L is drawn given those of the chosen coefficients. It meets
+    # the other candidates through these, and they matter only to the critical value.
+    slopes = _regression(shape.covariance, with_chosen)
+    left = math.sqrt(max(scores @ scores - slopes @ with_chosen, 0.0))
     assert gaps.of_comparisons is not None
-    draws = _drawn_beside(errors, joint, variance.freedom(gaps.of_comparisons), rng)
+    # What is left is mostly the noise of the comparison units, which may be few.
+    noise = stdtrit(variance.freedom(gaps.of_comparisons), rng.random(len(shape.errors.T)))
+    errors = np.vstack([shape.curves.draws[used], slopes @ shape.errors + left * noise])
+    between = shape.curves.covariance[used, shape.curve.slot] @ slopes
+    between[shape.curve.slot] = with_chosen
+    joint = np.block(
+        [[shape.curves.covariance[used, used], between[:, None]], [between, scores @ scores]]
+    )
 
     # Each candidate's error loses its own mean over the treated, and gains L.
     levels = shape.system.levels[:count]
@@ -54,7 +65,7 @@ def with_level(
         for one, level in zip(constants, levels, strict=True)
     ]
     change = np.column_stack([linalg.block_diag(*centring), np.concatenate(constants)])
-    curves = Curves(candidates, change @ joint @ change.T, change @ np.vstack([errors, draws]))
+    curves = Curves(candidates, change @ joint @ change.T, change @ errors)
 
     freedom = min(shape.freedom, variance.freedom(gaps.influence))
     stated = Draws([one.coef for one in candidates], curves.covariance, curves.draws, freedom)
@@ -67,30 +78,14 @@ def _shapes_units(gaps: Gaps, variance: Variance) -> Array:
     return gaps.units if variance.clusters is None else np.unique(variance.clusters[gaps.units])
 
 
-def _covariance_with(shape: Estimate, count: int, other: Array) -> Array:
-    """Of the first candidates' coefficients, with a sum of `other`: one pass."""
-    scores = list(shape.source.scores[:count]) if shape.source and count > 1 else [shape.score()]
-    return shape.system.sandwich.sum_over_units(scores, partial(_products, other))
-
-
 def _products(other: Array, units: Array, scores: Array) -> Array:
     products: Array = other[units] @ scores
     return products
 
 
-def _drawn_beside(errors: Array, joint: Array, freedom: float, rng: np.random.Generator) -> Array:
-    """Draws of the last entry of `joint`, given those of the others, which the rule has used.
-
-    What they do not explain is mostly the comparison units' noise, and has Student's law if those
-    are few.
-    """
-    sd = np.sqrt(np.abs(joint.diagonal()[:-1]))
+def _regression(covariance: Array, between: Array) -> Array:
+    """The slopes of L on errors with this covariance, whose covariance with L is `between`."""
+    sd = np.sqrt(np.abs(covariance.diagonal()))
     sd[sd == 0] = 1.0
-    correlation = joint[:-1, :-1] / sd / sd[:, None] + RIDGE * np.eye(len(sd))
-    slopes = np.linalg.solve(correlation, joint[-1, :-1] / sd) / sd
-    left = math.sqrt(max(joint[-1, -1] - slopes @ joint[-1, :-1], 0.0))
-    noise: Array = left * rng.standard_normal(len(errors.T))
-    if math.isfinite(freedom):
-        noise *= np.sqrt(freedom / chdtri(freedom, rng.random(len(noise))))
-    draws: Array = slopes @ errors + noise
-    return draws
+    correlation = covariance / sd / sd[:, None] + RIDGE * np.eye(len(sd))
+    return np.asarray(np.linalg.solve(correlation, between / sd) / sd)

@@ -4,7 +4,7 @@ pip install ".[bench]"  # moderndid needs Python 3.12
 python tests/benchmarks/speed.py [PART ...]
 
 The parts are moderndid, peers, models, tests, summary, instruments, control, checks, cores, growth,
-others and dask. It prints the tables of docs/performance.md. Every ratio comes from one run.
+others, dose and dask. It prints the tables of docs/performance.md. Every ratio comes from one run.
 """
 
 import contextlib
@@ -40,7 +40,10 @@ def seconds(job, repeats=1):
 
 
 def whole_job(arguments):
-    """Arrays, or a table under the key "data"."""
+    """Arrays, or a table under the key "data"; or a panel, if it names a "unit"."""
+    if "unit" in arguments:
+        effect = nk.dose_response(**arguments, rng=0, progress=False)
+        return effect.bands(), effect.by_horizon()
     if "data" in arguments:
         return nk.fit(**arguments, rng=0, progress=False).bands()
     return nk.fit_arrays(**arguments, rng=0, progress=False).bands()
@@ -91,7 +94,19 @@ def several(n, count, basis):
     return {"y": sum(part["y"] for part in parts), **stacked, "basis": basis}
 
 
+def doses(n, periods=10):
+    """A panel of n rows in eight cohorts, with a fifth of its units never treated."""
+    rng, units = np.random.default_rng(0), n // periods
+    start = np.repeat(rng.choice([0, 0, *range(3, periods + 1)], units), periods)
+    t, d = np.tile(np.arange(1, periods + 1), units), np.repeat(rng.random(units), periods)
+    d *= (start > 0) & (t >= start)
+    y = np.sin(3 * d) + np.cos(t) + np.repeat(rng.normal(size=units), periods) + rng.normal(size=n)
+    data = pd.DataFrame({"i": np.arange(n) // periods, "t": t, "d": d, "y": y})
+    return {"formula": "y ~ d", "data": data, "unit": "i", "time": "t"}
+
+
 MODELS = {
+    "dose": doses,
     "IV": npiv,
     "IV, `C(state)`": lambda n: {
         "formula": "y ~ x | w",
@@ -304,7 +319,7 @@ def cores():
 
 def growth():
     table("Ten times the rows", "1,000,000", "10,000,000", "Ratio (at most 13)", "Memory")
-    for name in list(MODELS)[:8]:
+    for name in list(MODELS)[1:9]:
         (small, _), (large, memory) = (measure(name, k * MILLION, 1) for k in (1, 10))
         row(name, f"{small:.2f} s", f"{large:.1f} s", f"{large / small:.1f}", f"{memory:,.0f} MB")
 
@@ -314,6 +329,33 @@ def others():
     for name in list(MODELS)[-3:]:
         elapsed, memory = measure(name, 200_000, 1)
         row(name, f"{elapsed:.2f} s", f"{memory:.0f} MB")
+
+
+def dose():
+    from moderndid import cont_did, load_fracking
+    from pyfixest import feols
+
+    def compare(label, theirs, ours, rounds, repeats):
+        theirs(), whole_job(ours)  # both compile and import on first use
+        job = partial(whole_job, ours)
+        slow, fast = np.median([(seconds(theirs), seconds(job, repeats)) for _ in range(rounds)], 0)
+        row(label, f"{slow:.3f} s", f"{fast:.3f} s", f"{slow / fast:.1f}")
+
+    table("Dose-response", "Peer", "npivkit", "Times faster")
+    data = load_fracking()
+    theirs = partial(
+        cont_did, data, yname="y", tname="t", idname="i", gname="G", dname="d", cband=True
+    )
+    ours = {"formula": "y ~ d", "data": data, "unit": "i", "time": "t", "start": "G"}
+    compare("Fracking, against moderndid's `cont_did`", theirs, ours, 9, 9)
+    ours = doses(4 * MILLION)
+    theirs = partial(feols, "y ~ d | i + t", ours["data"], vcov={"CRV1": "i"})
+    compare("400,000 units in 10 periods, against pyfixest's two-way effects", theirs, ours, 5, 1)
+
+    table("Units, in 10 periods", "Time", "Input", "Memory beyond it")
+    for n in (400_000, 4 * MILLION, 40 * MILLION):
+        elapsed, memory = measure("dose", n)
+        row(f"{n // 10:,}", f"{elapsed:.2f} s", f"{32 * n / MILLION:,.0f} MB", f"{memory:,.0f} MB")
 
 
 def dask(parts=160, rows=MILLION, limit_mb=600):
@@ -337,7 +379,7 @@ def dask(parts=160, rows=MILLION, limit_mb=600):
 
 if __name__ == "__main__":
     every = (moderndid, peers, models, tests, summary, instruments, control, checks, cores)
-    every += (growth, others, dask)
+    every += (growth, others, dose, dask)
     parts = {part.__name__: part for part in every}
     warnings.simplefilter("ignore", nk.NpivWarning)
     for name in sys.argv[1:] or parts:
