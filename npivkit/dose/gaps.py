@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Sequence
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from npivkit.dose.panel import Cohort, Panel
 from npivkit.dose.trends import Cell, fit_trends
@@ -16,16 +17,45 @@ from npivkit.kernel.arrays import Array, consecutive
 
 
 @attrs.frozen(eq=False)
+class Runs:
+    """Groups that lie end to end along the last axis of an array. None is empty."""
+
+    sizes: Array
+    firsts: Array
+
+    @classmethod
+    def of(cls, sizes: ArrayLike) -> Runs:
+        sizes = np.asarray(sizes)
+        return cls(sizes, sizes.cumsum() - sizes)
+
+    @property
+    def slices(self) -> list[slice]:
+        return consecutive(self.sizes.tolist())
+
+    def sums(self, values: Array) -> Array:
+        """From a value for each member to one for each group."""
+        return np.add.reduceat(values, self.firsts, axis=-1)
+
+    def repeated(self, values: Array) -> Array:
+        """From a value for each group to one for each member."""
+        return values.repeat(self.sizes, axis=-1)
+
+
+@attrs.frozen(eq=False)
 class Gaps:
     """The treated units that have every outcome that a window needs, cohort by cohort."""
 
-    cohorts: Mapping[Cohort, slice]  # where each lies in the arrays below
+    cohorts: Sequence[Cohort]
+    runs: Runs  # where each cohort lies in the arrays below
     units: Array  # positions in the panel
     weights: Array
     values: Array  # the gaps; or, with no comparison units, the mean changes themselves
     # The overall effect's error has a part from each side. With no comparison units, it has none.
     of_treated: Influence
     of_comparisons: Influence | None
+
+    def by_cohort(self) -> Iterator[tuple[Cohort, slice]]:
+        return zip(self.cohorts, self.runs.slices, strict=True)
 
     @property
     def overall(self) -> float:
@@ -41,34 +71,39 @@ class Gaps:
 
 def gaps_of(panel: Panel, window: Window, variance: Variance) -> Gaps | None:
     """None if no treated unit has the outcomes that it needs."""
-    members, changes = {}, []
-    for cohort, periods in window.items():
-        outcomes = panel.outcomes[:, cohort.units]
-        change = outcomes[periods].sum(axis=0) / len(periods) - outcomes[cohort.base]
-        (known,) = np.nonzero(~np.isnan(change))
-        if len(known):
-            members[cohort] = cohort.units.start + known
-            changes.append(change[known])
-    if not members:
+    if not window:
         return None
-    cohorts = dict(zip(members, consecutive(map(len, changes)), strict=True))
-    units, values = np.concatenate(list(members.values())), np.concatenate(changes)
+    members = np.concatenate([np.arange(c.units.start, c.units.stop) for c in window])
+    changes = np.concatenate([_mean_change(panel, *pair) for pair in window.items()])
+    is_known = ~np.isnan(changes)
+    sizes = Runs.of([cohort.size for cohort in window]).sums(is_known)
+    if not (cohorts := [cohort for cohort, size in zip(window, sizes, strict=True) if size]):
+        return None
+    units, values, runs = members[is_known], changes[is_known], Runs.of(sizes[sizes > 0])
     weights, of_comparisons = panel.weights[units], None
 
     if panel.has_comparisons:
-        design, shares = panel.design[:, units], weights / weights.sum()
-        cells = []
-        for cohort, own in cohorts.items():
-            loading = design[:, own] @ shares[own] / len(window[cohort])
-            cells += [Cell(cohort, period, units[own], loading) for period in window[cohort]]
-        coefs, of_comparisons = fit_trends(panel, cells, variance)
+        # Step 3, for each of a cohort's periods. Each counts for one over their number.
+        design, periods = panel.design[:, units], Runs.of([len(window[c]) for c in cohorts])
+        cells = [
+            Cell(cohort, period, units[own])
+            for cohort, own in zip(cohorts, runs.slices, strict=True)
+            for period in window[cohort]
+        ]
+        loadings = runs.sums(design * weights) / weights.sum() / periods.sizes
+        coefs, of_comparisons = fit_trends(panel, cells, periods.repeated(loadings).T, variance)
 
         # Step 4.
-        own_cells = consecutive(len(window[cohort]) for cohort in cohorts)
-        for own, rows in zip(cohorts.values(), own_cells, strict=True):
-            values[own] -= coefs[rows].sum(axis=0) @ design[:, own] / len(coefs[rows])
+        mean_coefs = periods.sums(coefs.T) / periods.sizes
+        values -= np.einsum("ki,ki->i", design, runs.repeated(mean_coefs))
     of_treated = variance.of_mean(units, weights, values)
-    return Gaps(cohorts, units, weights, values, of_treated, of_comparisons)
+    return Gaps(cohorts, runs, units, weights, values, of_treated, of_comparisons)
+
+
+def _mean_change(panel: Panel, cohort: Cohort, periods: Sequence[int]) -> Array:
+    outcomes = panel.outcomes[:, cohort.units]
+    change: Array = sum(outcomes[t] for t in periods) / len(periods) - outcomes[cohort.base]
+    return change
 
 
 def own_controls(panel: Panel, units: Array) -> list[int]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import attrs
@@ -165,46 +164,37 @@ def _slope(
     panel: Panel, gaps: Gaps, doses: Array, variance: Variance
 ) -> tuple[float, Influence | None]:
     """That of a line in the dose, beside each cohort's own intercept and slopes on the controls."""
-    roots = np.sqrt(gaps.weights)
-    net = np.array([doses - doses.mean(), gaps.values]) * roots
-    whole, bases = net[0] @ net[0], []
-    for own in gaps.cohorts.values():
-        bases.append(basis := _orthonormal_controls(panel, gaps.units[own], roots[own]))
-        net[:, own] -= net[:, own] @ basis.T @ basis
-    x, y = net
-    if not (squares := x @ x) > TOLERANCE * whole or not np.ptp(doses):
+    roots, runs = np.sqrt(gaps.weights), gaps.runs
+    x, y = (doses - doses[0]) * roots, gaps.values * roots
+    whole, bases = x @ x, _cohort_bases(panel, gaps, roots)
+    for net in (x, y):
+        net -= np.einsum("ki,ki->i", bases, runs.repeated(runs.sums(bases * net)))
+    if not (squares := x @ x) > TOLERANCE * whole:
         return math.nan, None
     slope = float(x @ y / squares)
 
-    z = _hat_root(bases, list(gaps.cohorts.values()), x / math.sqrt(squares), variance)
+    # Without clusters only each unit's own leverage is read, so the cohorts can share their rows.
+    if variance.clusters is not None and variance.vcov.power:
+        is_member = runs.repeated(np.eye(len(runs.sizes), dtype=bool))
+        bases = (is_member[:, None] * bases).reshape(-1, len(x))
+    z = np.concatenate([bases, x[None] / math.sqrt(squares)])
     (residuals,) = variance.corrected(z[None], (y - slope * x)[None], gaps.units)
     influence = variance.influence(gaps.units, x * residuals / squares, (x / squares) ** 2)
-    has_residuals = len(x) > 1 + sum(map(len, bases))
+    has_residuals = len(x) - np.vdot(z, z) > 1 / 2  # the hat matrix's trace counts the parameters
     return slope, influence if has_residuals and influence.effective_units >= LONE else None
 
 
-def _orthonormal_controls(panel: Panel, units: Array, roots: Array) -> Array:
-    """(rank, units): rows that span one cohort's weighted constant and controls."""
+def _cohort_bases(panel: Panel, gaps: Gaps, roots: Array) -> Array:
+    """(1 + controls, units). Within each cohort the rows are orthonormal, or zero, and span its
+    weighted constant and controls."""
     if not panel.controls:
-        return (roots / math.sqrt(roots @ roots))[None]
-    weighted = panel.design[:, units][own_controls(panel, units)] * roots
-    return np.asarray(np.linalg.qr(weighted.T)[0].T)
-
-
-def _hat_root(
-    bases: Sequence[Array], cohorts: Sequence[slice], dose: Array, variance: Variance
-) -> Array:
-    """(rank, units): the cohorts' bases, and then the dose net of them.
-
-    Without clusters only each unit's own leverage is read, so the cohorts can share their rows.
-    """
-    sizes = [len(basis) for basis in bases]
-    firsts = np.cumsum([0, *sizes[:-1]]) * (variance.clusters is not None)
-    z = np.zeros((max(firsts + sizes) + 1, len(dose)))
-    for first, basis, own in zip(firsts, bases, cohorts, strict=True):
-        z[first : first + len(basis), own] = basis
-    z[-1] = dose
-    return z
+        return np.asarray(roots / gaps.runs.repeated(np.sqrt(gaps.runs.sums(gaps.weights))))[None]
+    bases = np.zeros((len(panel.design), len(roots)))
+    for own in gaps.runs.slices:
+        rows = own_controls(panel, gaps.units[own])
+        weighted = panel.design[:, gaps.units[own]][rows] * roots[own]
+        bases[rows, own] = np.linalg.qr(weighted.T)[0].T
+    return bases
 
 
 def _errors(scores: Array, options: Options, rng: np.random.Generator) -> tuple[Array, Array]:

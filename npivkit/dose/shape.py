@@ -26,6 +26,9 @@ from npivkit.procedures.defaults import MANY_VALUES, SECOND_RULE
 from npivkit.procedures.lepski.rule import ShortLadder
 
 BEND = 'Give that control a spline, as in `controls="bs(z, df=5)"`.'
+SMALLER = (
+    "Use a smaller `dim` or basis, or fewer `controls`: each cohort has its own slope on each."
+)
 # These notes' own remedies name options that `dose_response` does not have.
 REMEDIES: dict[type[Note], str] = {
     UnbentControl: BEND,
@@ -43,11 +46,13 @@ def fit_shape(
     try:
         with listening(quietly=True):
             model = _regression(panel, formula, gaps, options, progress)
-    except NpivError:
-        if _distinct_doses(panel, formula, gaps) >= MANY_VALUES:
-            raise
+    except NpivError as error:
         model = None
-    # The trend drops out of this step only if every cohort keeps its intercept and its slopes.
+        if _distinct_doses(panel, formula, gaps) >= MANY_VALUES:
+            if error.cause:  # its own remedy may name options of `fit`
+                raise NpivError(error.cause, remedy=SMALLER) from None
+            raise
+    # The trend drops out of this step only if every cohort keeps its slopes.
     if model is None or model.fit.level.omitted_linear(model.fit.sample):
         warn(_too_few_doses(panel, formula, gaps))
         return None
@@ -70,10 +75,12 @@ def _regression(
         columns[code], references[code] = Column(name, values), Reference(name)
         return code
 
-    linear = tuple(add(name, values) for name, values in _cohort_terms(panel, gaps))
+    linear = tuple(add(name, values) for name, values in _cohort_slopes(panel, gaps))
     outcome = add(f"effect on {formula.outcome}", gaps.values)
     weights = add("weights", gaps.weights) if formula.layout.weights else None
     clusters = () if panel.clusters is None else (add("cluster", panel.clusters[gaps.units]),)
+    cohorts = gaps.runs.repeated(np.arange(len(gaps.cohorts)))
+    intercepts = (add("cohort", cohorts),) if len(gaps.cohorts) > 1 else ()
     layout = attrs.evolve(
         formula.layout,
         references=references,
@@ -81,26 +88,25 @@ def _regression(
         regressors=Side(formula.layout.regressors.smooth, linear),
         weights=weights,
         clusters=clusters,
+        absorb=intercepts,
     )
     return run(memory.load(layout, columns, progress, options.jobs, False, ()), options)
 
 
-def _cohort_terms(panel: Panel, gaps: Gaps) -> Iterator[tuple[str, Array]]:
-    """Names and columns: an intercept for each cohort but one, and each cohort's slopes."""
-    for cohort, own in gaps.cohorts.items():
-        units, name = gaps.units[own], f"cohort {panel.periods[cohort.start]}"
-        for row in own_controls(panel, units)[0 if own.start else 1 :]:
+def _cohort_slopes(panel: Panel, gaps: Gaps) -> Iterator[tuple[str, Array]]:
+    """A name and a column for each cohort's own slope on each control."""
+    for cohort, own in gaps.by_cohort():
+        units, start = gaps.units[own], panel.periods[cohort.start]
+        for row in own_controls(panel, units)[1:]:
             column = np.zeros(len(gaps.units))
-            column[own] = panel.design[row, units]
-            if row:
-                column[own] -= column[own].mean()
-            yield f"{panel.controls[row - 1]} in {name}" if row else name, column
+            column[own] = panel.design[row, units] - panel.design[row, units].mean()
+            yield f"{panel.controls[row - 1]} in cohort {start}", column
 
 
 def _distinct_doses(panel: Panel, formula: DoseFormula, gaps: Gaps) -> int:
     """About the most functions of the dose that differences within the cohorts can tell apart."""
     doses = formula.transformed(panel.doses[gaps.units])
-    differences = sum(len(np.unique(doses[own])) - 1 for own in gaps.cohorts.values())
+    differences = sum(len(np.unique(doses[own])) - 1 for own in gaps.runs.slices)
     return min(len(np.unique(doses)), 1 + differences)
 
 

@@ -20,38 +20,44 @@ class Cell(NamedTuple):
     cohort: Cohort
     period: int
     treated: Array  # the units that its trend is predicted for
-    # (1 + controls,): the overall effect falls by this times the regression's coefficients.
-    loading: Array
 
 
 class UnpredictableError(NpivError):
     """A control varies among the treated in a way that it does not among their comparisons."""
 
 
-def fit_trends(panel: Panel, cells: Sequence[Cell], variance: Variance) -> tuple[Array, Influence]:
-    """The (cells, 1 + controls) coefficients; and the comparisons' part in the overall effect."""
+def fit_trends(
+    panel: Panel, cells: Sequence[Cell], loadings: Array, variance: Variance
+) -> tuple[Array, Influence]:
+    """The (cells, 1 + controls) coefficients; and the comparisons' part in the overall effect.
+
+    Args:
+        loadings: (cells, 1 + controls). The overall effect falls by these times the coefficients.
+    """
     sizes = np.array([cell.cohort.comparisons[cell.period] for cell in cells])
     most, coefs = int(sizes.max()), []
     scores, pulls = np.zeros((2, most))
     step = max(1, ENTRIES_AT_ONCE // (most * len(panel.design)))
     for first in range(0, len(cells), step):
         batch = slice(first, first + step)
-        own_coefs, own_pulls, residuals = _regressions(panel, cells[batch], sizes[batch], variance)
+        own_coefs, own_pulls, residuals = _regressions(
+            panel, cells[batch], sizes[batch], loadings[batch], variance
+        )
         coefs.append(own_coefs)
         units = slice(residuals.shape[1])
         scores[units] -= np.einsum("ci,ci->i", own_pulls, residuals)
         pulls[units] += own_pulls.sum(axis=0)
-    return np.vstack(coefs), variance.influence(slice(most), scores, pulls**2)
+    return np.concatenate(coefs), variance.influence(slice(most), scores, pulls**2)
 
 
 def _regressions(
-    panel: Panel, cells: Sequence[Cell], sizes: Array, variance: Variance
+    panel: Panel, cells: Sequence[Cell], sizes: Array, loadings: Array, variance: Variance
 ) -> tuple[Array, Array, Array]:
     """Weighted least squares for a few cells, each on the first `sizes` units.
 
     Returns:
         The (cells, 1 + controls) coefficients. Then two (cells, units) arrays, whose product is a
-        unit's part in the error of `loading` times the coefficients: its pull, and its corrected
+        unit's part in the error of `loadings` times the coefficients: its pull, and its corrected
         residual. Both are zero for a unit that does not serve.
     """
     units = slice(sizes.max())
@@ -65,16 +71,18 @@ def _regressions(
     z = np.einsum("cjk,cki->cji", whiteners, x, optimize=len(panel.design) > 1)
     fitted = np.einsum("cji,ci->cj", z, y)
     residuals = y - np.einsum("cj,cji->ci", fitted, z)
-    loadings = np.einsum("cjk,ck->cj", whiteners, np.array([cell.loading for cell in cells]))
+    on_z = np.einsum("cjk,ck->cj", whiteners, loadings)
     return (
         np.einsum("cj,cjk->ck", fitted, whiteners),
-        np.einsum("cj,cji->ci", loadings, z),
+        np.einsum("cj,cji->ci", on_z, z),
         variance.corrected(z, residuals, units),
     )
 
 
 def _whiteners(panel: Panel, cells: Sequence[Cell], grams: Array) -> Array:
     """For each Gram matrix X'X, the R for which X R' has columns that are orthonormal, or zero."""
+    if not panel.controls:
+        return np.asarray(grams**-0.5)
     values, vectors = np.linalg.eigh(grams)
     is_kept = values > TOLERANCE * values[:, -1:]
     for j in np.flatnonzero(~is_kept.all(axis=1)).tolist():

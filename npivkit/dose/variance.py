@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import attrs
 import numpy as np
@@ -32,7 +33,7 @@ class Influence:
     def se(self) -> float:
         return float(np.linalg.norm(self.scores))
 
-    @property
+    @cached_property
     def effective_units(self) -> float:
         """The number of equal clusters that the variance rests on, after Satterthwaite."""
         return float(self.expected.sum() ** 2 / (self.expected @ self.expected))

@@ -76,7 +76,7 @@ def summarise(found: Findings, alpha: float) -> list[Section]:
 def _facts(found: Findings) -> list[tuple[str, str]]:
     study, names = found.study, found.names
     panel, formula, periods = study.panel, study.formula, study.panel.periods
-    cohorts = list(study.gaps.cohorts)
+    cohorts = study.gaps.cohorts
     first, last = (periods[cohort.start] for cohort in (cohorts[-1], cohorts[0]))
     starts = f"which start from {first} to {last}" if cohorts[1:] else f"which starts in {first}"
     units = [f"{len(panel.starts):,} ({names['unit']})"]
@@ -136,7 +136,7 @@ def _assumptions(found: Findings) -> Section:
 
 def _cohorts(found: Findings) -> Section:
     study, rows = found.study, []
-    for cohort, own in reversed(list(study.gaps.cohorts.items())):
+    for cohort, own in reversed(list(study.gaps.by_cohort())):
         doses = study.panel.doses[study.gaps.units[own]]
         counts = (len(doses), len(study.window[cohort]))
         spread = np.quantile(doses, [0, 0.5, 1])

@@ -51,6 +51,7 @@ def _facts(found: Findings) -> Rows:
         "Clusters": found.names["cluster"],
         "Weights": study.formula.weights,
         "Variance": study.variance.vcov.kind,
+        "Fixed effects": "",
         "Rows": "",
         "Controls": ", ".join(study.formula.controls),
         "Comparison units": found.comparison.capitalize(),

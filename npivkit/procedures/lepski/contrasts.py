@@ -11,6 +11,7 @@ from npivkit.procedures.curves import Curves, Target, inverse_sd, raise_to_large
 
 # In units of the variance of Y. Below this, two candidates both fit Y exactly.
 EXACT_FIT = 1e-18
+FEW_CHUNKS = 4  # with no more, threads cost more than they save
 
 
 def compare_candidates(curves: Curves, grid: Array, jobs: int | None = 1) -> tuple[Array, Array]:
@@ -23,7 +24,8 @@ def compare_candidates(curves: Curves, grid: Array, jobs: int | None = 1) -> tup
         The (candidates, candidates) distances, with each pair J < J2 above the diagonal. And for
         each bootstrap draw, its largest distance over all the pairs: (draws,).
     """
-    parts = threaded(partial(_suprema, curves), list(curves.chunks(grid)), jobs)
+    chunks = list(curves.chunks(grid))
+    parts = threaded(partial(_suprema, curves), chunks, jobs if len(chunks) > FEW_CHUNKS else 1)
     statistics, bootstrap_statistics = zip(*parts, strict=True)
     return np.max(statistics, axis=0), np.max(bootstrap_statistics, axis=0)
 
