@@ -7,6 +7,7 @@ import re
 import shlex
 import shutil
 import tempfile
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -47,8 +48,15 @@ def run_examples(page):
     return statuses
 
 
+def lacks_data(page):
+    """The fracking data come with moderndid, which needs a newer Python than npivkit does."""
+    return "from moderndid import" in page.read_text("utf-8") and not find_spec("moderndid")
+
+
 @each_page
 def test_examples_run(page, tmp_path):
+    if lacks_data(page):
+        pytest.skip("moderndid is not installed")
     with contextlib.chdir(tmp_path):
         assert not any(run_examples(page))
     pictures = re.findall(r"images/([\w-]+\.png)", page.read_text("utf-8"))
@@ -77,7 +85,7 @@ def test_the_tutorial_shows_the_example_plugin():
 
 
 if __name__ == "__main__":
-    for page in PAGES:
+    for page in (page for page in PAGES if not lacks_data(page)):
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             run_examples(page)
             for picture in Path().glob("*.png"):

@@ -38,7 +38,8 @@ class NoComparisonUnits(Note):
     """No unit is untreated while another is treated, so nothing shows the common trend. There is no
     overall effect, and the curve is the effect of each dose less that of the lowest.
 
-    Say so. If the cohorts start at different times, `comparison="not_yet"` may find comparisons.
+    Say so. Prefer `selection="bayes"`, since the band rests on slopes at the edge of the data. If
+    the cohorts start at different times, `comparison="not_yet"` may find comparisons.
     """
 
     code, severity = "no-comparison-units", "caution"

@@ -248,3 +248,15 @@ def test_the_fracking_figures():
     curve = effect.predict([2.68, 3.57, 3.95, 4.3, 5.0]).round(4)
     assert curve.tolist() == [0.0319, 0.0335, 0.0337, 0.0345, 0.039]
     assert (round(slope.estimate, 4), round(slope.se, 4)) == (0.0092, 0.0065)
+
+
+@pytest.mark.parametrize(("comparison", "anticipation"), [("not_yet", 0), ("never", 1)])
+def test_the_levels_are_those_of_moderndid(comparison, anticipation):
+    moderndid = pytest.importorskip("moderndid")
+    data, group = moderndid.load_fracking(), comparison.replace("_", "") + "treated"
+    theirs = {"control_group": group, "anticipation": anticipation, "base_period": "universal"}
+    study = moderndid.cont_did(data, "y", "t", "i", "G", "d", aggregation="eventstudy", **theirs)
+    expected = pd.Series(study.event_study.att_by_event, study.event_study.event_times)
+    ours = {"comparison": comparison, "anticipation": anticipation}
+    levels = fitted(data, "y ~ d", unit="i", time="t", start="G", **ours).by_horizon()["level"]
+    assert_close(levels, expected[levels.index])
