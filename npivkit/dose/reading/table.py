@@ -17,8 +17,8 @@ from npivkit.data.tables.table import Table, is_partitioned, require_aligned
 from npivkit.diagnostics.curve import CollinearTerms
 from npivkit.dose.notes import UnitsLeftOut
 from npivkit.dose.panel import Panel
-from npivkit.dose.reading.cells import Cells, codes_of
 from npivkit.dose.reading.formula import DoseFormula
+from npivkit.dose.reading.rows import PanelRows, codes_of
 from npivkit.dose.reading.treatment import treatment_of
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
@@ -89,11 +89,11 @@ def read_panel(
     )
     require_aligned([*columns.values(), *unit, *time, *start, *cluster])
 
-    cells, dose = Cells.of(unit, time[0]), columns[formula.dose_alias]
-    starts, doses, is_unclear = treatment_of(cells, dose, start[0] if start else None, anticipation)
-    outcomes = _outcomes(cells, formula, columns, is_unclear)
-    clusters = _clusters(cells, cluster) if cluster else None
-    covariates, covered = _covariates(cells, formula, columns)
+    rows, dose = PanelRows.of(unit, time[0]), columns[formula.dose_alias]
+    starts, doses, is_unclear = treatment_of(rows, dose, start[0] if start else None, anticipation)
+    outcomes = _outcomes(rows, formula, columns, is_unclear)
+    clusters = _clusters(rows, cluster) if cluster else None
+    covariates, covered = _covariates(rows, formula, columns)
 
     # Each unit's row among the covariates, or -1.
     places = np.full(len(starts), -1)
@@ -114,7 +114,7 @@ def read_panel(
         {name: block.column(j) for j, name in enumerate(names, 1)}, len(kept)
     )
     return Panel(
-        periods=cells.periods.labels,
+        periods=rows.periods.labels,
         outcomes=outcomes.take(kept, axis=1),
         starts=starts[kept],
         doses=doses[kept],
@@ -128,10 +128,10 @@ def read_panel(
 
 
 def _outcomes(
-    cells: Cells, formula: DoseFormula, columns: Mapping[str, Column], is_unclear: Array | None
+    rows: PanelRows, formula: DoseFormula, columns: Mapping[str, Column], is_unclear: Array | None
 ) -> Array:
     """(periods, units). An outcome is of no use where the unit may or may not be treated."""
-    outcomes, has_row = cells.arranged(formula.outcomes(columns)), cells.rows >= 0
+    outcomes, has_row = rows.arranged(formula.outcomes(columns)), rows.positions >= 0
     if missing := np.count_nonzero(has_row & np.isnan(outcomes)):
         warn(DroppedRows(f"Dropped {counted(missing, 'row')} with no `{formula.outcome}`."))
     if is_unclear is not None and (unclear := np.count_nonzero(~np.isnan(outcomes[is_unclear]))):
@@ -145,13 +145,13 @@ def _outcomes(
     return outcomes
 
 
-def _clusters(cells: Cells, columns: Sequence[Column]) -> Array:
+def _clusters(rows: PanelRows, columns: Sequence[Column]) -> Array:
     """(units,): a code for each unit's cluster, or -1."""
     parts = []
     for column in columns:
         codes = codes_of([column])
-        arranged = cells.arranged(np.where(codes < 0, np.nan, codes))
-        parts.append(Column(column.name, cells.constant(arranged, column, ONE_CLUSTER)))
+        arranged = rows.arranged(np.where(codes < 0, np.nan, codes))
+        parts.append(Column(column.name, rows.constant(arranged, column, ONE_CLUSTER)))
     return codes_of(parts)
 
 
@@ -167,10 +167,10 @@ def _cluster_codes(clusters: Array, roles: Roles) -> Array | None:
 
 
 def _covariates(
-    cells: Cells, formula: DoseFormula, columns: Mapping[str, Column]
+    rows: PanelRows, formula: DoseFormula, columns: Mapping[str, Column]
 ) -> tuple[Encoded, Array]:
     """The controls and weights in the units' first periods; and the units that have them all."""
-    first_rows, is_first = cells.first_rows, np.zeros(len(cells.unit_columns[0].values), bool)
+    first_rows, is_first = rows.first_rows, np.zeros(len(rows.unit_columns[0].values), bool)
     is_first[first_rows] = True
     covariates = formula.covariates(columns, is_first)
     for note in notes_about_labels(covariates.encoder, columns):

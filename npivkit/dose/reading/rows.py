@@ -14,54 +14,56 @@ from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.notes import warn
+from npivkit.text.lists import counted
 
 MOSTLY_EMPTY = 20  # cells for each row
 
 
 @attrs.frozen(eq=False)
-class Cells:
-    rows: Array  # (periods, units): the position of each cell's row, or -1
+class PanelRows:
+    positions: Array  # (periods, units): where each row is in the table, or -1
     periods: Periods
     unit_columns: Sequence[Column]
 
     @classmethod
-    def of(cls, unit: Sequence[Column], time: Column) -> Cells:
+    def of(cls, unit: Sequence[Column], time: Column) -> PanelRows:
         """`unit` has the columns that together name a unit."""
         units, (periods, times) = codes_of(unit), Periods.of(time)
         (known,) = np.nonzero((units >= 0) & (times >= 0))
         if lacking := len(units) - len(known):
             units, times = np.unique(units[known], return_inverse=True)[1], times[known]
-            rows = "rows" if lacking > 1 else "row"
-            warn(DroppedRows(f"Dropped {lacking:,} {rows} with no unit or no period."))
+            warn(DroppedRows(f"Dropped {counted(lacking, 'row')} with no unit or no period."))
         shape = (len(periods.labels), int(units.max(initial=-1)) + 1)
         _require_a_panel(shape, len(known), unit[0].name, time.name)
 
-        cells = cls(np.full(shape, -1), periods, unit)
-        cells.rows[times, units] = known
-        if np.count_nonzero(cells.rows >= 0) < len(known):
-            j = int(np.argmax(cells.rows[times, units] != known))
+        rows = cls(np.full(shape, -1), periods, unit)
+        rows.positions[times, units] = known
+        if np.count_nonzero(rows.positions >= 0) < len(known):
+            j = int(np.argmax(rows.positions[times, units] != known))
             places = " and ".join(
-                time.row(int(row)) for row in (known[j], cells.rows[times[j], units[j]])
+                time.row(int(row)) for row in (known[j], rows.positions[times[j], units[j]])
             )
             raise NpivError(
-                f"{cells.unit(units[j])} is in the data twice in {periods.labels[times[j]]}: "
+                f"{rows.unit(units[j])} is in the data twice in {periods.labels[times[j]]}: "
                 f"{places}. Keep one row for each unit and period. If units in different groups "
                 f'share a name, give both columns, as in `unit="state^{unit[0].name}"`.'
             )
-        return cells
+        return rows
 
     @property
     def first_rows(self) -> Array:
         """(units,): the row of each unit's first period."""
-        return np.asarray(self.rows[(self.rows >= 0).argmax(axis=0), np.arange(len(self.rows.T))])
+        return np.asarray(
+            self.positions[(self.positions >= 0).argmax(axis=0), np.arange(len(self.positions.T))]
+        )
 
     def arranged(self, values: Array) -> Array:
         """From a number for each row to (periods, units), with NaN where there is no row."""
-        return np.asarray(np.append(values, np.nan)[self.rows])
+        return np.asarray(np.append(values, np.nan)[self.positions])
 
     def unit(self, position: int) -> str:
         """How a message names a unit, at the start of a sentence."""
-        row = self.rows[:, position].max()
+        row = self.positions[:, position].max()
         names = (f"`{c.name}` = {value_at(c, row)}" for c in self.unit_columns)
         return f"The unit with {' and '.join(names)}"
 
@@ -76,7 +78,8 @@ class Cells:
             j = int(np.argmax(varies))
             periods = sorted(int(np.argmax(values[:, j] == end[j])) for end in (low, high))
             first, second = (
-                f"{value_at(column, self.rows[t, j])} in {self.periods.labels[t]}" for t in periods
+                f"{value_at(column, self.positions[t, j])} in {self.periods.labels[t]}"
+                for t in periods
             )
             others = f" {varies.sum():,} units vary so." if varies.sum() > 1 else ""
             raise NpivError(
