@@ -3,8 +3,6 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import attrs
-
 from npivkit.data.progress import wanted
 from npivkit.data.tables.table import Table
 from npivkit.dose.reading.formula import DoseFormula
@@ -33,11 +31,13 @@ COMPARISONS = ("not_yet", "never")
 IN_THE_FORMULA = 'Put it in the formula, as in "y ~ dose".'
 # What users of contdid, moderndid and `fit` type, and what to do here.
 ELSEWHERE = {
-    **dict.fromkeys(["idname", "id", "entity"], "Use `unit`."),
+    **dict.fromkeys(["idname", "id", "ivar", "entity"], "Use `unit`."),
     **dict.fromkeys(["tname", "period"], "Use `time`."),
-    **dict.fromkeys(["gname", "group", "cohort"], "Use `start`."),
+    **dict.fromkeys(["gname", "gvar", "group", "cohort"], "Use `start`."),
     **dict.fromkeys(["yname", "dname", "dose"], IN_THE_FORMULA),
     **dict.fromkeys(["min_e", "max_e", "balance_e"], "Use `horizons`, as in `range(5)`."),
+    **dict.fromkeys(["degree", "num_knots"], "Use `basis` and `dim`. A cubic is `dim=4`."),
+    **dict.fromkeys(["alp", "alpha", "cband"], "Give `alpha` or `kind` to the result's `band`."),
     "control_group": 'Use `comparison="not_yet"` or `comparison="never"`.',
     "xformla": "Use `controls`, with no `~`.",
     "weightsname": "Use `weights`.",
@@ -123,15 +123,8 @@ def dose_response(
         bend_controls=None,
         absorb=None,
         absorb_method="joint",
-        **without_pyfixest_form(cluster, vcov),
+        **_variance(**without_pyfixest_form(cluster, vcov)),
     )
-    if not isinstance(options.vcov, str | None):
-        raise NpivError(
-            '`vcov` must be "HC0" to "HC3" here. A unit\'s errors may be correlated over time in '
-            "any case. For correlation between units, pass their groups as `cluster`."
-        )
-    if options.vcov == "CRV1":  # it differs from HC1 only in how it counts fixed effects
-        options = attrs.evolve(options, vcov="HC1")
 
     table, (generator, seed) = Table.of(data), seeded(rng)
     with one_blas_thread(), listening() as notes:
@@ -141,3 +134,13 @@ def dose_response(
         study = estimate_study(panel, terms, horizons, options, generator, wanted(progress))
     names = {keyword: roles.name(keyword) for keyword in ("unit", "time", "cluster")}
     return DoseResponse(study, names, seed, tuple(notes))
+
+
+def _variance(cluster: Any, vcov: Any) -> dict[str, Any]:
+    """CRV1 differs from HC1 only in how it counts fixed effects."""
+    if vcov is not None and str(vcov).upper() not in ("HC0", "HC1", "HC2", "HC3", "CRV1"):
+        raise NpivError(
+            f'`vcov` must be "HC0" to "HC3" here, not {vcov!r}. A unit\'s errors may be correlated '
+            "over time in any case. For correlation between units, pass their groups as `cluster`."
+        )
+    return {"cluster": cluster, "vcov": "HC1" if str(vcov).upper() == "CRV1" else vcov}

@@ -14,14 +14,14 @@ from npivkit.dose.notes import (
     PreTrends,
     UnitsLeftOut,
 )
-from npivkit.dose.panel import Cohort, Panel
-from npivkit.dose.variance import LONE, Variance
+from npivkit.dose.panel import NEVER, Cohort, Panel
+from npivkit.dose.variance import MOST_UNSEEN, Variance
 from npivkit.dose.windows import Window, wanted_periods
 from npivkit.kernel.notes import Note
 from npivkit.text.digits import p_clause
 from npivkit.text.lists import counted, joined
 
-LEVEL = 0.05  # of the test of parallel trends
+ALPHA = 0.05  # of the test of parallel trends
 FEW = {True: 5, False: 20}  # effective units, with HC2 or HC3 and without
 
 
@@ -34,7 +34,7 @@ def cohorts_left_out(panel: Panel, window: Window, horizons: Sequence[int] | Non
         elif not wanted_periods(panel, cohort, horizons):
             reasons.setdefault("The `horizons` reach outside the panel", []).append(cohort)
         elif cohort not in window:
-            reasons.setdefault("No comparison units", []).append(cohort)
+            reasons.setdefault("No comparison units with the outcomes needed", []).append(cohort)
     return [f"{reason}: {_named(panel, cohorts)}." for reason, cohorts in reasons.items()]
 
 
@@ -64,42 +64,54 @@ def left_out(
             "Each needs its base period, and every period that is averaged.",
             "Fewer `horizons` may keep more.",
         )
-    if gaps.of_comparisons and (idle := _idle(panel, window, gaps)):
+    if gaps.of_comparisons and (idle := panel.untreated - serving(panel, window, gaps)):
+        cause = "Each needs its outcome in a cohort's base period, and in one that is averaged."
+        if panel.anticipation and panel.starts[panel.untreated - 1] < NEVER:
+            cause += " Nor may it start within `anticipation` of those, or of the panel's end."
         yield UnitsLeftOut(
-            f"{idle:,} of {panel.untreated:,} untreated units serve in no comparison.",
-            "Each needs its outcome in a cohort's base period, and in one that is averaged.",
+            f"{idle:,} of {panel.untreated:,} untreated units serve in no comparison.", cause
         )
 
 
-def _idle(panel: Panel, window: Window, gaps: Gaps) -> int:
+def serving(panel: Panel, window: Window, gaps: Gaps) -> int:
+    """How many of the units that are untreated throughout serve in some comparison."""
     is_seen = ~np.isnan(panel.outcomes[:, : panel.untreated])
     serves, units = np.zeros(panel.untreated, bool), np.arange(panel.untreated)
     for cohort in gaps.cohorts:
         periods = window[cohort]
         may_serve = is_seen[periods] & (units < cohort.comparisons[periods, None])
         serves |= is_seen[cohort.base] & may_serve.any(axis=0)
-    return int(np.count_nonzero(~serves))
+    return int(np.count_nonzero(serves))
 
 
 def comparisons(panel: Panel, gaps: Gaps, variance: Variance) -> Iterator[Note]:
     """Whether there are enough units on both sides."""
     if gaps.of_comparisons is None:
-        may_find_some = not panel.takes_not_yet and len(panel.cohorts) > 1
-        yield NoComparisonUnits(
-            "There are no untreated units to compare with, so there is no overall effect.",
-            "The curve is the effect of each dose, less that of the lowest.",
-            '`comparison="not_yet"` uses the cohorts that start later.' if may_find_some else "",
-        )
+        cause = "The curve is the effect of each dose, less that of the lowest."
+        if panel.untreated:
+            cause = f"The untreated units lack outcomes before or after the start. {cause}"
+        remedy = "For a narrower band, give `band` or `plot` a `reference` where many doses lie."
+        if not panel.takes_not_yet and len(panel.cohorts) > 1:
+            remedy = '`comparison="not_yet"` uses the cohorts that start later.'
+        headline = "There are no units to compare with, so there is no overall effect."
+        yield NoComparisonUnits(headline, cause, remedy)
         return
     sides = {"treated": gaps.of_treated, "comparison": gaps.of_comparisons}
     side = min(sides, key=lambda name: sides[name].effective_units)
     count, is_corrected = sides[side].effective_units, bool(variance.vcov.power)
     what = "unit" if variance.clusters is None else "cluster"
-    if count < LONE:
+    if gaps.has_lone_side:
         yield LoneUnit(
             f"The {side} side rests on one {what}, so the errors are far too small.",
             "Its noise cannot be measured.",
             "Report the estimates without them.",
+        )
+    elif (unseen := gaps.influence.unseen_share) > MOST_UNSEEN:
+        yield LoneUnit(
+            f"The errors leave out about {unseen:.0%} of the variance.",
+            f"The controls fit some comparison {what}s exactly, as when a category has only one, "
+            "so their noise cannot be measured.",
+            "Use fewer or coarser controls, or cluster on the control's categories.",
         )
     elif round(count) < FEW[is_corrected]:
         yield FewUnits(
@@ -110,7 +122,7 @@ def comparisons(panel: Panel, gaps: Gaps, variance: Variance) -> Iterator[Note]:
 
 
 def pre_trends(horizons: Horizons) -> Iterator[Note]:
-    if horizons.is_tested.any() and (found := horizons.test()).pvalue < LEVEL:
+    if horizons.is_tested.any() and (found := horizons.test()).pvalue < ALPHA:
         yield PreTrends(
             f"Trends were not parallel before treatment ({p_clause(found.pvalue)}).",
             f"{found.description} A trend that went on would pass for an effect.",
@@ -120,8 +132,10 @@ def pre_trends(horizons: Horizons) -> Iterator[Note]:
 
 
 def _named(panel: Panel, cohorts: Sequence[Cohort]) -> str:
-    starts = _some([panel.periods[cohort.start] for cohort in cohorts])
-    return f"{counted(sum(cohort.size for cohort in cohorts), 'unit')} that start in {starts}"
+    starts = [
+        panel.periods[c.start] if c.start else f"or before {panel.periods[0]}" for c in cohorts
+    ]
+    return f"{counted(sum(cohort.size for cohort in cohorts), 'unit')} starting in {_some(starts)}"
 
 
 def _some(labels: Sequence[str]) -> str:

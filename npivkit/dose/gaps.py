@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import attrs
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from npivkit.dose.panel import Cohort, Panel
 from npivkit.dose.trends import Cell, fit_trends
-from npivkit.dose.variance import Influence, Variance
+from npivkit.dose.variance import LONE, Influence, Variance
 from npivkit.dose.windows import Window
 from npivkit.engine.linalg import independent_in_order
 from npivkit.kernel.arrays import Array, consecutive
@@ -62,11 +63,17 @@ class Gaps:
         """Step 5."""
         return float(self.weights @ self.values / self.weights.sum())
 
-    @property
+    @cached_property
     def influence(self) -> Influence:
         """A unit can be on both sides, so the parts are added before they are squared."""
         assert self.of_comparisons is not None
         return self.of_treated + self.of_comparisons
+
+    @property
+    def has_lone_side(self) -> bool:
+        """Whether the treated or the comparison units are in effect one, whose residual is zero."""
+        assert self.of_comparisons is not None
+        return min(self.of_treated.effective_units, self.of_comparisons.effective_units) < LONE
 
 
 def gaps_of(panel: Panel, window: Window, variance: Variance) -> Gaps | None:

@@ -1,7 +1,9 @@
 """Step 7: ATT(d) = h(d) - (the mean of h(D) over the treated) + the overall effect.
 
 The regression of step 6 has an intercept, so its curve is that already. But its errors are not: it
-takes the gaps as given, and knows nothing of the comparison units. They are mended here.
+takes the gaps as given, and knows nothing of the comparison units. If its coefficients err by e,
+the curve errs by (psi(d) - the mean of psi(D))'e + L. Here L is the error of the overall effect,
+less the one that the mean of h(D) would have if h were known.
 """
 
 import math
@@ -36,28 +38,13 @@ def with_level(
     candidates = shape.curves.candidates[:count]
     used = slice(candidates[-1].slot.stop)
 
-    # L, the error of the overall effect less that of the mean of h(D), if h were known.
-    h = attrs.evolve(shape, coef=shape.curve.coef).predict(doses[:, None], shape.whole_curve)
-    of_mean = variance.of_mean(gaps.units, gaps.weights, h)
-    scores = (gaps.influence.scores - of_mean.scores) / shape.sample.unit
-    products = partial(_products, scores[_shapes_units(gaps, variance)])
-    with_chosen = shape.system.sandwich.sum_over_units([shape.score()], products)
-
-    # The rule has used its draws, so L is drawn given those of the chosen coefficients. It meets
-    # the other candidates through these, and they matter only to the critical value.
-    slopes = _regression(shape.covariance, with_chosen)
-    left = math.sqrt(max(scores @ scores - slopes @ with_chosen, 0.0))
+    variance_of_l, with_chosen = _moments_of_l(shape, gaps, doses, variance)
     assert gaps.of_comparisons is not None
-    # What is left is mostly the noise of the comparison units, which may be few.
-    noise = stdtrit(variance.freedom(gaps.of_comparisons), rng.random(len(shape.errors.T)))
-    errors = np.vstack([shape.curves.draws[used], slopes @ shape.errors + left * noise])
-    between = shape.curves.covariance[used, shape.curve.slot] @ slopes
-    between[shape.curve.slot] = with_chosen
-    joint = np.block(
-        [[shape.curves.covariance[used, used], between[:, None]], [between, scores @ scores]]
+    joint, errors = _joined(
+        shape, used, variance_of_l, with_chosen, variance.freedom(gaps.of_comparisons), rng
     )
 
-    # Each candidate's error loses its own mean over the treated, and gains L.
+    # From (e, L) to ATT's errors: each candidate's loses its mean over the treated, and gains L.
     levels = shape.system.levels[:count]
     constants = [level.constant(shape.system.moments) for level in levels]
     centring = [
@@ -73,9 +60,45 @@ def with_level(
     return attrs.evolve(shape, choice=choice, curves=curves, source=None)
 
 
-def _shapes_units(gaps: Gaps, variance: Variance) -> Array:
-    """For each row or cluster of the regression, its place among the panel's."""
-    return gaps.units if variance.clusters is None else np.unique(variance.clusters[gaps.units])
+def _moments_of_l(
+    shape: Estimate, gaps: Gaps, doses: Array, variance: Variance
+) -> tuple[float, Array]:
+    """Its variance, and its covariance with each chosen coefficient, for the standardised Y."""
+    h = attrs.evolve(shape, coef=shape.curve.coef).predict(doses[:, None], shape.whole_curve)
+    of_mean = variance.of_mean(gaps.units, gaps.weights, h)
+    scores = (gaps.influence.scores - of_mean.scores) / shape.sample.unit
+    # The regression numbers its rows as it was given them, and its clusters in their labels' order.
+    own = gaps.units if variance.clusters is None else np.unique(variance.clusters[gaps.units])
+    products = partial(_products, scores[own])
+    return float(scores @ scores), shape.system.sandwich.sum_over_units([shape.score()], products)
+
+
+def _joined(
+    shape: Estimate,
+    used: slice,
+    variance_of_l: float,
+    with_chosen: Array,
+    freedom: float,
+    rng: np.random.Generator,
+) -> tuple[Array, Array]:
+    """The covariance and the draws of (e, L), where e has the candidates' `used` coefficients.
+
+    The rule has drawn e already. So L is drawn as its regression on the chosen candidate's errors,
+    plus independent noise. That is mostly the comparison units', with their `freedom`. L meets the
+    other candidates only through the chosen one, and they matter only to the critical value.
+    """
+    coef = _regression(shape.covariance, with_chosen)
+    sd = math.sqrt(max(variance_of_l - coef @ with_chosen, 0.0))
+    # Even quantiles, in a random order: Student's tails are too long for a thousand plain draws.
+    count = len(shape.errors.T)
+    noise = sd * stdtrit(freedom, (rng.permutation(count) + 1 / 2) / count)
+    errors = np.vstack([shape.curves.draws[used], coef @ shape.errors + noise])
+
+    covariance = shape.curves.covariance
+    with_all = covariance[used, shape.curve.slot] @ coef
+    with_all[shape.curve.slot] = with_chosen  # the same, but for the ridge
+    joint = np.block([[covariance[used, used], with_all[:, None]], [with_all, variance_of_l]])
+    return joint, errors
 
 
 def _products(other: Array, units: Array, scores: Array) -> Array:
@@ -84,7 +107,7 @@ def _products(other: Array, units: Array, scores: Array) -> Array:
 
 
 def _regression(covariance: Array, between: Array) -> Array:
-    """The slopes of L on errors with this covariance, whose covariance with L is `between`."""
+    """The coefficients of L on errors with this covariance, whose covariance with L is `between`."""
     sd = np.sqrt(np.abs(covariance.diagonal()))
     sd[sd == 0] = 1.0
     correlation = covariance / sd / sd[:, None] + RIDGE * np.eye(len(sd))

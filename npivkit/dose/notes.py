@@ -13,6 +13,17 @@ class PeriodOrder(Note):
     code, severity = "period-order", "caution"
 
 
+class MovedStarts(Note):
+    """Some starts are not among the panel's periods, and were moved to the next one. So the base is
+    the period before, which is taken to be untreated.
+
+    If a period's outcome covers the time from its date on, as a month's or a year's does, that base
+    is partly treated. Round each start down to its period, or set `anticipation=1`.
+    """
+
+    code, severity = "moved-starts", "info"
+
+
 class UnitsLeftOut(Note):
     """Some units of a panel have no part in the curve, for want of a value that it needs. A treated
     unit needs its outcome in the base period and in every period that is averaged.
@@ -38,8 +49,9 @@ class NoComparisonUnits(Note):
     """No unit is untreated while another is treated, so nothing shows the common trend. There is no
     overall effect, and the curve is the effect of each dose less that of the lowest.
 
-    Say so. Prefer `selection="bayes"`, since the band rests on slopes at the edge of the data. If
-    the cohorts start at different times, `comparison="not_yet"` may find comparisons.
+    Say so. The lowest dose is at the edge of the data, so prefer `selection="bayes"`, or give
+    `band` and `plot` a `reference` where many doses lie. If the cohorts start at different times,
+    `comparison="not_yet"` may find comparisons.
     """
 
     code, severity = "no-comparison-units", "caution"
@@ -57,10 +69,11 @@ class FewUnits(Note):
 
 
 class LoneUnit(Note):
-    """The treated units or the comparison units are in effect one unit, or one cluster. Its noise
-    cannot be measured, and the errors of the overall effect and of the curve leave it out.
+    """The treated units or the comparison units are in effect one unit, or one cluster; or much of
+    the trend rests on units that are each alone in their category. Their noise cannot be measured,
+    and the errors of the overall effect and of the curve leave it out.
 
-    Report the estimates without their errors, or use finer clusters if the design allows.
+    Use fewer or coarser controls, or finer clusters. Otherwise report the estimates without errors.
     """
 
     code, severity = "lone-unit", "unreliable"

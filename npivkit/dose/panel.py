@@ -10,6 +10,7 @@ import numpy as np
 from npivkit.kernel.arrays import Array
 
 NEVER = 2**40  # the start of a unit that is never treated
+SAME_DOSE = 1e-6  # doses this close, for their size, differ only by rounding in single precision
 
 
 @attrs.frozen(eq=False)
@@ -63,12 +64,14 @@ class Panel:
     def _cohort(self, start: int, is_seen: Array) -> Cohort:
         """Step 2: a comparison unit is outside the cohort, and untreated in the base and in t."""
         count, base = len(self.periods), start - 1 - self.anticipation
+        # It starts after t + anticipation; and after the cohort does, which covers the base.
         until = np.arange(count) if self.takes_not_yet else np.full(count, count - 1)
         comparisons = self._starting_after(np.maximum(until + self.anticipation, start))
         has_comparison = np.zeros(count, bool)
         if base >= 0 and (most := comparisons.max()):
             has_both = is_seen[:, :most] & is_seen[base, :most]
-            has_comparison = has_both.any(axis=1) & (has_both.argmax(axis=1) < comparisons)
+            earliest = has_both.argmax(axis=1)  # for each t, the first unit that has both outcomes
+            has_comparison = has_both.any(axis=1) & (earliest < comparisons)
         first, stop = self._starting_after(np.array([start, start - 1])).tolist()
         return Cohort(start, base, slice(first, stop), comparisons, has_comparison)
 

@@ -15,17 +15,21 @@ from npivkit.diagnostics.residuals import HeavyErrors
 from npivkit.diagnostics.variance import RareTerm
 from npivkit.dose.gaps import Gaps, own_controls
 from npivkit.dose.notes import TooFewDoses
-from npivkit.dose.panel import Panel
+from npivkit.dose.panel import SAME_DOSE, Panel
 from npivkit.dose.reading.formula import DoseFormula
 from npivkit.fitting.options import Options
 from npivkit.fitting.run import Model, run
 from npivkit.kernel.arrays import Array
-from npivkit.kernel.errors import NpivError
+from npivkit.kernel.errors import NotIdentifiedError, NpivError, TooLargeError
 from npivkit.kernel.notes import Note, listening, warn
-from npivkit.procedures.defaults import MANY_VALUES, SECOND_RULE
+from npivkit.procedures.defaults import SECOND_RULE
 from npivkit.procedures.lepski.rule import ShortLadder
 
-BEND = 'Give that control a spline, as in `controls="bs(z, df=5)"`.'
+BEND = (
+    'Add that control\'s square, as in `controls="z + I(z**2)"`; and its cube, if this note stays.'
+)
+CUBIC = 4  # values that the default curve needs
+FEW_DOSES = 6  # with fewer, a fit that fails is put down to that. It is what `bayes` needs
 SMALLER = (
     "Use a smaller `dim` or basis, or fewer `controls`: each cohort has its own slope on each."
 )
@@ -40,21 +44,23 @@ REMEDIES: dict[type[Note], str] = {
 
 
 def fit_shape(
-    panel: Panel, formula: DoseFormula, gaps: Gaps, options: Options, progress: bool
+    panel: Panel, formula: DoseFormula, gaps: Gaps, doses: Array, options: Options, progress: bool
 ) -> Model | None:
-    """None, with a note, if the doses are too few."""
-    try:
-        with listening(quietly=True):
-            model = _regression(panel, formula, gaps, options, progress)
-    except NpivError as error:
-        model = None
-        if _distinct_doses(panel, formula, gaps) >= MANY_VALUES:
-            if error.cause:  # its own remedy may name options of `fit`
-                raise NpivError(error.cause, remedy=SMALLER) from None
-            raise
+    """None, with a note, if the doses are too few. `doses` are those of `gaps`, as transformed."""
+    count, model = _distinct_doses(doses, gaps), None
+    if count > 1:
+        _require_clusters(panel, gaps)
+        try:
+            with listening(quietly=True):
+                model = _regression(panel, formula, gaps, options, progress)
+        except NpivError as error:
+            if not error.cause:  # an option is at fault, and not the data
+                raise
+            if count >= FEW_DOSES:
+                raise _with_our_remedy(error) from None
     # The trend drops out of this step only if every cohort keeps its slopes.
     if model is None or model.fit.level.omitted_linear(model.fit.sample):
-        warn(_too_few_doses(panel, formula, gaps))
+        warn(_too_few_doses(formula.dose, count, len(gaps.cohorts), options))
         return None
     for note in model.notes:
         if type(note) in REMEDIES:
@@ -62,6 +68,20 @@ def fit_shape(
         elif not isinstance(note, RareTerm):  # no error of a cohort's own term is reported
             warn(note)
     return model
+
+
+def _require_clusters(panel: Panel, gaps: Gaps) -> None:
+    if panel.clusters is not None and not np.ptp(panel.clusters[gaps.units]):
+        raise NpivError(
+            "All the treated units are in one cluster, so no variance can be estimated. Use finer "
+            "clusters if the design allows, or leave `cluster` out and say so."
+        )
+
+
+def _with_our_remedy(error: NpivError) -> NpivError:
+    """The remedies for a sieve that fails name options of `fit`."""
+    is_sieve = isinstance(error.__context__ or error, NotIdentifiedError | TooLargeError)
+    return NpivError(error.cause, remedy=SMALLER) if is_sieve else error
 
 
 def _regression(
@@ -103,25 +123,30 @@ def _cohort_slopes(panel: Panel, gaps: Gaps) -> Iterator[tuple[str, Array]]:
             yield f"{panel.controls[row - 1]} in cohort {start}", column
 
 
-def _distinct_doses(panel: Panel, formula: DoseFormula, gaps: Gaps) -> int:
+def _distinct_doses(doses: Array, gaps: Gaps) -> int:
     """About the most functions of the dose that differences within the cohorts can tell apart."""
-    doses = formula.transformed(panel.doses[gaps.units])
-    differences = sum(len(np.unique(doses[own])) - 1 for own in gaps.runs.slices)
-    return min(len(np.unique(doses)), 1 + differences)
+
+    def steps(values: Array) -> int:
+        return len(np.unique(np.rint((values - values.min()) / (SAME_DOSE * size)))) - 1
+
+    size = np.abs(doses).max() or 1.0
+    return 1 + min(steps(doses), sum(steps(doses[own]) for own in gaps.runs.slices))
 
 
-def _too_few_doses(panel: Panel, formula: DoseFormula, gaps: Gaps) -> Note:
-    count, name = _distinct_doses(panel, formula, gaps), formula.dose
-    where = "within a cohort" if len(gaps.cohorts) > 1 else "among the treated"
-    cause, remedy = f"`{name}` takes only one value {where}.", ""
-    if count >= MANY_VALUES:
+def _too_few_doses(name: str, count: int, cohorts: int, options: Options) -> Note:
+    where = "within a cohort" if cohorts > 1 else "among the treated"
+    cause = f"`{name}` takes only {count} values that can be compared {where}."
+    if count == 1:
+        cause, remedy = f"`{name}` takes only one value {where}.", ""
+    elif count >= FEW_DOSES:
         cause = f"The cohorts and the controls leave `{name}` too little variation of its own."
         remedy = "Leave out any control that follows from the dose, or fix a smaller `dim`."
-    elif count > 1:
-        cause = f"`{name}` takes only {count} values that can be compared {where}."
+    elif count >= CUBIC and (options.selection or options.dim):
+        remedy = "Leave `selection` and `dim` out, for a cubic."
+    else:
         remedy = 'For a line, pass `basis=nk.basis("bspline", degree=1), dim=2`.'
     return TooFewDoses(
         "There are too few distinct doses for a curve.",
-        f"{cause} The overall effect and the horizons need none.",
+        f"{cause} `by_horizon()` and any overall effect need none.",
         remedy,
     )

@@ -17,6 +17,7 @@ from npivkit.dose.variance import Variance
 from npivkit.dose.windows import Window, window_of
 from npivkit.fitting.options import Options
 from npivkit.fitting.run import Model
+from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.notes import warn
 from npivkit.procedures.estimate import Estimate
@@ -33,11 +34,16 @@ class Study:
     horizons: Sequence[int] | None  # those that the curve averages, if the user fixed them
     window: Window
     gaps: Gaps
+    doses: Array  # (units,): after any transform, or NaN for the untreated
     variance: Variance
     shape: Model | None  # None if the doses are too few
     # The same curve, with the error of its level. None also if there are no comparison units.
     levelled: Estimate | None
     by_horizon: Horizons
+
+    @property
+    def is_placebo(self) -> bool:
+        return self.horizons is not None and self.horizons[0] < self.by_horizon.base
 
     def overall(self, alpha: float) -> Effect | None:
         if not self.panel.has_comparisons:
@@ -69,15 +75,16 @@ def estimate_study(
     # Steps 6 and 7. The regression draws first, as `fit` would from the same seed. The horizons
     # have a stream of their own, so that their test does not depend on the rule.
     for_horizons = np.random.default_rng(copy.deepcopy(rng).integers(2**63))
-    shape, levelled = (
-        fit_shape(panel, formula, gaps, attrs.evolve(options, rng=rng), progress),
-        None,
+    doses, treated = np.full(len(panel.doses), np.nan), slice(panel.untreated, None)
+    doses[treated] = formula.transformed(panel.doses[treated], gaps.units - panel.untreated)
+    shape = fit_shape(
+        panel, formula, gaps, doses[gaps.units], attrs.evolve(options, rng=rng), progress
     )
+    levelled = None
     if shape and panel.has_comparisons:
-        doses = formula.transformed(panel.doses[gaps.units])
-        levelled = with_level(shape.fit, gaps, doses, variance, rng)
+        levelled = with_level(shape.fit, gaps, doses[gaps.units], variance, rng)
 
-    every = by_horizon(panel, formula, variance, options, for_horizons, progress)
+    every = by_horizon(panel, doses, variance, options, for_horizons, progress)
     for note in checks.pre_trends(every):
         warn(note)
     return Study(
@@ -86,6 +93,7 @@ def estimate_study(
         horizons=horizons,
         window=window,
         gaps=gaps,
+        doses=doses,
         variance=variance,
         shape=shape,
         levelled=levelled,

@@ -10,11 +10,12 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from npivkit.engine.sandwich import corrected_residuals
-from npivkit.engine.sandwich.variances import LEAST_FREEDOM, Vcov
+from npivkit.engine.sandwich.variances import Vcov
 from npivkit.kernel.arrays import Array
 from npivkit.questions.intervals import Effect
 
 LONE = 1.5  # effective units; with fewer, the noise of one is nearly all there is
+MOST_UNSEEN = 0.2  # of a variance. A 95% interval that lacks so much misses 8% of the time
 
 
 @attrs.frozen(eq=False)
@@ -25,9 +26,13 @@ class Influence:
     # (clusters,): what each square would be in the mean, if all errors were independent and had a
     # variance of one over the weight. Unlike the scores, these are not noisy.
     expected: Array
+    # The part of their total that no score shows, since the units behind it are fitted exactly.
+    unseen: float = 0.0
 
     def __add__(self, other: Influence) -> Influence:
-        return Influence(self.scores + other.scores, self.expected + other.expected)
+        return Influence(
+            self.scores + other.scores, self.expected + other.expected, self.unseen + other.unseen
+        )
 
     @property
     def se(self) -> float:
@@ -40,7 +45,11 @@ class Influence:
 
     @property
     def freedom(self) -> float:
-        return max(self.effective_units - 1, LEAST_FREEDOM)
+        return max(self.effective_units - 1, 1.0)
+
+    @property
+    def unseen_share(self) -> float:
+        return self.unseen / float(self.expected.sum())
 
 
 @attrs.frozen(eq=False)
@@ -63,18 +72,20 @@ class Variance:
             residuals: (regressions, units), times the roots of the weights.
             units: Their positions in the panel.
         """
-        codes = None
-        if self.clusters is not None:  # each regression's clusters are apart from the others'
-            codes = (self.clusters[units] + self.count * np.arange(len(z))[:, None]).ravel()
-        rows = z.swapaxes(1, 2).reshape(residuals.size, -1)
-        found = corrected_residuals(rows, residuals.ravel(), codes, self.vcov.power)
-        return found.reshape(residuals.shape)
+        return self._scaled(z, residuals, units, self.vcov.power) if self.vcov.power else residuals
+
+    def fitted_exactly(self, z: Array, values: Array, units: Array | slice) -> Array:
+        """The part of `values` in which a unit or cluster has a leverage of one, and no residual.
+
+        The arguments are as in `corrected`.
+        """
+        return np.asarray(values - self._scaled(z, values, units, 0.0))
 
     def influence(self, units: Array | slice, scores: Array, expected: Array) -> Influence:
         """From the two arrays of `Influence` for some units, to those for all clusters."""
-        if self.vcov.needs_hat and not self.vcov.power:  # HC1
+        if self.vcov.kind == "HC1":
             scores = scores * math.sqrt(self.count / (self.count - 1))
-        return Influence(self._summed(units, scores), self._summed(units, expected))
+        return Influence(self.summed(units, scores), self.summed(units, expected))
 
     def of_mean(self, units: Array, weights: Array, values: Array) -> Influence:
         """That of a weighted mean over these units: s (value - mean), where s is a unit's share."""
@@ -93,9 +104,17 @@ class Variance:
         pvalue = 2 * float(stdtr(freedom, -abs(estimate) / se)) if se else float(estimate == 0)
         return Effect(estimate, se, estimate - margin, estimate + margin, pvalue)
 
-    def _summed(self, units: Array | slice, values: Array) -> Array:
+    def summed(self, units: Array | slice, values: Array) -> Array:
+        """(clusters,), from a value for each of these units."""
         if self.clusters is not None:
             return np.bincount(self.clusters[units], values, self.count)
         sums = np.zeros(self.count)
         sums[units] = values
         return sums
+
+    def _scaled(self, z: Array, values: Array, units: Array | slice, power: float) -> Array:
+        codes = None
+        if self.clusters is not None:  # each regression's clusters are apart from the others'
+            codes = (self.clusters[units] + self.count * np.arange(len(z))[:, None]).ravel()
+        rows = z.swapaxes(1, 2).reshape(values.size, -1)
+        return corrected_residuals(rows, values.ravel(), codes, power).reshape(values.shape)

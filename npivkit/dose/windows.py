@@ -4,6 +4,8 @@ from collections.abc import Iterable, Sequence
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from npivkit.dose.panel import Cohort, Panel
 from npivkit.kernel.errors import NpivError
 
@@ -15,6 +17,7 @@ def checked_horizons(horizons: Any, anticipation: int) -> tuple[int, ...] | None
     """The user's `horizons`, rising."""
     if horizons is None:
         return None
+    horizons = horizons.tolist() if isinstance(horizons, np.ndarray) else horizons
     given = list(horizons) if isinstance(horizons, Iterable) else [horizons]
     if not given or not all(map(_is_whole, given)):
         raise NpivError(

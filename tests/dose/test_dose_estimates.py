@@ -208,6 +208,35 @@ def test_transforms_equal_columns_that_were_computed_first():
     assert_close(typed.by_horizon(), plain.by_horizon(), 1e-6)
 
 
+def test_a_transform_that_learns_has_one_scale_for_the_curve_and_the_horizons():
+    line = {"basis": nk.basis("bspline", degree=1), "dim": 2, "horizons": [3]}
+    effect = fitted(formula="y ~ scale(amount)", **line)
+    assert effect.by_horizon().loc[3, "slope"] == pytest.approx(
+        effect.average_derivative().estimate
+    )
+
+
+def test_a_contrast_with_no_dose_is_the_curve():
+    effect = fitted(dim=4)
+    step, band = effect.contrast(0, 2), effect.band([2], kind="pointwise")
+    assert_close([step.estimate, step.upper], [band.estimate[0], band.upper[0]])
+    assert_close(effect.band(reference=0).upper, effect.band().upper)
+
+
+def test_the_lowest_dose_is_that_before_any_transform():
+    data = panel(starts=(4,))
+    assert fitted(data, "y ~ I(-amount)").band().reference == (-data["amount"].min(),)
+
+
+def test_a_horizon_with_three_units_has_few_degrees_of_freedom_whatever_the_variance():
+    data = panel(103, [7] * 3 + [3, 0] * 50)
+    default, fixed = fitted(data), fitted(data, dim=4)
+    row = default.by_horizon().loc[-6]
+    assert (row["slope_upper"] - row["slope"]) / row["slope_se"] == pytest.approx(12.706, abs=1e-3)
+    assert default.test("parallel_trends") == fixed.test("parallel_trends")
+    assert fixed.by_horizon().loc[-6, "slope_band_upper"] == row["slope_band_upper"]
+
+
 def test_the_band_over_horizons_lies_between_the_pointwise_one_and_bonferroni():
     effect = fitted(panel(400), draws=4000)
     table = effect.by_horizon()

@@ -45,7 +45,11 @@ WAYS = {
     "no dose for the untreated": DATA.assign(amount=DATA["amount"].mask(NEVER)),
     "zero until the start": DATA.assign(amount=DATA["dose"]),
     "missing until the start": DATA.assign(amount=DATA["dose"].mask(DATA["dose"] == 0)),
-    "starts between periods": DATA.assign(first=DATA["first"].mask(~NEVER, DATA["first"] - 0.4)),
+    "a dose that was rounded": DATA.assign(amount=DATA["amount"] * (1 + 1e-15 * DATA["year"])),
+    "year.month as text": relabelled(lambda year: f"2019.{year - 1995}"),
+    "days within pandas periods": relabelled(quarter).assign(
+        first=[quarter(g).end_time.floor("D") if g else None for g in DATA["first"]]
+    ),
     "uneven periods": relabelled(lambda year: (year - 1990) ** 2, 0),
     "single precision": relabelled(lambda year: year / 12, 0).astype({"year": "float32"}),
     "digits as text": relabelled(lambda year: str(year - 1995), "0"),
@@ -103,6 +107,22 @@ def test_periods_in_a_stata_file(tmp_path):
 def test_text_with_no_order_is_sorted_and_said_to_be():
     effect = fitted(relabelled(lambda year: "abcdefg"[year - 2001]), dim=4)
     assert "order a, b, c, d, e, f, g." in notes(effect)["period-order"]
+    for label in (lambda year: f"t-{2009 - year}", lambda year: f"FY{(year - 4) % 100:02}"):
+        assert "period-order" in notes(fitted(relabelled(label), dim=4))
+
+
+def test_a_start_between_periods_counts_from_the_next():
+    effect = fitted(DATA.assign(first=DATA["first"].mask(~NEVER, DATA["first"] - 0.4)), dim=4)
+    assert effect.overall == plain().overall
+    assert "2002.6 counts as 2003" in notes(effect)["moved-starts"]
+
+
+def test_units_that_start_after_the_end_are_not_called_never_treated():
+    data = DATA.assign(first=DATA["first"].replace(2006, 2008))
+    assert "44 units untreated throughout" in fitted(data, dim=4).summary()
+    effect = fitted(data, dim=4, comparison="never", anticipation=1)
+    assert "22 of 44 untreated units" in notes(effect)["units-left-out"]
+    assert "within `anticipation`" in notes(effect)["units-left-out"]
 
 
 BAD = {
@@ -134,7 +154,7 @@ BAD = {
         changed(104, 2004, state=99),
         {"cluster": "state"},
     ),
-    "`id` = 100 has a positive `amount` in all its periods.*`start`": (DATA, {"start": None}),
+    "`id` = 100 has no `amount` of zero before.*`start`": (DATA, {"start": None}),
     "`first` holds 2003, which cannot be placed": (WAYS["dates"].assign(first=DATA["first"]), {}),
     "No unit has a positive `amount`": (DATA[NEVER], {}),
     "No treated unit is left. No base period": (DATA, {"anticipation": 9}),
@@ -143,12 +163,33 @@ BAD = {
         DATA.assign(y=DATA["y"].mask(~NEVER & (DATA["year"] == 2007))),
         {},
     ),
-    "differ in `C.kind..T.c.` as no comparison units do": (
+    "for 1 unit of the cohort.*differ in `C.kind..T.c.` as no comparison units do": (
         changed(102, 0, kind="c"),
         {"controls": "z + C(kind)"},
     ),
     "This is no panel": (DATA[DATA["year"] == 2004], {}),
     "has one cluster": (DATA.assign(state=1), {"cluster": "state"}),
+    "All the treated units are in one cluster": (
+        DATA.assign(state=DATA["id"] * NEVER),
+        {"cluster": "state"},
+    ),
+    "even where 0 is a period": (relabelled(lambda year: year - 2003), {}),
+    "first period. No rows are left": (
+        DATA.assign(z=DATA["z"].mask(DATA["year"] == 2001)),
+        {"controls": "z"},
+    ),
+    "no finite value at a dose of 0": (DATA, {"formula": "y ~ np.log(amount - 1)"}),
+    "depends on which units are in the sample": (
+        DATA,
+        {"formula": "y ~ I(amount - amount.mean())", "horizons": [3]},
+    ),
+    '"y ~ amount.z" has no such term': (DATA, {"formula": "y ~ amount*z"}),
+    '"y ~ C.amount." has no such term': (DATA, {"formula": "y ~ C(amount)"}),
+    "Keep `grid` inside": (
+        DATA.assign(amount=DATA["amount"].round()),
+        {"grid": [0, 1], "dim": 2, "basis": nk.basis("bspline", degree=1)},
+    ),
+    "each cohort has its own slope": (DATA, {"dim": 70}),
     "one grouping": (DATA, {"cluster": ["state", "year"]}),
     "Name one column for each of `unit` and `time`": (DATA, {"time": None}),
     "needs no fixed effects": (DATA, {"formula": "y ~ amount | id + year"}),
@@ -198,10 +239,10 @@ def test_whatever_else_is_left_out_is_counted():
     assert "2 of 68 treated units" in said["units-left-out"]
     assert "1 of 22 untreated units serve in no comparison" in said["units-left-out"]
     said = notes(fitted(panel(starts=(1, 3, 5)), dim=4))["cohorts-left-out"]
-    assert "No base period before the start: 30 units that start in 2001" in said
-    assert "No comparison units: 30 units that start in 2005" in said
+    assert "No base period before the start: 30 units starting in or before 2001" in said
+    assert "outcomes needed: 30 units starting in 2005" in said
     assert "3 periods with no comparison units: 2005, 2006 and 2007" in said
-    assert "22 units that start in 2006" in notes(fitted(horizons=range(3)))["cohorts-left-out"]
+    assert "22 units starting in 2006" in notes(fitted(horizons=range(3)))["cohorts-left-out"]
     assert "3 rows with no unit" in notes(fitted(changed(103, 2005, id=np.nan)))["dropped-rows"]
     assert "`I(2 * z)`" in notes(fitted(controls="z + I(2 * z)"))["collinear-terms"]
 

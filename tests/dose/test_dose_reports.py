@@ -70,6 +70,27 @@ def test_the_remedy_for_a_few_doses_works():
 
 
 @allow_warnings
+def test_five_doses_carry_a_cubic_but_not_bayes():
+    data = in_steps(DATA, 5)
+    assert "Leave `selection`" in notes(fitted(data, selection="bayes"))["too-few-doses"]
+    assert fitted(data).dim == 4
+
+
+@allow_warnings
+@pytest.mark.parametrize(
+    ("each", "cluster", "is_told"),
+    [(1, None, True), (3, None, False), (1, "group", False), (3, "side", True)],
+)
+def test_comparison_units_that_a_control_fits_exactly_are_told_of(each, cluster, is_told):
+    """Clusters that hold a category's units on both sides see that noise, in the gaps."""
+    data = panel(20 * (5 + each), [0] * each + [2] * 5, 2)
+    data = data.eval(f"group = (id - 100) // {5 + each}\nside = 2 * group + (first > 0)")
+    effect = fitted(data, controls="C(group)", cluster=cluster, dim=4)
+    assert ("fit some comparison" in notes(effect).get("lone-unit", "")) == is_told
+    assert effect.by_horizon()["level_se"].isna().all() == is_told
+
+
+@allow_warnings
 def test_a_control_that_copies_the_dose_leaves_no_curve():
     data = DATA.eval("copy = amount + (first == 0) * z")
     assert "too little variation" in notes(fitted(data, controls="copy"))["too-few-doses"]
@@ -92,8 +113,8 @@ def test_a_bent_control_is_told_of_and_the_remedy_works():
     noise = 0.3 * np.random.default_rng(0).normal(size=len(data))
     data["y"] = (data["year"] == 2002) * (data["amount"] + 0.3 * data["z2"] ** 2) + noise
     said = notes(fitted(data, controls="z2"))["unbent-control"]
-    assert "bs(z, df=5)" in said and "bend_controls" not in said
-    mended = fitted(data, controls="bs(z2, df=5)")
+    assert "z + I(z**2)" in said and "bend_controls" not in said
+    mended = fitted(data, controls="z2 + I(z2**2)")
     assert "unbent-control" not in notes(mended) and mended.test("linear").pvalue > 0.05
 
 

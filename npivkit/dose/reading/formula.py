@@ -11,6 +11,7 @@ import numpy as np
 from npivkit.data.formulas.layout import Layout, Side
 from npivkit.data.memory import Encoded, encode
 from npivkit.data.sources import Grouping, with_grouping
+from npivkit.data.tables.cleaning import clean
 from npivkit.data.tables.column import Column
 from npivkit.data.tables.table import Table
 from npivkit.kernel.arrays import Array
@@ -35,13 +36,14 @@ class DoseFormula:
                 "A dose-response curve takes no instruments, and needs no fixed effects: those of "
                 f"units and periods drop out of its differences. {SHAPE}"
             )
-        layout = parse(formula, table.names, controls)
+        # As a line, any terms are read, so that what is wrong with them can be said here.
+        layout = attrs.evolve(parse(formula, table.names, controls, is_linear=True), is_line=False)
         side = layout.regressors
-        if len(names := sorted(layout.columns_in(side.smooth_code))) > 1 or len(side.smooth) > 1:
-            listing = ", ".join(f"`{name}`" for name in names)
+        if len(names := sorted(layout.columns_in(side.smooth_code))) != 1 or len(side.smooth) > 1:
             raise NpivError(
-                f"The dose must be one term in one column, and this formula has {listing}. {SHAPE} "
-                "If the dose is made from several columns, compute it first."
+                f'The dose must be one term in one column, and "{formula}" has no such term, or '
+                f"several. {SHAPE} The curve needs no powers, and no dummy for the periods after "
+                "the start. If the dose is made from several columns, compute it first."
             )
         if names[0] in layout.columns_in(side.linear):
             raise NpivError(
@@ -66,6 +68,10 @@ class DoseFormula:
         return self.layout.aliases([self._dose_code])[0]
 
     @property
+    def is_transformed(self) -> bool:
+        return self._dose_code != self.dose_alias
+
+    @property
     def controls(self) -> list[str]:
         return list(map(self.layout.label, self.layout.regressors.linear))
 
@@ -85,9 +91,26 @@ class DoseFormula:
         column = Column(self.layout.label(self.dose_alias), doses)
         return dict.fromkeys(self.layout.aliases([self._dose_code]), column)
 
-    def transformed(self, doses: Array) -> Array:
-        """Treated units' doses, on the scale of the curve."""
-        return self._encoded(self.dose_columns(doses), self._dose_code).block().column(0)
+    def transformed(self, doses: Array, in_curve: Array) -> Array:
+        """Treated units' doses, on the scale of the curve.
+
+        A transform such as `scale` learns from the doses `in_curve`, as the curve's own does.
+        """
+        learnt = self._encoded(self.dose_columns(doses[in_curve]), self._dose_code)
+        encoder, data = learnt.encoder, clean(self.dose_columns(doses), learnt.encoder.uses, None)
+        (values,) = encoder.run(encoder.steps[self._dose_code,], data)
+        if not np.isfinite(values).all():
+            raise NpivError(
+                f"`{self.dose}` has no finite value at a dose of "
+                f"{doses[np.argmin(np.isfinite(values))]:g}. Use a transform that every positive "
+                "dose has."
+            )
+        if np.abs(values[in_curve] - learnt.numbers[self._dose_code]).max() > 1e-9 * np.ptp(values):
+            raise NpivError(
+                f"`{self.dose}` depends on which units are in the sample, and that differs between "
+                "horizons. Compute it as a column first, with zero for the untreated."
+            )
+        return values
 
     def covariates(self, columns: Mapping[str, Column], rows: Array) -> Encoded:
         """The controls and weights, in the rows that a mask picks. Its outcome is a constant."""

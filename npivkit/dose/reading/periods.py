@@ -13,13 +13,15 @@ import numpy as np
 from npivkit.data.tables.column import Column
 from npivkit.data.tables.dates import in_days
 from npivkit.data.tables.text import as_number, is_missing
-from npivkit.dose.notes import PeriodOrder
+from npivkit.dose.notes import MovedStarts, PeriodOrder
 from npivkit.dose.panel import NEVER
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.notes import warn
 
 DIGITS = re.compile(r"\d+")
+SIGNED = re.compile(r"(^|\b[a-z]\s?)-\s?\d", re.I)  # as in "t-2", but not in "wave-2"
+YEAR_AND_MONTH = re.compile(r"\d{4}\.\d\d?")
 
 
 @attrs.frozen(eq=False)
@@ -66,14 +68,32 @@ class Periods:
                 f"`{self.column.name}`, {self.labels[0]} to {self.labels[-1]}. Write each start as "
                 "its period is written. Zero, infinity or a missing value means never."
             )
-        # Single precision, as in Stata's files, can leave a start just past its period.
         steps = np.diff(self.times)
-        times = times - 1e-3 * steps.min()
+        slack = 1e-3 * steps.min()  # single precision can leave a start just beside its period
+        places = self._ends(slack).searchsorted(times)
+        is_within = (places > 0) & (places < len(self.times))
+        is_moved = is_within & (times < self.times[np.minimum(places, len(steps))] - slack)
+        if is_moved.any():
+            j = int(np.argmax(is_moved))
+            note = MovedStarts(
+                f"Values of `{starts.name}` that lie between periods count from the next.",
+                f"So {labels[j]} counts as {self.labels[places[j]]}, and the period before is "
+                "taken to be untreated.",
+                "If it is partly treated, round the starts down, or set `anticipation=1`.",
+            )
+            warn(note)
         beyond = np.maximum(np.rint((times - self.times[-1]) / steps[-1]), 1)
-        places = np.where(
-            times > self.times[-1], len(steps) + beyond, self.times.searchsorted(times)
+        return np.asarray(
+            np.minimum(np.where(places > len(steps), len(steps) + beyond, places), NEVER)
         )
-        return np.asarray(np.minimum(places, NEVER))
+
+    def _ends(self, slack: float) -> Array:
+        """The last start that lies in each period. Only pandas' periods say how long they last."""
+        assert self.times is not None
+        if not _are_pandas_periods(self.column):
+            return self.times + slack
+        ends = np.array([(period + 1).start_time for period in self.column.values], "M8[us]")
+        return np.asarray(np.sort(in_days(ends)) - slack)
 
 
 def distinct_values(column: Column) -> tuple[Array, Column]:
@@ -95,16 +115,24 @@ def _means_never(value: Any) -> bool:
     return not is_date and (is_missing(value) or as_number(value) in (0, math.inf))
 
 
+def _are_pandas_periods(distinct: Column) -> bool:
+    return all(hasattr(value, "start_time") for value in distinct.values[:1])
+
+
 def _are_dates(distinct: Column) -> bool:
-    is_pandas_period = all(hasattr(value, "start_time") for value in distinct.values[:1])
-    return is_pandas_period or distinct.values.dtype.kind == "m" or distinct.holds_dates
+    return (
+        _are_pandas_periods(distinct) or distinct.values.dtype.kind == "m" or distinct.holds_dates
+    )
 
 
 def _times(distinct: Column) -> Array | None:
     """The distinct values as numbers, if they are numbers or dates."""
     if _are_dates(distinct):
         return in_days(distinct.dates(is_local=True))
-    numbers = np.array([as_number(value) for value in distinct.values.tolist()], float)
+    values = distinct.values.tolist()
+    if any(isinstance(v, str) and YEAR_AND_MONTH.fullmatch(v) and v[-3:] == ".10" for v in values):
+        return None  # "2019.10" follows "2019.9"
+    numbers = np.array([as_number(value) for value in values], float)
     return None if np.isnan(numbers).any() else numbers
 
 
@@ -140,7 +168,10 @@ def _in_time_order(labels: Sequence[str], name: str) -> list[str]:
     order = sorted(labels, key=key)
     counts = [len(digits) for digits in DIGITS.findall(order[0])]
     has_one_pattern = DIGITS.split(order[0]) == DIGITS.split(order[-1])
-    if not has_one_pattern or (len(counts) > 1 and 4 not in counts):
+    is_clear = has_one_pattern and (len(counts) == 1 or 4 in counts) and not SIGNED.search(order[0])
+    if is_clear and counts == [2]:  # "FY99" may come before "FY00"
+        is_clear = np.diff([key(label)[1][0] for label in order]).max(initial=0) < 50
+    if not is_clear:
         shown = ", ".join(order if len(order) <= 8 else [*order[:5], "...", order[-1]])
         note = PeriodOrder(
             f"The periods of `{name}` were taken in the order {shown}.",

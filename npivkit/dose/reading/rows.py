@@ -67,14 +67,15 @@ class PanelRows:
         names = (f"`{c.name}` = {value_at(c, row)}" for c in self.unit_columns)
         return f"The unit with {' and '.join(names)}"
 
-    def constant(self, values: Array, column: Column, remedy: str) -> Array:
+    def constant(self, values: Array, column: Column, remedy: str, tolerance: float = 0.0) -> Array:
         """(units,): the one value that each unit has, or NaN. Missing values are passed over.
 
         Args:
             values: (periods, units), made from `column`.
+            tolerance: The share by which positive values may differ, and still count as one.
         """
         low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-        if (varies := low < high).any():
+        if (varies := low * (1 + tolerance) < high).any():
             j = int(np.argmax(varies))
             periods = sorted(int(np.argmax(values[:, j] == end[j])) for end in (low, high))
             first, second = (

@@ -172,7 +172,11 @@ def _covariates(
     """The controls and weights in the units' first periods; and the units that have them all."""
     first_rows, is_first = rows.first_rows, np.zeros(len(rows.unit_columns[0].values), bool)
     is_first[first_rows] = True
-    covariates = formula.covariates(columns, is_first)
+    try:
+        covariates = formula.covariates(columns, is_first)
+    except NpivError as error:
+        where = "Controls and weights are taken in each unit's first period."
+        raise NpivError(f"{where} {error.cause or error}") from None
     for note in notes_about_labels(covariates.encoder, columns):
         warn(note)
     return covariates, np.argsort(first_rows)[covariates.data.kept]

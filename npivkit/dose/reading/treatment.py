@@ -5,7 +5,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from npivkit.data.tables.column import Column
-from npivkit.dose.panel import NEVER
+from npivkit.dose.panel import NEVER, SAME_DOSE
 from npivkit.dose.reading.rows import PanelRows, value_at
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
@@ -42,7 +42,7 @@ def treatment_of(
     if (has_stopped := is_zero & (times > first)).any():
         remedy = "Treatment must go on once it starts. Drop the unit's periods from then on."
         _refuse(rows, has_stopped, dose, ", after a positive dose", remedy)
-    doses = rows.constant(np.where(is_positive, given, np.nan), dose, ONE_DOSE)
+    doses = rows.constant(np.where(is_positive, given, np.nan), dose, ONE_DOSE, SAME_DOSE)
 
     if start is not None:
         starts = rows.constant(rows.arranged(rows.periods.of_starts(start)), start, ONE_START)
@@ -53,12 +53,12 @@ def treatment_of(
     has_zero = is_zero.any(axis=0)
     if is_positive.any() and not (has_zero & (first < NEVER)).any():
         raise NpivError(
-            f"{rows.unit(int(np.argmin(first)))} has a positive `{dose.name}` in all its periods, "
-            "like every treated unit, so nothing says when treatment starts. Name a column with "
-            "each unit's first treated period as `start`, or set the dose to zero before then."
+            f"{rows.unit(int(np.argmin(first)))} has no `{dose.name}` of zero before its positive "
+            "one, like every treated unit, so nothing says when treatment starts. Name a column "
+            "with each unit's first treated period as `start`, or set the dose to zero before then."
         )
-    # A unit that is not seen just before its first dose may have started at any time since its last
-    # zero. That covers its base, so it gets no gap.
+    # A unit with a zero in period 2, nothing in 3 and a dose in 4 may have started in 3. So it is
+    # known to be untreated only until 2, less any anticipation. Its base is later: it gets no gap.
     last_zero = np.where(has_zero, len(given) - 1 - is_zero[::-1].argmax(axis=0), -1)
     known_until = last_zero - anticipation * (first < NEVER)
     return Treatment(
@@ -77,6 +77,11 @@ def _require_agreement(
             "A start of zero, infinity or a missing value means never. Set the dose of such units "
             "to zero, or give them their start."
         )
+        if "0" in rows.periods.labels:
+            remedy = (
+                "A start of zero means never, even where 0 is a period. If they start then, add "
+                "the same to `time` and to every real start. If not, set their dose to zero."
+            )
         _refuse(rows, is_bad, dose, f"{said} is never treated", remedy)
     if (is_bad := is_zero & has_started).any():
         remedy = "Correct one of them. A unit with no dose at all has a start of zero, for never."

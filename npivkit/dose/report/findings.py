@@ -54,8 +54,3 @@ class Findings:
         if len(every) > 2 and every[-1] - every[0] < len(every):
             return f"{every[0]} to {every[-1]}"
         return ", ".join(map(str, every))
-
-    @property
-    def is_placebo(self) -> bool:
-        horizons = self.study.horizons
-        return horizons is not None and horizons[0] < self.study.by_horizon.base

@@ -103,8 +103,8 @@ class DoseResponse:
         return self._curve.shape.average_derivative(deriv=deriv, alpha=alpha, population=population)
 
     def contrast(self, a: Any, b: Any, *, alpha: float = 0.05) -> Effect:
-        """The effect of the dose `b`, less that of the dose `a`."""
-        return self._curve.shape.contrast(a, b, alpha=alpha)
+        """The effect of the dose `b`, less that of the dose `a`, which may be 0 for none."""
+        return self._curve.contrast(a, b, alpha)
 
     def test(self, null: str) -> TestResult:
         """A p-value, with a sentence that says what was tested.
@@ -126,7 +126,8 @@ class DoseResponse:
         `level` is the overall effect at that horizon alone, and `slope` is that of a line in the
         dose. Each has its `_se`; a pointwise `_lower` and `_upper`; and a `_band_lower` and
         `_band_upper`, which hold over all the horizons at once. `units` and `cohorts` count the
-        treated behind each row. What cannot be estimated is NaN.
+        treated behind each row. What cannot be estimated is NaN. The bands use HC3 and Student's t,
+        whatever `vcov` is.
         """
         import pandas as pd
 
@@ -149,7 +150,7 @@ class DoseResponse:
         """
         from npivkit.dose.report.plots import plot_curve
 
-        return plot_curve(self._curve, ax, alpha, kind, reference)
+        return plot_curve(self._curve, self._study.is_placebo, ax, alpha, kind, reference)
 
     def plot_horizons(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
         """Draw `by_horizon`, the levels beside the slopes, and return the axes.

@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from npivkit.dose.checks import serving
+from npivkit.dose.panel import NEVER
 from npivkit.dose.report.findings import Findings
 from npivkit.questions.linearity import Linearity
 from npivkit.questions.shared.targets import coverage
@@ -51,7 +53,10 @@ def summarise(found: Findings, alpha: float) -> list[Section]:
         bounds = f"These bounds are those of the {coverage(alpha)} uniform bands."
         if curve.reference is not None:
             bounds += f" The curve is less its value at the lowest dose, {curve.reference[0]:.4g}."
-        along = [at_quantiles(fit, answer), sentences(bounds, CONSTRAINED * fit.is_restricted)]
+        along = [
+            at_quantiles(fit, answer),
+            f"{bounds} {CONSTRAINED}" if fit.is_restricted else bounds,
+        ]
         tests = [
             _is_it_flat(found.flatness, alpha),
             is_it_a_line(fit, found.linearity, [answer], alpha),
@@ -64,7 +69,7 @@ def summarise(found: Findings, alpha: float) -> list[Section]:
         *filter(None, tests),
         _are_trends_parallel(found, alpha),
     ]
-    title = "Placebo curve" if found.is_placebo else "Dose-response"
+    title = "Placebo curve" if study.is_placebo else "Dose-response"
     sections = with_warnings(Section(f"{title}, by difference-in-differences", parts), found.notes)
     sections += [_assumptions(found), _cohorts(found)]
     if not curve:
@@ -99,12 +104,13 @@ def _facts(found: Findings) -> list[tuple[str, str]]:
 
 
 def _compared_with(found: Findings) -> str:
-    panel = found.study.panel
+    study, panel = found.study, found.study.panel
     if not panel.has_comparisons:
-        return "each other alone, as no unit is untreated"
-    if not panel.untreated:
+        return "each other alone"
+    if not (count := serving(panel, study.window, study.gaps)):
         return "the cohorts that are not yet treated"
-    never = f"{counted(panel.untreated, 'unit')} never treated"
+    is_ever = panel.starts[panel.untreated - 1] < NEVER
+    never = f"{counted(count, 'unit')} {'untreated throughout' if is_ever else 'never treated'}"
     if panel.takes_not_yet and len(panel.cohorts) > 1:
         return f"{never}, and the cohorts not yet treated"
     return never
@@ -130,8 +136,9 @@ def _assumptions(found: Findings) -> Section:
     parts = [LEVEL_ASSUMES if study.panel.has_comparisons else DIFFERENCE_ASSUMES, SLOPE_ASSUMES]
     if len(study.gaps.cohorts) > 1:
         parts += [ONE_SHAPE, UNEQUAL_WINDOWS if study.horizons is None else ""]
-    placebo = "These horizons lie before treatment, so the curve should be zero at every dose."
-    return Section("What it assumes", [sentences(placebo * found.is_placebo, *parts)])
+    if study.is_placebo:
+        parts.insert(0, "These horizons lie before treatment, so the curve should be zero.")
+    return Section("What it assumes", [sentences(*parts)])
 
 
 def _cohorts(found: Findings) -> Section:

@@ -133,10 +133,8 @@ def corrected_residuals(z: Array, u: Array, codes: Array | None, power: float) -
         z: (rows, rank), the root of the hat matrix.
         u: (rows,), the residuals, times the roots of any weights.
         codes: (rows,), each row's cluster, in any order. With None, each row is its own.
-        power: p, which is `Vcov.power`.
+        power: p. At zero, it only takes from u what a cluster's own rows would fit exactly.
     """
-    if not power:
-        return u
     if codes is None:
         corrected: Array = u * _inflation(row_squares(z), power)
         return corrected
@@ -162,7 +160,7 @@ def _corrected_runs(z: Array, u: Array, first: Array, counts: Array, power: floa
 def _inflation(leverage: Array, power: float) -> Array:
     """(1 - leverage)^-power, or zero at a leverage of one."""
     factors: Array = np.where(leverage < FULL, 1 - leverage, np.inf) ** -power
-    return factors
+    return factors if power else factors * (leverage < FULL)
 
 
 def _corrected(z: Array, u: Array, power: float) -> Array:
