@@ -107,7 +107,7 @@ def _products(other: Array, units: Array, scores: Array) -> Array:
 
 
 def _regression(covariance: Array, between: Array) -> Array:
-    """The coefficients of L on errors with this covariance, whose covariance with L is `between`."""
+    """The coefficients of L on errors of this covariance. `between` is theirs with L."""
     sd = np.sqrt(np.abs(covariance.diagonal()))
     sd[sd == 0] = 1.0
     correlation = covariance / sd / sd[:, None] + RIDGE * np.eye(len(sd))

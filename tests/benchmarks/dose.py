@@ -1,6 +1,6 @@
 """Dose-response curves: how often the bands cover, and how often parallel trends are rejected.
 
-python tests/benchmarks/dose.py [--reps 400] [DESIGN ...]
+python tests/benchmarks/dose.py [--reps 1000] [DESIGN ...]
 
 Prints the Markdown table of docs/validation.md. Trends are parallel in every design.
 """
@@ -49,6 +49,7 @@ class Design(NamedTuple):
     clusters: int = 0  # of unequal sizes. They share shocks, their start, and half of their dose
     missing: float = 0.0
     has_controls: bool = False  # two, skewed and correlated, with weights
+    late: int = 0  # units that start in the last period, and alone reach the earliest horizons
     is_rough: bool = False  # errors are a random walk of t(5) steps, larger at larger doses
 
 
@@ -67,6 +68,7 @@ DESIGNS = {
     "missing outcomes": Design("S", drift=0.2, missing=0.08),
     "controls and weights": Design("hump", 1000, has_controls=True),
     "150 units, 20 periods": Design("log", 150, 20, (8, 10, 12, 14, 16), is_rough=True),
+    "a late cohort of three": Design("hump", 200, 15, (4,), 0.5, late=3),
     "no comparison units": Design(starts=(4,), untreated=0),
 }
 
@@ -81,6 +83,7 @@ def draw(design, rng, units):
         )
     start = rng.choice(design.starts, groups)
     start[rng.permutation(groups)[: round(design.untreated * groups)]] = NEVER
+    start[np.flatnonzero(start < NEVER)[: design.late * units // design.units]] = design.periods - 1
     dose = design.doses(rng, start)[cluster]
     start, shape = start[cluster], (units, design.periods)
     noise = rng.normal(size=shape)
@@ -184,7 +187,7 @@ def row(name, rates):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("designs", nargs="*", default=list(DESIGNS))
-    parser.add_argument("--reps", type=int, default=400)
+    parser.add_argument("--reps", type=int, default=1000)
     arguments = parser.parse_args()
     header = ["Design", "Curve", "Slope", "Overall", "Levels by horizon", "Slopes by horizon"]
     header += ["Parallel trends rejected", "Another warning"]

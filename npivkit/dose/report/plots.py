@@ -62,7 +62,9 @@ def plot_horizons(study: Study, notes: Sequence[Note], ax: Any, alpha: float) ->
             "There is nothing to draw: levels need comparison units, and slopes need doses that "
             "differ within a cohort. Add untreated units to the panel."
         )
-    given, (ax, grid) = ax, axes_for(ax, 1, len(shown), fewest_columns=1)
+    _, grid = axes_for(ax, 1, len(shown) if ax is None else 2, fewest_columns=1)
+    for spare in grid[0, len(shown) :]:
+        spare.set_axis_off()
     for panel, name in zip(grid[0], shown, strict=False):
         _draw_horizons(panel, found.horizons, columns, name, alpha)
         panel.plot(found.base, 0, "o", mec="0.2", mfc="white", ms=4, label="Base period")
@@ -71,7 +73,7 @@ def plot_horizons(study: Study, notes: Sequence[Note], ax: Any, alpha: float) ->
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))
         label_axes(panel, "periods since the start", labels[name])
     legend(grid[0, 0])
-    return mark(grid[0] if given is None else ax, notes)
+    return mark(grid[0] if ax is None else ax, notes)
 
 
 def _draw_horizons(
