@@ -97,9 +97,16 @@ def _slope(panel: Panel, gaps: Gaps, doses: Array, variance: Variance) -> Quanti
     (residuals,) = variance.corrected(z[None], (y - slope * x)[None], gaps.units)
     influence = variance.influence(gaps.units, x * residuals / squares, (x / squares) ** 2)
     parameters = round(np.vdot(z, z))  # the trace of the hat matrix
-    if len(x) == parameters or influence.effective_units < LONE:
+    if len(x) == parameters:
         return Quantity(slope)
-    return Quantity(slope, min(influence.freedom, len(x) - parameters), influence.scores)
+    if influence.effective_units < LONE:
+        unseen = variance.fitted_exactly(z[None], x[None], gaps.units)
+        if np.sum(unseen**2) > MOST_UNSEEN * squares:
+            return Quantity(slope)
+    # A line through a curve leaves its largest residuals at the far doses, which also count
+    # most. The variance then rests on fewer units than the doses alone would say.
+    freedom = min(influence.freedom, influence.observed_freedom, len(x) - parameters)
+    return Quantity(slope, freedom, influence.scores)
 
 
 def _cohort_bases(panel: Panel, gaps: Gaps, roots: Array) -> Array:

@@ -48,6 +48,13 @@ class Influence:
         return max(self.effective_units - 1, 1.0)
 
     @property
+    def observed_freedom(self) -> float:
+        """Satterthwaite's figure from the scores, whose fourth powers show the variance's noise."""
+        squares = self.scores**2
+        fourths = float(squares @ squares)
+        return 2 * float(squares.sum()) ** 2 / fourths if fourths else math.inf
+
+    @property
     def unseen_share(self) -> float:
         return self.unseen / float(self.expected.sum())
 

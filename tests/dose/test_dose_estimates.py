@@ -237,6 +237,14 @@ def test_a_horizon_with_three_units_has_few_degrees_of_freedom_whatever_the_vari
     assert fixed.by_horizon().loc[-6, "slope_band_upper"] == row["slope_band_upper"]
 
 
+def test_a_slope_has_an_error_unless_one_unit_alone_gives_it():
+    far = DATA["amount"].mask(DATA["id"] == 100, 30)
+    assert fitted(DATA.assign(amount=far), dim=4).by_horizon()["slope_se"].notna().all()
+    alone = (DATA["first"] > 0) * 1 + (DATA["id"] == 100)
+    row = fitted(DATA.assign(amount=alone)).by_horizon().loc[0]
+    assert np.isfinite(row["slope"]) and np.isnan(row["slope_se"])
+
+
 def test_the_band_over_horizons_lies_between_the_pointwise_one_and_bonferroni():
     effect = fitted(panel(400), draws=4000)
     table = effect.by_horizon()
