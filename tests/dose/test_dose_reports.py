@@ -27,6 +27,7 @@ def test_a_sound_panel_draws_no_warning_and_its_summary_answers_first():
         "300 units in 3 cohorts, which start from 2003 to 2006",
         "100 units never treated, and the cohorts not yet treated",
         f"Overall effect {effect.overall.estimate:.4g}",
+        "slope's can be too narrow",
         "Test of a flat curve: p < 0.001",
         "Test of linearity: p < 0.001",
         "parallel trends are not rejected",

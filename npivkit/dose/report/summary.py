@@ -7,6 +7,7 @@ import numpy as np
 from npivkit.dose.checks import serving
 from npivkit.dose.panel import NEVER
 from npivkit.dose.report.findings import Findings
+from npivkit.procedures.defaults import SECOND_RULE, may_offer_second_rule
 from npivkit.questions.linearity import Linearity
 from npivkit.questions.shared.targets import coverage
 from npivkit.report.details import details
@@ -37,6 +38,7 @@ SLOPE_ASSUMES = (
     "A slope is the effect of more dose only if, besides, units at different doses would respond "
     'alike to the same dose ("strong parallel trends"). No pre-trend can show that.'
 )
+NARROW = f'At a small J the slope\'s can be too narrow: check with `selection="{SECOND_RULE}"`.'
 ONE_SHAPE = "The cohorts are taken to share one shape, each at a level of its own."
 UNEQUAL_WINDOWS = "Early cohorts average over more periods, unless `horizons` fixes the window."
 
@@ -51,6 +53,9 @@ def summarise(found: Findings, alpha: float) -> list[Section]:
         if answer.average:
             effects.append(effect_row(average_label(curve.model, 0), answer.average))
         bounds = f"These bounds are those of the {coverage(alpha)} uniform bands."
+        is_from_a_ladder = fit.settings.dim is None and fit.level.free is None
+        if is_from_a_ladder and may_offer_second_rule(fit.system.problem):
+            bounds += f" {NARROW}"
         if curve.reference is not None:
             bounds += f" The curve is less its value at the lowest dose, {curve.reference[0]:.4g}."
         along = [
