@@ -71,7 +71,7 @@ def summarise(found: Findings, alpha: float) -> list[Section]:
         Grid(_facts(found)),
         *([Grid(effects, EFFECT_HEADER)] if effects else []),
         *along,
-        *filter(None, tests),
+        *([sentences(*tests)] if tests else []),
         _are_trends_parallel(found, alpha),
     ]
     title = "Placebo curve" if study.is_placebo else "Dose-response"
