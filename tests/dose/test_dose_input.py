@@ -26,7 +26,7 @@ def relabelled(label, never=None):
 def changed(unit, year, **values):
     data = DATA.copy()
     for name, value in values.items():
-        data[name] = data[name].mask((data["id"] == unit) & (data["year"] >= year), value)
+        data[name] = np.where((data["id"] == unit) & (data["year"] >= year), value, data[name])
     return data
 
 
@@ -37,7 +37,7 @@ def quarter(year):
 SEASONS = ["sow", "grow", "reap", "mill", "bake", "sell", "eat"]
 WAYS = {
     "missing for never": DATA.assign(first=DATA["first"].mask(NEVER)),
-    "infinity for never": DATA.assign(first=DATA["first"].mask(NEVER, np.inf)),
+    "infinity for never": DATA.assign(first=np.where(NEVER, np.inf, DATA["first"])),
     "nullable integers": DATA.assign(first=DATA["first"].mask(NEVER).astype("Int64")),
     "a start long after the end": DATA.assign(
         first=DATA["first"].mask(NEVER, 2030), amount=DATA["amount"].mask(NEVER, 1.0)

@@ -110,7 +110,7 @@ def test_few_comparison_units_are_told_of(untreated, options, code):
 
 @allow_warnings
 def test_a_bent_control_is_told_of_and_the_remedy_works():
-    data = panel(900, (2, 2, 0), 2).eval("amount = (first > 0) * (5 + z2 + weight / 2).abs()")
+    data = panel(900, (2, 2, 0), 2).eval("amount = (first > 0) * abs(5 + z2 + weight / 2)")
     noise = 0.3 * np.random.default_rng(0).normal(size=len(data))
     data["y"] = (data["year"] == 2002) * (data["amount"] + 0.3 * data["z2"] ** 2) + noise
     said = notes(fitted(data, controls="z2"))["unbent-control"]

@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from samples import allow_warnings, assert_close, assert_same_bands
+from scipy.integrate import trapezoid
 from scipy.interpolate import CubicSpline
 
 import npivkit as nk
@@ -129,7 +130,7 @@ def test_welfare_holds_an_unstated_control_at_its_average():
     data = DATA.assign(x=DATA.x + 10, y=30 - DATA.y)
     result = nk.fit(FORMULA, data, controls="z", bend_controls=True, dim=4)
     prices = np.linspace(9, 10, 201)
-    area = np.trapezoid(result.predict(prices), prices)
+    area = trapezoid(result.predict(prices), prices)
     assert result.welfare("x", [9], 10).surplus.estimate == pytest.approx(area, rel=1e-5)
 
 
