@@ -33,6 +33,7 @@ from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.notes import Note, warn
 from npivkit.kernel.variable import Variable
+from npivkit.text.lists import counted
 
 
 @attrs.frozen(eq=False)
@@ -79,7 +80,7 @@ def assemble(
     """`order_statistics` has each smooth column's `Variable.ordered` and `ranks`."""
     layout = encoder.layout
     if dropped:
-        headline = f"Dropped {dropped:,} row{'s' if dropped > 1 else ''} with missing values."
+        headline = f"Dropped {counted(dropped, 'row')} with missing values."
         warn(DroppedRows(headline, f"Missing: {_listing(missing)}."))
     for note in notes_about_labels(encoder, columns):
         warn(note)

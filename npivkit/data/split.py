@@ -14,6 +14,7 @@ from npivkit.data.tables.table import Table, is_partitioned, require_aligned, wi
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.notes import warn
+from npivkit.text.lists import counted
 
 MOST_GROUPS = 200
 
@@ -48,8 +49,7 @@ def split(data: Any, by: Any) -> tuple[str, Iterator[Group]]:
             "column with few values, or pass this one as `absorb`."
         )
     if missing := sum(missing for _, missing in tallies):
-        rows = "rows" if missing > 1 else "row"
-        warn(DroppedRows(f"Dropped {missing:,} {rows} with no value of `{name}`."))
+        warn(DroppedRows(f"Dropped {counted(missing, 'row')} with no value of `{name}`."))
     shown = [_in_its_zone(label, columns) for label in labels]
     if is_partitioned(data):
         masks = (frame.map_partitions(partial(_mask, names, k), meta=(None, bool)) for k in labels)

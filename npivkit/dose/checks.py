@@ -14,12 +14,12 @@ from npivkit.dose.notes import (
     PreTrends,
     UnitsLeftOut,
 )
-from npivkit.dose.panel import NEVER, Cohort, Panel
+from npivkit.dose.panel import Cohort, Panel
 from npivkit.dose.variance import MOST_UNSEEN, Variance
 from npivkit.dose.windows import Window, wanted_periods
 from npivkit.kernel.notes import Note
 from npivkit.text.digits import p_clause
-from npivkit.text.lists import counted, joined
+from npivkit.text.lists import counted, first_few
 
 ALPHA = 0.05  # of the test of parallel trends
 FEW = {True: 5, False: 20}  # effective units, with HC2 or HC3 and without
@@ -53,7 +53,7 @@ def left_out(
     if periods := sorted(set().union(*skipped.values())):
         yield CohortsLeftOut(
             f"Left out {counted(len(periods), 'period')} with no comparison units: "
-            f"{_some([panel.periods[t] for t in periods])}.",
+            f"{first_few([panel.periods[t] for t in periods])}.",
             f"That shortens the window of {counted(sum(map(bool, skipped.values())), 'cohort')}.",
         )
 
@@ -66,7 +66,7 @@ def left_out(
         )
     if gaps.of_comparisons and (idle := panel.untreated - serving(panel, window, gaps)):
         cause = "Each needs its outcome in a cohort's base period, and in one that is averaged."
-        if panel.anticipation and panel.starts[panel.untreated - 1] < NEVER:
+        if panel.anticipation and panel.has_later_starts:
             cause += " Nor may it start within `anticipation` of those, or of the panel's end."
         yield UnitsLeftOut(
             f"{idle:,} of {panel.untreated:,} untreated units serve in no comparison.", cause
@@ -135,8 +135,5 @@ def _named(panel: Panel, cohorts: Sequence[Cohort]) -> str:
     starts = [
         panel.periods[c.start] if c.start else f"or before {panel.periods[0]}" for c in cohorts
     ]
-    return f"{counted(sum(cohort.size for cohort in cohorts), 'unit')} starting in {_some(starts)}"
-
-
-def _some(labels: Sequence[str]) -> str:
-    return joined(labels if len(labels) <= 5 else [*labels[:4], f"{len(labels) - 4} more"])
+    units = counted(sum(cohort.size for cohort in cohorts), "unit")
+    return f"{units} starting in {first_few(starts)}"

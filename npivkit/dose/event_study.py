@@ -43,7 +43,7 @@ class EventStudy(NamedTuple):
 
 def event_study(panel: Panel, doses: Array, variance: Variance, progress: bool) -> EventStudy:
     """`doses` has one for each of the panel's units, after any transform."""
-    base, starts = -1 - panel.anticipation, [cohort.start for cohort in panel.cohorts]
+    base, starts = panel.base_horizon, [cohort.start for cohort in panel.cohorts]
     every = [e for e in range(-max(starts), len(panel.periods) - min(starts)) if e != base]
     estimates, freedom = np.empty((2, 2, len(every)))
     scores = np.empty((2, len(every), variance.count))

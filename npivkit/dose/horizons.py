@@ -113,7 +113,7 @@ def by_horizon(
     joint_se, largest = found.se, np.nanmax(np.abs(panel.outcomes)) or 1.0
     return Horizons(
         horizons=found.horizons,
-        base=-1 - panel.anticipation,
+        base=panel.base_horizon,
         units=found.units,
         cohorts=found.cohorts,
         estimates=found.estimates,

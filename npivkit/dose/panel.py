@@ -44,6 +44,20 @@ class Panel:
     anticipation: int
     takes_not_yet: bool  # units that start later are comparisons, and not only the never treated
 
+    @property
+    def base_horizon(self) -> int:
+        return -1 - self.anticipation
+
+    @property
+    def has_later_starts(self) -> bool:
+        """Whether some unit starts after the last period."""
+        return bool(np.any(self.starts[: self.untreated] < NEVER))
+
+    @property
+    def compares_cohorts(self) -> bool:
+        """Whether later cohorts serve as comparison units."""
+        return self.takes_not_yet and len(self.cohorts) > 1
+
     @cached_property
     def untreated(self) -> int:
         """How many units are untreated in every period of the panel."""
@@ -63,7 +77,7 @@ class Panel:
 
     def _cohort(self, start: int, is_seen: Array) -> Cohort:
         """Step 2: a comparison unit is outside the cohort, and untreated in the base and in t."""
-        count, base = len(self.periods), start - 1 - self.anticipation
+        count, base = len(self.periods), start + self.base_horizon
         # It starts after t + anticipation; and after the cohort does, which covers the base.
         until = np.arange(count) if self.takes_not_yet else np.full(count, count - 1)
         comparisons = self._starting_after(np.maximum(until + self.anticipation, start))

@@ -11,6 +11,7 @@ from npivkit.data.tables.column import Column
 from npivkit.data.tables.names import alias, number_of
 from npivkit.diagnostics.controls import AmbiguousBend, UnbentControl
 from npivkit.diagnostics.curve import WildCurve
+from npivkit.diagnostics.remedies import CUBIC
 from npivkit.diagnostics.residuals import HeavyErrors
 from npivkit.diagnostics.variance import RareTerm
 from npivkit.dose.gaps import Gaps, own_controls
@@ -28,7 +29,6 @@ from npivkit.procedures.lepski.rule import ShortLadder
 BEND = (
     'Add that control\'s square, as in `controls="z + I(z**2)"`; and its cube, if this note stays.'
 )
-CUBIC = 4  # values that the default curve needs
 FEW_DOSES = 6  # with fewer, a fit that fails is put down to that. It is what `bayes` needs
 SMALLER = (
     "Use a smaller `dim` or basis, or fewer `controls`: each cohort has its own slope on each."

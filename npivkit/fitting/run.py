@@ -2,6 +2,7 @@
 
 import copy
 import secrets
+from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
 
@@ -34,8 +35,12 @@ class Model:
 
     @property
     def doubts(self) -> tuple[Note, ...]:
-        """The notes that its bands, plots and tables carry."""
-        return tuple(note for note in gravest_first(self.notes) if note.travels)
+        return doubts_in(self.notes)
+
+
+def doubts_in(notes: Iterable[Note]) -> tuple[Note, ...]:
+    """Those that bands, plots and tables carry, the gravest first."""
+    return tuple(note for note in gravest_first(notes) if note.travels)
 
 
 def seeded(rng: Any) -> tuple[np.random.Generator, int | None]:

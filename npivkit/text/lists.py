@@ -12,12 +12,14 @@ def joined(words: Iterable[str], word: str = "and") -> str:
     return f"{', '.join(others)} {word} {last}" if others else last
 
 
+def first_few(words: Sequence[str]) -> str:
+    """As `joined`. Of more than five, the later ones are counted."""
+    return joined(words if len(words) <= 5 else [*words[:4], f"{len(words) - 4} more"])
+
+
 def listed(variables: Sequence[Variable]) -> str:
-    """Their names, in backticks. Of more than five, the later ones are counted."""
-    names = [f"`{variable.name}`" for variable in variables]
-    if len(names) > 5:
-        names[4:] = [f"{len(names) - 4} more"]
-    return joined(names)
+    """The `first_few` of their names, in backticks."""
+    return first_few([f"`{variable.name}`" for variable in variables])
 
 
 def sentences(*parts: str | None) -> str:

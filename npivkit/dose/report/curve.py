@@ -89,8 +89,6 @@ class DoseCurve:
         return attrs.evolve(found, curve=self.band(found.x, 0, alpha, "uniform", None))
 
     def _is_no_dose(self, point: Any) -> bool:
-        is_zero = isinstance(point, Real | list) and point in (
-            0,
-            [0],
-        )  # the command line has a list
+        """The command line gives a point as a list."""
+        is_zero = isinstance(point, Real | list) and point in (0, [0])
         return is_zero and self.levelled is not None and not self.is_transformed

@@ -7,7 +7,8 @@ import attrs
 
 from npivkit.dose.report.curve import DoseCurve
 from npivkit.dose.study import Study
-from npivkit.kernel.notes import Note, gravest_first
+from npivkit.fitting.run import doubts_in
+from npivkit.kernel.notes import Note
 from npivkit.procedures.moment_tests import TestResult
 from npivkit.questions.linearity import Linearity, linearity
 
@@ -28,14 +29,14 @@ class Findings:
     def linearity(self) -> Linearity | None:
         return linearity(self.curve.model.fit) if self.curve else None
 
-    @property
+    @cached_property
     def pre_trends(self) -> TestResult | None:
         found = self.study.by_horizon
         return found.test() if found.is_tested.any() else None
 
     @property
     def doubts(self) -> tuple[Note, ...]:
-        return tuple(note for note in gravest_first(self.notes) if note.travels)
+        return doubts_in(self.notes)
 
     @property
     def comparison(self) -> str:
@@ -43,8 +44,7 @@ class Findings:
         panel = self.study.panel
         if not panel.has_comparisons:
             return "none"
-        is_staggered = panel.takes_not_yet and len(panel.cohorts) > 1
-        return "not yet treated" if is_staggered else "never treated"
+        return "not yet treated" if panel.compares_cohorts else "never treated"
 
     @property
     def horizons(self) -> str:

@@ -23,6 +23,7 @@ from npivkit.questions.shared.targets import check_alpha
 from npivkit.report.rows import TableColumn
 from npivkit.report.selection import Selection
 from npivkit.text.document import Document
+from npivkit.text.lists import counted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -137,8 +138,7 @@ class DoseResponse:
 
     def summary(self, *, alpha: float = 0.05) -> str:
         """The answer, any warnings, and then how it was found: text that notebooks show as HTML."""
-        with one_blas_thread():
-            return Document.of(summarise(self._findings, check_alpha(alpha)))
+        return self._document(check_alpha(alpha))
 
     def plot(
         self, ax: Any = None, *, alpha: float = 0.05, kind: str = "uniform", reference: Any = None
@@ -164,12 +164,15 @@ class DoseResponse:
 
     def __repr__(self) -> str:
         formula, cohorts = self._study.formula, len(self._study.gaps.cohorts)
-        treated = f"{self.nobs:,} treated units in {cohorts} cohort{'s' if cohorts > 1 else ''}"
+        treated = f"{self.nobs:,} treated units in {counted(cohorts, 'cohort')}"
         return f"<DoseResponse: {formula.outcome} on {formula.dose}, {treated}>"
 
     def _repr_html_(self) -> str:
+        return self._document(0.05)._repr_html_()
+
+    def _document(self, alpha: float) -> Document:
         with one_blas_thread():
-            return Document.of(summarise(self._findings, 0.05))._repr_html_()
+            return Document.of(summarise(self._findings, alpha))
 
     def _table_column(self, alpha: float) -> TableColumn:
         return table_column(self._findings, alpha)

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from npivkit.dose.checks import serving
-from npivkit.dose.panel import NEVER
 from npivkit.dose.report.findings import Findings
 from npivkit.procedures.defaults import SECOND_RULE, may_offer_second_rule
 from npivkit.questions.linearity import Linearity
@@ -114,11 +113,9 @@ def _compared_with(found: Findings) -> str:
         return "each other alone"
     if not (count := serving(panel, study.window, study.gaps)):
         return "the cohorts that are not yet treated"
-    is_ever = panel.starts[panel.untreated - 1] < NEVER
-    never = f"{counted(count, 'unit')} {'untreated throughout' if is_ever else 'never treated'}"
-    if panel.takes_not_yet and len(panel.cohorts) > 1:
-        return f"{never}, and the cohorts not yet treated"
-    return never
+    what = "untreated throughout" if panel.has_later_starts else "never treated"
+    units = f"{counted(count, 'unit')} {what}"
+    return f"{units}, and the cohorts not yet treated" if panel.compares_cohorts else units
 
 
 def _is_it_flat(test: Linearity | None, alpha: float) -> str:
