@@ -45,7 +45,7 @@ ELSEWHERE = {
     "biters": "Use `draws`.",
     "dvals": "Use `grid`, or ask the result for `band(at)`.",
     "absorb": "The effects of units and periods drop out. For trends by group, use `controls`.",
-    "bend_controls": 'Give a control a spline, as in `controls="bs(z, df=5)"`.',
+    "bend_controls": 'Add the powers of a control, as in `controls="z + I(z**2)"`.',
 }
 
 
