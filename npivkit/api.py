@@ -322,7 +322,6 @@ def _fit(source: Source, options: Options) -> Result:
 
 def _load(source: Source, options: Options) -> Dataset:
     grouping = Grouping(options.weights, options.cluster, options.absorb, options.vcov)
-    progress = wanted(options.progress)
     with listening(quietly=True) as notes:  # each fit of the dataset warns of them
-        dataset = source(grouping, progress, options.jobs)
-    return attrs.evolve(dataset, notes=tuple(notes), progress=progress)
+        dataset = source(grouping, wanted(options.progress), options.jobs)
+    return attrs.evolve(dataset, notes=tuple(notes))

@@ -27,6 +27,7 @@ from npivkit.data.stored import with_stored_functions
 from npivkit.data.tables.column import Column
 from npivkit.data.time import Periods
 from npivkit.engine.rows import Rows
+from npivkit.engine.runtime import Workers
 from npivkit.engine.sample import Sample
 from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array
@@ -47,7 +48,6 @@ class Dataset:
     notes: tuple[Note, ...] = ()  # what reading it warned of, which every fit of it repeats
     originals: Originals | None = None  # in memory, only a line and a group keep them
     step: str = ""  # from one period to the next, in words
-    progress: bool = False  # whether long work shows a bar
 
     def bent_as(self, fitted: Sample) -> "Dataset":
         """Its `sample` stays as typed, but the user's points get any bends of this one."""
@@ -76,6 +76,7 @@ def assemble(
     columns: Mapping[str, Column],
     probes: Sequence[ProbeRows],
     originals: Originals | None,
+    workers: Workers,
 ) -> Dataset:
     """`order_statistics` has each smooth column's `Variable.ordered` and `ranks`."""
     layout = encoder.layout
@@ -106,6 +107,7 @@ def assemble(
             warn(periods.note)
     sample = Sample(
         rows=rows,
+        workers=workers,
         nobs=description.rows,
         outcome=_variable(Role(layout.label(layout.outcome), 0), description, {}),
         regressors=regressors,
@@ -114,7 +116,9 @@ def assemble(
         clusterings=tuple(label_counts[key].to_numpy(int) for key in layout.clusterings),
         cluster_weights=description.cluster_weights,
         periods=periods.numbers if periods else None,
-        places=layout.places(label_counts[layout.space.key].index) if layout.space else None,
+        places=layout.places(label_counts[layout.space.key].index, workers)
+        if layout.space
+        else None,
         dummies=encoder.dummies,
         category_levels=tuple(len(encoder.levels[alias]) for alias in encoder.categories),
         linear_slopes=slope_columns(encoder),

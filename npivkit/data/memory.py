@@ -16,12 +16,12 @@ from npivkit.data.formulas.roles import settled
 from npivkit.data.formulas.slopes import ranges_in, with_slopes
 from npivkit.data.labels import groupings, new_encoder
 from npivkit.data.originals import KeptOriginals
-from npivkit.data.progress import track
+from npivkit.data.progress import workers
 from npivkit.data.tables.cleaning import Cleaned, clean, count_labels, in_order
 from npivkit.data.tables.column import Column
 from npivkit.engine.columns import block_size
 from npivkit.engine.rows import Block, Rows, add
-from npivkit.engine.runtime import threaded
+from npivkit.engine.runtime import ALONE, Workers, threaded
 from npivkit.kernel.arrays import Array
 
 T = TypeVar("T")
@@ -32,26 +32,24 @@ WORTH_THREADS = 100_000  # rows, for work on whole columns
 @attrs.frozen(eq=False)
 class MemoryRows(Rows):
     block: Block
-    progress: bool = False
-    jobs: int | None = 1  # threads; None is every core
+    workers: Workers = ALONE
 
     @classmethod
-    def of(cls, block: Block, progress: bool = False, jobs: int | None = 1) -> "MemoryRows":
+    def of(cls, block: Block, workers: Workers = ALONE) -> "MemoryRows":
         """The rows by cluster, or else by the largest set of effects, so that a block has few."""
         groups = block.clusters[:1] or block.effects
         if groups:
             codes = max(groups, key=np.max)
             order = np.argsort(codes.astype(np.min_scalar_type(codes.max())), kind="stable")
-            threads = jobs if len(block) > WORTH_THREADS else 1
+            threads = workers.jobs if len(block) > WORTH_THREADS else 1
             block = block.mapped(lambda arrays: threaded(lambda a: a.take(order), arrays, threads))
             block = attrs.evolve(block, order=None if block.clusters else block.first_row + order)
-        return cls(block, progress, jobs)
+        return cls(block, workers)
 
     def sum(self, function: Callable[[Block], T], block_size: int, label: str) -> T:
         """The parts are added in the order of the rows, whatever the number of threads."""
-        blocks = self.block.split(block_size)
-        parts = threaded(function, blocks, self.jobs)
-        return functools.reduce(add, track(parts, len(blocks), label, self.progress))
+        parts = self.workers.map(function, self.block.split(block_size), label)
+        return functools.reduce(add, parts)
 
     def order_statistics(self, values: Callable[[Block], Array]) -> tuple[Array, None]:
         size = block_size(len(self.block.columns))
@@ -115,8 +113,8 @@ def load(
     encoder, data, counts, numbers = encode(layout, columns, threads)
     encoder.ranges.update(ranges_in(encoder, data))
     block = with_slopes(encoder, data, encoder.block(data, columns=numbers))
-    rows, probes = MemoryRows.of(block, progress, jobs), ProbeRows.of(encoder, data, numbers)
-    smooth = encoder.smooth_columns
+    rows = MemoryRows.of(block, workers(jobs, progress))
+    probes, smooth = ProbeRows.of(encoder, data, numbers), encoder.smooth_columns
     in_turn = threaded(lambda j: (np.sort(block.column(j)), None), smooth, threads)
     ordered = dict(zip(smooth, in_turn, strict=True))
     originals = None
@@ -124,4 +122,4 @@ def load(
         aliases = layout.aliases([*terms, layout.weights or ""])
         originals = KeptOriginals(data.take(np.arange(len(data)), aliases))
     facts = (counts, data.missing, data.dropped, columns, probes, originals)
-    return assemble(encoder, rows, rows.describe(encoder), ordered, *facts)
+    return assemble(encoder, rows, rows.describe(encoder), ordered, *facts, rows.workers)

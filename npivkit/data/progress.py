@@ -2,7 +2,10 @@
 
 import sys
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import TypeVar
+
+from npivkit.engine.runtime import Workers
 
 T = TypeVar("T")
 
@@ -16,9 +19,13 @@ def wanted(progress: bool | None) -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
-def track(items: Iterable[T], total: int, label: str, show: bool) -> Iterator[T]:
+def workers(jobs: int | None, show: bool) -> Workers:
+    return Workers(jobs, partial(track, show=show))
+
+
+def track(items: Iterable[T], total: int | None, label: str, show: bool) -> Iterator[T]:
     """The items, with a bar on stderr once the work has lasted a moment."""
-    if not show or total < 2:
+    if not show or total in (0, 1):
         yield from items
         return
     from tqdm import tqdm

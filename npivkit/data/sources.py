@@ -54,7 +54,7 @@ def from_formula(
     if is_partitioned(data):
         from npivkit.data.partitioned import partitions
 
-        return _loaded(partial(partitions.load, layout, table, given, progress))
+        return _loaded(partial(partitions.load, layout, table, given, progress, jobs))
     columns = columns_of(layout, table, given)
     if rows is not None:
         require_aligned([*columns.values(), rows])

@@ -11,6 +11,7 @@ import attrs
 import numpy as np
 
 from npivkit.engine.geography import Places
+from npivkit.engine.runtime import Workers
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 
@@ -47,15 +48,17 @@ class Conley:
             raise NpivError(f'`kernel` must be "bartlett" or "uniform", not {self.kernel!r}.')
 
 
-def places_of(labels: Any, names: Sequence[str], cutoff: float, kernel: str) -> Places:
+def places_of(
+    labels: Any, names: Sequence[str], cutoff: float, kernel: str, workers: Workers
+) -> Places:
     """From a pandas MultiIndex of distinct latitudes and longitudes, and their columns' names."""
     latitudes = _degrees(labels.get_level_values(0), names[0], "latitude", -90, 90)
     longitudes = _degrees(labels.get_level_values(1), names[1], "longitude", -180, 360)
-    return Places.of(latitudes, longitudes, cutoff, kernel == "uniform")
+    return Places.of(latitudes, longitudes, cutoff, kernel == "uniform", workers)
 
 
 def require_distant_pairs(places: Places) -> None:
-    if (share := places.neighbours / (len(places.points) - 1)) > MOST_PAIRS:
+    if (share := places.share_within_cutoff()) > MOST_PAIRS:
         raise NpivError(
             f"`cutoff={places.cutoff:g}` kilometres takes in most of the sample: {share:.0%} of "
             "the pairs of places. Scores sum to zero over the whole sample, so the variance would "

@@ -9,12 +9,13 @@ import os
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import copy_context
 from typing import Any, TypeVar
 
+import attrs
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
@@ -111,3 +112,23 @@ def threaded(function: Callable[[S], T], items: Sequence[S], jobs: int | None) -
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
+
+
+def _unseen(items: Iterable[T], total: int | None, label: str) -> Iterator[T]:
+    return iter(items)
+
+
+@attrs.frozen
+class Workers:
+    """How a fit does long work: on how many threads, and with what sign of progress."""
+
+    jobs: int | None = 1  # None is every core
+    # Given some items, their number if it is known, and a name for the work: the same items.
+    track: Callable[[Iterable[Any], int | None, str], Iterator[Any]] = _unseen
+
+    def map(self, function: Callable[[S], T], items: Sequence[S], label: str) -> Iterator[T]:
+        """The results come in the order of the items, whatever the number of threads."""
+        return self.track(threaded(function, items, self.jobs), len(items), label)
+
+
+ALONE = Workers()  # one thread, and no bar

@@ -13,6 +13,7 @@ import numpy as np
 from npivkit.engine.bends import Bends
 from npivkit.engine.geography import Places
 from npivkit.engine.rows import Block, ChangedRows, Dummy, NewColumns, Rows
+from npivkit.engine.runtime import ALONE, Workers
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.variable import Variable
 
@@ -77,6 +78,7 @@ class Sample:
     """Validated data. On each side, smooth variables come before linear ones."""
 
     rows: Rows
+    workers: Workers = ALONE  # for long work that is no pass over the rows
     nobs: int
     outcome: Variable
     regressors: tuple[Variable, ...]

@@ -151,7 +151,6 @@ class Options:
             grid=grid,
             draws=int(self.draws),
             two_step=self.absorb_method == "two_step",
-            jobs=self.jobs,
         )
         return self.method.configure(settings, sample, self.given)
 

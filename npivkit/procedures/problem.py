@@ -13,6 +13,7 @@ from scipy.special import chdtri
 from npivkit.engine.levels import FactoredLevel, identify, instrument_factor
 from npivkit.engine.moments import Moments, collect, narrow, subtract_reduced_form_effects
 from npivkit.engine.rung import Rung
+from npivkit.engine.runtime import ALONE, Workers
 from npivkit.engine.sample import Sample
 from npivkit.engine.sandwich import Sandwich
 from npivkit.engine.sandwich.terms import Combination, Score
@@ -221,9 +222,9 @@ def _to_terms(level: FactoredLevel, sample: Sample) -> Array:
     return np.vstack([rows, np.eye(len(level.kept))[len(rows) :]])
 
 
-def jobs_of(problem: Problem) -> int | None:
-    """The threads that its fit may use. A rule may have wrapped the problem in one of its own."""
-    return problem.settings.jobs if isinstance(problem, SampleProblem) else 1
+def workers_of(problem: Problem) -> Workers:
+    """Those of its fit. A rule may have wrapped the problem in one of its own."""
+    return problem.sample.workers if isinstance(problem, SampleProblem) else ALONE
 
 
 def _within_limits(pairs: Iterable[tuple[Sieve, Sieve]]) -> tuple[list[Rung], str]:

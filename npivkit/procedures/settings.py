@@ -31,4 +31,3 @@ class Settings:
     grid: Array | None  # (points, smooth regressors)
     draws: int
     two_step: bool  # how fixed effects are removed
-    jobs: int | None = 1  # threads; None is every core

@@ -10,6 +10,7 @@ from npivkit.data.tables.cleaning import Use
 from npivkit.data.tables.column import Column
 from npivkit.data.tables.names import aliases_in, restore
 from npivkit.engine.geography import Places
+from npivkit.engine.runtime import Workers
 
 WITH_DATES = {"day": Use.DAY, "day in doubt": Use.DAY, "day or text": Use.DAY_IF_READABLE}
 ORDERINGS = ("compared", "ranked")
@@ -160,12 +161,12 @@ class Layout:
         """Code as the user wrote it."""
         return restore(code, lambda alias: self.references.get(alias, Reference(alias)).name)
 
-    def places(self, labels: Any) -> Places | None:
+    def places(self, labels: Any, workers: Workers) -> Places | None:
         """Under Conley, where some labels of the grouping by place lie."""
         if not (space := self.space):
             return None
         names = self.label(space.lat), self.label(space.lon)
-        return places_of(labels, names, space.cutoff, space.kernel)
+        return places_of(labels, names, space.cutoff, space.kernel, workers)
 
     def aliases(self, codes: list[str]) -> list[str]:
         return aliases_in(" ".join(codes))

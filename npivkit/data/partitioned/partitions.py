@@ -24,6 +24,7 @@ from npivkit.data.memory import MemoryRows
 from npivkit.data.originals import Originals
 from npivkit.data.partitioned.scheduling import sum_over_partitions
 from npivkit.data.partitioned.sketch import Sketch
+from npivkit.data.progress import workers
 from npivkit.data.tables.cleaning import Cleaned, Use, clean, count_labels, in_order
 from npivkit.data.tables.column import Column
 from npivkit.data.tables.table import Table, without_rows
@@ -99,6 +100,7 @@ def load(
     table: Table,
     given: Mapping[str, Column],
     progress: bool,
+    jobs: int | None,
     redundant: Collection[str],
 ) -> Dataset:
     if given:
@@ -134,7 +136,7 @@ def load(
     quantiles = {j: (s.values, s.ranks) for j, s in zip(smooth, sketches, strict=True)}
     rows = PartitionRows(frame, cleaner, encoder, tuple(lengths), progress)
     facts = (counts, missing, dropped, examples | columns, (), PartitionOriginals(frame, cleaner))
-    return assemble(encoder, rows, description, quantiles, *facts)
+    return assemble(encoder, rows, description, quantiles, *facts, workers(jobs, progress))
 
 
 def _columns(layout: Layout, partition: Any) -> dict[str, Column]:

@@ -137,14 +137,15 @@ def joint_covariance(
         passes.cluster_sums(one._stacks([[score]]), one.moments, one.sample, max(map(len, own)))[0]
         for one, score, own in zip(sandwiches, scores, codes, strict=True)
     ]
-    slots, parts = consecutive(score.length for score in scores), []
+    slots = consecutive(score.length for score in scores)
+    parts: list[Array] = []
     for way in range(len(sums[0])):
         count = 1 + max(own[way].max() for own in codes)
         side_by_side = np.zeros((count, slots[-1].stop))
         for own_codes, own_sums, slot in zip(codes, sums, slots, strict=True):
             side_by_side[own_codes[way], slot] = own_sums[way]
         if places is not None:
-            parts.append(places.weighted_products(side_by_side))
+            parts.extend(places.weighted_products([side_by_side]))
         elif periods is None:
             parts.append(side_by_side.T @ side_by_side)
         else:

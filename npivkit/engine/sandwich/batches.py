@@ -13,6 +13,7 @@ from itertools import pairwise
 import attrs
 import numpy as np
 
+from npivkit.engine.geography import PATCH
 from npivkit.engine.moments import Moments
 from npivkit.engine.rows import Block, SomeRows, add
 from npivkit.engine.sample import Sample
@@ -60,18 +61,22 @@ def spatial(stacks: Sequence[Stack], moments: Moments, sample: Sample) -> list[t
     """For each stack, its (D, D) Conley variance, and the (D,) variances with no neighbours."""
     places = sample.places
     assert places is not None
+    count, size = len(places.patches), max(_batch_size(stacks) // PATCH, 1)
 
-    def of_batch(own: Array) -> tuple[tuple[Array, Array], ...]:
-        needed = places.around(own)
-        part = sample if len(needed) == len(places.points) else _only(sample, 0, needed)
-        near, among = places.take(needed), np.searchsorted(needed, own)
-        return tuple(
-            (near.weighted_products(sums, among), np.sum(sums[among] ** 2, axis=0))
-            for (sums,) in passes.cluster_sums(stacks, moments, part, len(needed))
+    def of_batch(first: int) -> tuple[tuple[Array, Array], ...]:
+        batch, part, needed = range(first, min(first + size, count)), sample, None
+        own = np.concatenate(places.patches[first : batch.stop])
+        if len(batch) < count:
+            needed = np.unique(np.concatenate([places.near(patch) for patch in batch]))
+            part, own = _only(sample, 0, needed), np.searchsorted(needed, own)
+        by_place = passes.cluster_sums(
+            stacks, moments, part, len(own if needed is None else needed)
         )
+        sums = [one for (one,) in by_place]
+        alone = [np.sum(one[own] ** 2, axis=0) for one in sums]
+        return tuple(zip(places.weighted_products(sums, batch, needed), alone, strict=True))
 
-    totals = reduce(add, map(of_batch, places.patches(_batch_size(stacks))))
-    return [((matrix + matrix.T) / 2, alone) for matrix, alone in totals]
+    return list(reduce(add, map(of_batch, range(0, count, size))))
 
 
 def _batch_size(stacks: Sequence[Stack]) -> int:

@@ -75,7 +75,7 @@ def nearby(sample: Sample) -> float:
     if not sample.places.neighbours:
         return 0.0
     weights = sample.cluster_weights / np.linalg.norm(sample.cluster_weights)
-    return max(sample.places.weighted_products(weights[:, None]).item() - 1, 0.0)
+    return max(sample.places.weighted_products([weights[:, None]])[0].item() - 1, 0.0)
 
 
 def over_ways(parts: Sequence[Array]) -> Array:

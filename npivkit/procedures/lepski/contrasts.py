@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from npivkit.engine.runtime import threaded
+from npivkit.engine.runtime import ALONE, Workers
 from npivkit.kernel.arrays import Array
 from npivkit.procedures.curves import Curves, Target, inverse_sd, raise_to_largest
 
@@ -14,7 +14,7 @@ EXACT_FIT = 1e-18
 FEW_CHUNKS = 4  # with no more, threads cost more than they save
 
 
-def compare_candidates(curves: Curves, grid: Array, jobs: int | None = 1) -> tuple[Array, Array]:
+def compare_candidates(curves: Curves, grid: Array, workers: Workers) -> tuple[Array, Array]:
     """The suprema over the grid of |h_J(x) - h_J2(x)| / sigma_{J,J2}(x).
 
     Args:
@@ -25,7 +25,8 @@ def compare_candidates(curves: Curves, grid: Array, jobs: int | None = 1) -> tup
         each bootstrap draw, its largest distance over all the pairs: (draws,).
     """
     chunks = list(curves.chunks(grid))
-    parts = threaded(partial(_suprema, curves), chunks, jobs if len(chunks) > FEW_CHUNKS else 1)
+    workers = workers if len(chunks) > FEW_CHUNKS else ALONE
+    parts = workers.map(partial(_suprema, curves), chunks, "candidates")
     statistics, bootstrap_statistics = zip(*parts, strict=True)
     return np.max(statistics, axis=0), np.max(bootstrap_statistics, axis=0)
 

@@ -11,7 +11,7 @@ from npivkit.procedures.curves import Curves
 from npivkit.procedures.lepski import safeguards
 from npivkit.procedures.lepski.candidates import Candidates, Search
 from npivkit.procedures.lepski.contrasts import compare_candidates
-from npivkit.procedures.problem import jobs_of
+from npivkit.procedures.problem import workers_of
 
 
 @attrs.frozen(eq=False)
@@ -38,7 +38,7 @@ def procedure_1(search: Search, threshold: float) -> Selected:
     if len(system.levels) == 1:
         return Selected(candidates, draws)
     curves = Curves.of(system.levels, draws, problem.regressors)
-    distances, bootstrap_statistics = compare_candidates(curves, system.grid, jobs_of(problem))
+    distances, bootstrap_statistics = compare_candidates(curves, system.grid, workers_of(problem))
 
     # Step 2: theta*.
     largest = system.levels[-1].dim

@@ -60,7 +60,8 @@ def _sampling_covariance(models: Sequence[Model]) -> Array | None:
     periods = _pooled_periods(models, both[0], layout.label(layout.time)) if layout.time else None
     sandwiches = [model.fit.system.sandwich for model in models]
     scores = [model.fit.score() for model in models]
-    return joint_covariance(sandwiches, scores, codes, periods, layout.places(both[0]))
+    places = layout.places(both[0], models[0].fit.sample.workers)
+    return joint_covariance(sandwiches, scores, codes, periods, places)
 
 
 def _pooled_periods(models: Sequence[Model], labels: Any, name: str) -> Array:

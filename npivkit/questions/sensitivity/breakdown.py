@@ -7,7 +7,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from npivkit.data.progress import track
+from npivkit.engine.runtime import ALONE, Workers
 from npivkit.kernel.errors import NpivError
 from npivkit.methods import method_of
 from npivkit.questions.hypotheses.problems import settings_for_tests
@@ -45,12 +45,12 @@ def of_slope(refits: Refits, limit: float, alpha: float) -> Breakdown | None:
         slope = refits.slope(gamma, alpha)
         return slope.lower if is_positive else -slope.upper
 
-    return _search(margin, limit, SLOPE_STEPS, refits.model.dataset.progress)
+    return _search(margin, limit, SLOPE_STEPS, refits.model.fit.sample.workers)
 
 
 def of_bend(pvalue: Callable[[float], float], limit: float, alpha: float) -> Breakdown | None:
     """That the test rejects a line, given `linearity_pvalues`."""
-    return _search(lambda gamma: alpha - pvalue(gamma), limit, BEND_STEPS, False)
+    return _search(lambda gamma: alpha - pvalue(gamma), limit, BEND_STEPS, ALONE)
 
 
 def linearity_pvalues(refits: Refits, limit: float) -> Callable[[float], float] | None:
@@ -65,7 +65,7 @@ def linearity_pvalues(refits: Refits, limit: float) -> Callable[[float], float] 
     found = []
     try:
         settings, nodes = settings_for_tests(fit), (-limit, 0.0, limit)
-        for gamma in track(nodes, len(nodes), "tests", refits.model.dataset.progress):
+        for gamma in refits.model.fit.sample.workers.track(nodes, len(nodes), "tests"):
             shifted = attrs.evolve(fit, sample=refits.sample(gamma))
             _, steps = shape_steps(shifted, settings, "linear", fit.main_axis, None)
             found.append((steps, (shifted.sample.unit / fit.sample.unit) ** 2))
@@ -82,14 +82,12 @@ def linearity_pvalues(refits: Refits, limit: float) -> Callable[[float], float] 
     return pvalue
 
 
-def _search(margin: Margin, limit: float, steps: int, progress: bool) -> Breakdown | None:
+def _search(margin: Margin, limit: float, steps: int, workers: Workers) -> Breakdown | None:
     from scipy.optimize import brentq  # it is slow to load
 
     def nearest(end: float) -> float:
         held = 0.0
-        for gamma in track(
-            np.linspace(0, end, steps + 1)[1:].tolist(), steps, "breakdown", progress
-        ):
+        for gamma in workers.track(np.linspace(0, end, steps + 1)[1:].tolist(), steps, "breakdown"):
             if margin(gamma) <= 0:
                 return float(brentq(margin, held, gamma, xtol=1e-7 * limit, rtol=1e-4))
             held = gamma

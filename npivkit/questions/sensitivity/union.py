@@ -11,7 +11,6 @@ from typing import Any
 import attrs
 import numpy as np
 
-from npivkit.data.progress import track
 from npivkit.fitting.run import Model
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.notes import listening
@@ -38,8 +37,8 @@ class Union:
         (low, high), before = _range(effects, refits.reduced_form), None
         for count in COUNTS:
             gammas = spaced(low, high, count)
-            for gamma in track(
-                gammas, len(gammas), "direct effects", refits.model.dataset.progress
+            for gamma in refits.model.fit.sample.workers.track(
+                gammas, len(gammas), "direct effects"
             ):
                 refits.at(gamma)
             union = cls(refits, gammas, alpha)
