@@ -42,9 +42,14 @@ class Evaluated:
         """D, as a SciPy array."""
         return self.dummies.tocsr()
 
+    @property
+    def with_dummies(self) -> BasisMatrix:
+        """[A | D]."""
+        return BasisMatrix.hstack([self.columns, self.dummies])
+
     def combine(self, coef: Array) -> Array:
         """[A | D] times (columns + L, ...) coefficients from `Moments.net_of_effects`."""
-        return BasisMatrix.hstack([self.columns, self.dummies]) @ coef
+        return self.with_dummies @ coef
 
 
 @attrs.frozen(eq=False)

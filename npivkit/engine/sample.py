@@ -15,6 +15,7 @@ from npivkit.engine.geography import Places
 from npivkit.engine.rows import Block, ChangedRows, Dummy, NewColumns, Rows
 from npivkit.engine.runtime import ALONE, Workers
 from npivkit.kernel.arrays import Array
+from npivkit.kernel.matrix import BasisMatrix
 from npivkit.kernel.variable import Variable
 
 STORED_AT_ONCE = 2**15  # rows
@@ -66,11 +67,14 @@ class Generated:
     constant: Variable  # which those products do not span
     instruments: tuple[Variable, ...]  # further instruments, which enter as they are
     controls: tuple[Variable, ...]  # L, in step 4; they are partialled out, as effects are
-    parameters: int  # the length of theta
     control_slopes: Callable[[Block], Array]  # dL/dV, (rows, controls)
-    sensitivity: Callable[[Block], Array]  # dV/dtheta, (rows, parameters)
-    influence: Callable[[Block], Array]  # each row's part in theta's error, (rows, parameters)
-    shortfall: float  # the share of that error's variance which HC0 misses
+    # With f for a row's part in theta's error, and G for any k sums of dV/dtheta, the rows' G'f
+    # are `equations` times `loading(G)`. theta may stand in any coordinates that keep rows sparse.
+    sensitivity: Callable[[Block], BasisMatrix]  # dV/dtheta
+    equations: Callable[[Block], BasisMatrix]
+    loading: Callable[[Array], Array]
+    width: int  # about how many numbers a row of `sensitivity` holds
+    shortfall: float  # the share of theta's variance which HC0 misses
 
 
 @attrs.frozen(eq=False, kw_only=True)

@@ -82,7 +82,9 @@ def test_the_influence_on_the_stretch_is_its_derivative_in_the_weights(monkeypat
     derivative = (moved.scale.b * before.scale / after.scale - plain.scale.b) / step
 
     def predicted(block):
-        return block.column(before.column) @ plain.scale.influence(block)[:, -1]
+        equations = plain.scale.equations(block)
+        on_b = plain.scale.loading(np.eye(equations.shape[1])[:, -1:])[:, 0]
+        return block.column(before.column) @ (equations @ on_b)
 
     assert abs(plain.sample.rows.sum(predicted, len(x), "") - derivative) < 4 / np.sqrt(len(x))
 
@@ -121,13 +123,13 @@ def test_lines_with_no_stretch_are_two_stage_least_squares(
         total, signs, _, tilt = sums(functions, block)
         return total, signs, 0.0, tilt
 
-    influence = scale.Scale.influence
+    loading = scale.Scale.loading
 
-    def with_known_b(self, block):
-        return influence(self, block) * (np.arange(self.parameters) < self.parameters - 1)
+    def with_known_b(self, response):
+        return loading(self, response * (np.arange(len(response)) < len(response) - 1)[:, None])
 
     monkeypatch.setattr(scale, "_sums", without_stretch)
-    monkeypatch.setattr(scale.Scale, "influence", with_known_b)
+    monkeypatch.setattr(scale.Scale, "loading", with_known_b)
     monkeypatch.setattr(generated, "BENDS", ())
     monkeypatch.setattr(independence, "DEGREE", 1)
     monkeypatch.setattr(independence, "SEGMENTS", 1)

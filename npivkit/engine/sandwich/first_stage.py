@@ -26,7 +26,7 @@ from npivkit.engine.sandwich.variances import Vcov
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.matrix import BasisMatrix
 
-OfRows = Callable[[Block], Array]
+OfRows = Callable[[Block], BasisMatrix]
 
 
 def with_first_stage(
@@ -43,7 +43,7 @@ def with_first_stage(
     z = user_controls(moments, sample)
     z_hat = Hat(Combination(columns.terms, z[columns.terms]), z.shape[1])
     of_l = columns.linear_terms(generated.controls)
-    influence = partial(_weighted, generated.influence, sample.mean_weight)
+    equations = partial(_weighted, generated.equations, sample.mean_weight)
     # The first stage's residuals have no hat matrix here, so all get the average correction.
     correction = (1 - generated.shortfall) ** -0.5 if vcov.needs_hat else 1.0
 
@@ -66,7 +66,7 @@ def with_first_stage(
         return [
             Product(e, Combination(own, q[own])),
             Product(fitted_net, Combination(columns.terms, on_z[columns.terms])),
-            RowValues(influence, -correction * responses[j] @ (q - on_z)),
+            RowValues(equations, -correction * generated.loading(responses[j] @ (q - on_z))),
         ]
 
     return [
@@ -90,19 +90,20 @@ def _hat_with_controls(residual: Residual, moments: Moments) -> Hat:
     return Hat(Combination(own, root[own]), hat.parameters + moments.partialled.controls.shape[1])
 
 
-def _weighted(values: OfRows, mean_weight: float, block: Block) -> Array:
-    return values(block) * block.relative_weights(mean_weight)[:, None]
+def _weighted(values: OfRows, mean_weight: float, block: Block) -> BasisMatrix:
+    rows = values(block)
+    return rows if block.weights is None else rows.scale_rows(block.relative_weights(mean_weight))
 
 
 def _responses(
     lambdas: Sequence[Array], moments: Moments, sample: Sample, generated: Generated
 ) -> Sequence[Array]:
-    """For each lambda, the (parameters, columns) G of A's own columns, net of effects."""
+    """For each lambda, the (columns of `sensitivity`, columns) G of A's own columns, net of effects."""
     if not lambdas:
         return []
     functions = (generated.control_slopes, generated.sensitivity)
     part = partial(_block_responses, lambdas, moments.columns, moments.effects, *functions)
-    width = moments.prototype.columns.width + generated.parameters
+    width = moments.prototype.columns.width + generated.width
     return sample.rows.sum(part, block_size(width, sum(sample.effect_levels)), "first stage")
 
 
@@ -110,16 +111,16 @@ def _block_responses(
     lambdas: Sequence[Array],
     columns: Columns,
     effects: Array | None,
-    control_slopes: OfRows,
+    control_slopes: Callable[[Block], Array],
     sensitivity: OfRows,
     block: Block,
 ) -> tuple[Array, ...]:
     matrices, slopes = columns.unweighted(block), control_slopes(block)
     weighted, found = _weighted(sensitivity, columns.mean_weight, block), []
     for coef in lambdas:
-        changes = BasisMatrix.of(weighted * (slopes @ coef)[:, None])
+        changes = weighted.scale_rows(slopes @ coef)
         response = cross(changes, matrices.columns)
         if effects is not None:
-            response -= cross(changes, matrices.dummies) @ effects
+            response -= changes.tocsr().T @ matrices.dummy_rows @ effects
         found.append(response)
     return tuple(found)

@@ -12,6 +12,7 @@ import attrs
 
 from npivkit.engine.rows import Block
 from npivkit.kernel.arrays import Array
+from npivkit.kernel.matrix import BasisMatrix
 
 
 @attrs.frozen(eq=False)
@@ -65,7 +66,7 @@ class RowValues:
     so HC2 and HC3 leave it as it is.
     """
 
-    values: Callable[[Block], Array]  # (rows, k)
+    values: Callable[[Block], Array | BasisMatrix]  # (rows, k)
     loading: Array  # (k, length of the score)
 
     @property

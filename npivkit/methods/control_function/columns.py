@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import attrs
 import numpy as np
 
@@ -9,6 +12,7 @@ from npivkit.engine.columns import Columns
 from npivkit.engine.rows import Block
 from npivkit.engine.sample import Sample, linear_variable
 from npivkit.kernel.arrays import Array
+from npivkit.kernel.matrix import BasisMatrix
 from npivkit.kernel.variable import Variable
 
 SHARES = np.arange(1, 200) / 200
@@ -28,6 +32,35 @@ class Functions:
 
     def as_columns(self, block: Block) -> list[Array]:
         return list(self(block).T.copy())
+
+
+@attrs.frozen(eq=False)
+class Factored:
+    """Functions as `rows` times `coef`, so that a sum over rows can meet `coef` once, at its end.
+
+    Functions of many judges are dense, though a row has one dummy. So the rows are the wide
+    matrix and its dummies, unless the functions are much fewer than a row's numbers there.
+    """
+
+    rows: Callable[[Block], BasisMatrix]  # with no weights
+    width: int  # how many numbers each of those holds
+    coef: Array  # (their columns, functions)
+
+    @classmethod
+    def of(cls, functions: Functions) -> Factored:
+        count, prototype = functions.coef.shape[1], functions.columns.prototype()
+        width = prototype.with_dummies.width
+        if 2 * count > width:
+            return cls(partial(_wide_rows, functions.columns), width, functions.coef)
+        return cls(partial(_dense_rows, functions), count, np.eye(count))
+
+
+def _wide_rows(columns: Columns, block: Block) -> BasisMatrix:
+    return columns.unweighted(block).with_dummies
+
+
+def _dense_rows(functions: Functions, block: Block) -> BasisMatrix:
+    return BasisMatrix.of(functions(block))
 
 
 def snapped(values: Array) -> Array:

@@ -113,10 +113,11 @@ def with_control_function(typed: Sample, vcov: Vcov) -> Sample:
         constant=linear_variable("the constant", constant),
         instruments=tuple(linear_variable("a power of D", column) for column in of_powers),
         controls=generated_controls,
-        parameters=scale.parameters,
         control_slopes=partial(_slopes, controls, len(bends)),
         sensitivity=scale.sensitivity,
-        influence=scale.influence,
+        equations=scale.equations,
+        loading=scale.loading,
+        width=scale.instruments.width,
         shortfall=stage.checked.shortfall,
     )
     instruments = (baseline, *typed.linear)

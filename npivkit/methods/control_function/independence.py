@@ -12,6 +12,7 @@ from scipy.special import chdtrc
 from npivkit.engine.columns import block_size
 from npivkit.engine.linalg import Factor
 from npivkit.engine.moments import Moments, collect
+from npivkit.engine.products import cross
 from npivkit.engine.rows import Block
 from npivkit.engine.rung import Rung
 from npivkit.engine.sample import Sample, linear_variable
@@ -21,6 +22,7 @@ from npivkit.engine.sandwich.terms import RowValues, Score
 from npivkit.engine.sandwich.variances import Vcov
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import Sieve, values_at
+from npivkit.kernel.matrix import BasisMatrix
 from npivkit.kernel.variable import Variable
 from npivkit.methods.control_function.columns import Functions, smooth_variable
 from npivkit.methods.control_function.scale import Scale, with_scale
@@ -112,7 +114,7 @@ def _variance(
 
     `net` holds the (columns of A, k) coefficients of L, net of the user's controls.
     """
-    size = block_size(moments.prototype.columns.width + scale.parameters)
+    size = block_size(moments.prototype.columns.width + scale.instruments.width)
     responses = partial(_response, controls, scale, sample.mean_weight)
     response = sample.rows.sum(responses, size, "first stage")
 
@@ -121,7 +123,9 @@ def _variance(
     missed = shortfall(sample, vcov, moments.dummies, sample.linear, 0.0)
     sandwich = Sandwich(moments, sample, attrs.evolve(vcov, inflation=1 / (1 - missed)))
     net_controls = Functions(moments.columns, moments.net_of_effects(net))
-    scores: Callable[[Block], Array] = partial(_scores, net_controls, scale, response)
+    scores: Callable[[Block], Array] = partial(
+        _scores, net_controls, scale, scale.loading(response)
+    )
     (variance,) = sandwich.covariances([[Score((RowValues(scores, np.eye(net.shape[1])),))]])
     return missed, variance
 
@@ -167,14 +171,14 @@ def _net_controls(controls: Controls, moments: Moments, sample: Sample) -> Array
 
 
 def _response(controls: Controls, scale: Scale, mean_weight: float, block: Block) -> Array:
-    """The (parameters, controls) derivative of the sum of D L(V) in theta."""
+    """The derivative of the sum of D L(V) in theta, as `Scale.loading` takes it."""
     weighted = block.relative_weights(mean_weight) * block.column(scale.positions.d)
-    response: Array = scale.sensitivity(block).T * weighted @ controls.slopes(block)
-    return response
+    slopes = BasisMatrix.of(controls.slopes(block) * weighted[:, None])
+    return cross(scale.sensitivity(block), slopes)
 
 
-def _scores(net_controls: Functions, scale: Scale, response: Array, block: Block) -> Array:
+def _scores(net_controls: Functions, scale: Scale, loading: Array, block: Block) -> Array:
     own = net_controls(block) * block.column(scale.positions.d)[:, None]
     weights = block.relative_weights(net_controls.columns.mean_weight)
-    scores: Array = (own + scale.influence(block) @ response) * weights[:, None]
+    scores: Array = (own + scale.equations(block) @ loading) * weights[:, None]
     return scores
