@@ -148,7 +148,7 @@ def assemble(
     fixed = {j for j, own in enumerate(encoder.sources) if own <= curved}
     if layout.is_line:  # it repeats only its axes themselves
         axes = [variable.column for variable in sample.terms if not variable.linear]
-        fixed = {j for j in fixed if any(description.are_duplicates(j, axis) for axis in axes)}
+        fixed = {j for j in fixed if description.duplicates_of(j, axes)}
     sample = conditioned(sample, description, computed, fixed)
     points = PointReader(
         encoder,
@@ -220,12 +220,13 @@ def _without_duplicates(
 ) -> tuple[tuple[Variable, ...], list[str]]:
     """Drop smooth variables that repeat an earlier one, but for some columns; name each pair."""
     kept: list[Variable] = []
+    names: dict[int, str] = {}  # of the kept, by column
     pairs = []
     for variable in variables:
-        earlier = [] if variable.linear or variable.column in spared else kept
-        twins = [v for v in earlier if description.are_duplicates(v.column, variable.column)]
-        if twins:
-            pairs.append(f"`{twins[0].name}` and `{variable.name}`")
+        earlier = [] if variable.linear or variable.column in spared else list(names)
+        if twins := description.duplicates_of(variable.column, earlier):
+            pairs.append(f"`{names[twins[0]]}` and `{variable.name}`")
         else:
             kept.append(variable)
+            names.setdefault(variable.column, variable.name)
     return tuple(kept), pairs

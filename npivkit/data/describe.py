@@ -90,8 +90,13 @@ class Description:
 
     def are_duplicates(self, i: int, j: int) -> bool:
         """Whether one column is an affine function of the other."""
-        scale = np.sqrt(self.scatter[i, i]) * np.sqrt(self.scatter[j, j])
-        return bool(abs(self.scatter[i, j]) > (1 - 1e-13) * scale)
+        return bool(self.duplicates_of(i, [j]))
+
+    def duplicates_of(self, i: int, columns: Sequence[int]) -> list[int]:
+        """Those of the columns that are affine functions of this one."""
+        others = np.array(columns, np.intp)
+        scales = np.sqrt(self.scatter[i, i]) * np.sqrt(self.scatter[others, others])
+        return list(others[np.abs(self.scatter[i, others]) > (1 - 1e-13) * scales].tolist())
 
     def functions_of(self, j: int) -> set[int]:
         """The columns that are a cubic in this one, or affine in its log, root or exponential.

@@ -11,6 +11,7 @@ from npivkit.kernel.arrays import Array
 # A column is redundant when the others leave less than this share of its squared norm.
 # Rounding in a Gram matrix leaves about 1e-13.
 TOLERANCE = 1e-10
+ONE_BY_ONE = 128  # columns, that are eliminated without matrix products
 
 
 @attrs.frozen(eq=False)
@@ -74,6 +75,13 @@ class Factor:
 
 def independent_in_order(gram: Array, norms: Array) -> list[int]:
     """The columns that are not combinations of earlier ones. The arguments are `Factor.of`'s."""
+    if len(norms) > ONE_BY_ONE:
+        half = len(norms) // 2
+        first = independent_in_order(gram[:half, :half], norms[:half])
+        factor = Factor.of(gram[np.ix_(first, first)], norms[first], tolerance=0.0)
+        explained = factor.whiten(gram[first, half:])
+        rest = independent_in_order(gram[half:, half:] - explained.T @ explained, norms[half:])
+        return first + [half + j for j in rest]
     remainder, kept = gram.copy(), []
     for j, norm in enumerate(norms):
         if norm > 0 and remainder[j, j] > TOLERANCE * norm**2:

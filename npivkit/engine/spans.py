@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import attrs
@@ -51,19 +52,24 @@ class Linear:
     def size(self) -> int:
         return self.dense_size + sum(self.category_levels)
 
+    @cached_property
+    def _places(self) -> dict[int, int]:
+        """For each of `numbers`, by its column in a block, its column here."""
+        return {v.column: place for place, v in enumerate(self.numbers, self.first_number)}
+
     def has(self, variable: Variable) -> bool:
         """It lacks the terms of a sieve that has no `smooth_part`, and evaluates them itself."""
-        return variable.column in {*self.dummies, *(number.column for number in self.numbers)}
+        return variable.column in self.dummies or variable.column in self._places
 
     def rows_for(self, variables: Sequence[Variable]) -> Array:
         """The (variables, size) matrix that gives these terms, centred."""
-        rows, columns = np.zeros((len(variables), self.size)), [v.column for v in self.numbers]
+        rows = np.zeros((len(variables), self.size))
         starts = self.dense_size + np.cumsum([0, *self.category_levels])
         for row, variable in zip(rows, variables, strict=True):
             if dummy := self.dummies.get(variable.column):
                 row[[0, starts[dummy.category] + dummy.level]] = -variable.mean, 1.0
             else:
-                row[self.first_number + columns.index(variable.column)] = 1.0
+                row[self._places[variable.column]] = 1.0
         return rows
 
     def evaluate(self, block: Block) -> BasisMatrix:

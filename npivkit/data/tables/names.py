@@ -28,7 +28,7 @@ def folded(name: str) -> str:
 
 
 def _matches(name: str, columns: Sequence[str]) -> list[str]:
-    exact = [column for column in columns if column == name]
+    exact = [name] * columns.count(name)
     return exact or [column for column in columns if folded(column) == folded(name)]
 
 
@@ -83,9 +83,10 @@ def substitute(
         if match["bare"]:
             head, dot, tail = name.partition(".")
             is_call = after.startswith("(")
-            is_operand = _ENDS_OPERATOR.search(before) and _STARTS_OPERATOR.match(after)
-            if keyword.iskeyword(name) and not (name in columns and name.islower() and is_operand):
-                return name
+            if keyword.iskeyword(name):
+                is_operand = _ENDS_OPERATOR.search(before) and _STARTS_OPERATOR.match(after)
+                if not (name in columns and name.islower() and is_operand):
+                    return name
             if re.match("=(?!=)", after):
                 return name
             if is_call or not has_column(name, columns):
@@ -104,7 +105,7 @@ def substitute(
                     raise NpivError(f"`{name}` is not a known function. For categories, use `C`.")
                 elif is_call:
                     raise NpivError(f"`{name}` is not a known function. {suggest(name, known)}")
-        is_category = bool(re.search(r"\bC\s*\($", before)) and after.startswith((")", ","))
+        is_category = after.startswith((")", ",")) and bool(re.search(r"\bC\s*\($", before))
         return alias_of(_find_in_code(name, code, columns), is_category) + attribute
 
     return _TOKEN.sub(replace, code)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import attrs
@@ -32,7 +33,7 @@ class Table:
         levels = tuple(name for name in names if not has_column(name, list(map(str, keys))))
         return cls(data, (*keys, *levels), levels)
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         return [str(key) for key in self.keys]
 

@@ -139,9 +139,10 @@ def spline_features(
 ) -> list[Feature]:
     """Cubic splines in a variable's scores, with quantile knots, up to `most` segments.
 
-    The plain cubic is always there.
+    With no segments, the score stands alone.
     """
-    features = [Feature("score", (axis,), 1, 1), *(Feature("power", (axis,), p, 1) for p in (2, 3))]
+    features = [Feature("score", (axis,), 1, 1)]
+    features += [Feature("power", (axis,), power, 1) for power in (2, 3) if most]
     for segments in (count for count in SEGMENTS if 1 < count <= most):
         new_knots = scores(variable.quantile(np.arange(1, segments, 2) / segments))
         features += [Feature("bend", (axis,), knot, segments) for knot in new_knots.tolist()]

@@ -67,6 +67,7 @@ class FeaturePool:
     sample: Sample
     variables: Sequence[Variable]  # those of the features, and then the linear terms
     features: Features
+    segments: int  # the most that a form can have
     moments: Moments
     functions: Array  # the constant, the features, and the linear terms
 
@@ -81,7 +82,7 @@ class FeaturePool:
             NormalScores.of(v, sample.nobs, farthest) if v.distinct > 2 else None for v in own
         ]
         excluded = [j for j, variable in enumerate(own) if not sample.is_exogenous(variable)]
-        most = SEGMENTS[-1] if sum(scores[j] is not None for j in excluded) <= MOST_BENT else 0
+        most = _most_segments(sum(scores[j] is not None for j in excluded), sample.nobs)
         extra = product_features(excluded) if len(excluded) <= MOST_MULTIPLIED else []
         for j, (variable, score) in enumerate(zip(own, scores, strict=True)):
             if score:
@@ -89,7 +90,7 @@ class FeaturePool:
                 extra += spline_features(j, variable, score, segments)
         features = Features.of(own, scores, extra)
         moments, functions = feature_moments(sample, targets, variables, features)
-        return cls(sample, variables, features, moments, functions)
+        return cls(sample, variables, features, most, moments, functions)
 
     @cached_property
     def is_control(self) -> Array:
@@ -176,10 +177,17 @@ def least_bic(fits: Sequence[Regression], sample: Sample, vcov: Vcov) -> int:
     return best(_design_effect(simplest, fits[position], sample, vcov))
 
 
+def _most_segments(instruments: int, nobs: int) -> int:
+    """For this many with scores. Cubics that the rows cannot bear are not even summed."""
+    if ROWS_PER_COLUMN * 3 * instruments > nobs:
+        return 0
+    return SEGMENTS[-1] if instruments <= MOST_BENT else 1
+
+
 def _fits(pool: FeaturePool, target: Variable) -> Iterator[tuple[Form, Regression]]:
     """The forms that differ from the earlier ones, and that the rows can bear."""
     seen: list[Array] = []
-    for form in FORMS:
+    for form in (form for form in FORMS if form.segments <= pool.segments):
         positions = pool.positions(form)
         added = len(positions) - len(seen[0]) if seen else 0
         is_new = not any(np.array_equal(positions, other) for other in seen)

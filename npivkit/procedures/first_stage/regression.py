@@ -6,16 +6,21 @@ A set of m functions is a (columns of B, m) matrix.
 
 from __future__ import annotations
 
+from typing import Any
+
 import attrs
 import numpy as np
+from scipy import sparse
 
 from npivkit.engine.linalg import Factor
 from npivkit.engine.moments import Moments
 from npivkit.engine.sample import Sample
 from npivkit.engine.sandwich.terms import Combination, Hat, Residual, Score
+from npivkit.engine.spans import DENSE_UP_TO
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 
+SPARSE_SHARE = 0.02
 FEWER_INSTRUMENTS = (
     "Use fewer instruments. For groups such as judges, use as the one instrument each group's mean "
     "of the regressor in a separate sample. For a line, and only for a line, its mean over the "
@@ -115,8 +120,18 @@ def require_usable_instruments(instruments: int, controls: int, sample: Sample) 
 def inner(left: Array, right: Array, moments: Moments) -> Array:
     """The (m, k) cross-products of sets of m and k functions, net of any effects."""
     b = moments.columns.b
-    products: Array = left.T @ (moments.gram[b, b] @ right)
+    if left.shape[1:] < right.shape[1:]:
+        return inner(right, left, moments).T
+    products: Array = _light(left).T @ (moments.gram[b, b] @ _light(right))
     return products
+
+
+def _light(functions: Array) -> Any:
+    """As a sparse array, if that multiplies faster. Most of many instruments are single columns."""
+    is_sparse = functions.ndim == 2 and functions.shape[1] > DENSE_UP_TO
+    if is_sparse and SPARSE_SHARE * functions.size > np.count_nonzero(functions):
+        return sparse.csc_array(functions)
+    return functions
 
 
 def net_of(controls: Array, functions: Array, moments: Moments) -> Array:
