@@ -1,14 +1,14 @@
 """Procedures 2 and 2': uniform bands for the curve and its derivatives."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import attrs
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from npivkit.kernel.arrays import Array
-from npivkit.procedures.curves import VANISHING, Target, inverse_sd, raise_to_largest
+from npivkit.procedures.curves import REMEMBERED, VANISHING, Target, inverse_sd, raise_to_largest
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.grid import axis_grid
 
@@ -44,18 +44,21 @@ def band(fit: Estimate, at: Array | None, target: Target, alpha: float, kind: st
         x = at
     else:
         x = joined(fit, grid, at, target)
-    centre, estimate, se = _estimates(fit, x, target)
-
+    is_one_ratio = kind == "pointwise" or (
+        is_a_line(fit) and is_one_number(fit.curve.basis(c, target) for c in fit.curves.chunks(x))
+    )
+    levels = () if is_one_ratio else tuple(fit.choice.supremum_over or [fit.chosen])
     if kind == "pointwise":
-        z = pointwise_quantile(fit, alpha)
-        return Bounds(x, estimate, se, centre - z * se, centre + z * se, z, z)
+        values, sup = _survey(fit, x, target, levels)
+    else:
+        values, sup = _survey_above_grid(fit, x, len(grid), target, levels)
+    centre, estimate = (fit.in_units(one, target) for one in values[:2])
+    se = values[2] * fit.sample.unit
 
     # Step 4.
-    levels = fit.choice.supremum_over or [fit.chosen]
-    if is_a_line(fit) and is_one_number(fit.curve.basis(c, target) for c in fit.curves.chunks(x)):
-        z = pointwise_quantile(fit, alpha)
-    else:
-        z = float(np.quantile(fit.curves.sup_t(levels, x, target), 1 - alpha))
+    z = pointwise_quantile(fit, alpha) if is_one_ratio else float(np.quantile(sup, 1 - alpha))
+    if kind == "pointwise":
+        return Bounds(x, estimate, se, centre - z * se, centre + z * se, z, z)
 
     # Step 5.
     critical_value: float | Array = z + fit.choice.multiplier * fit.choice.theta
@@ -205,15 +208,38 @@ def grid_for(fit: Estimate, target: Target) -> Array:
     return np.unique(fit.grid[:, target.axes], axis=0)
 
 
-def _estimates(fit: Estimate, x: Array, target: Target) -> tuple[Array, Array, Array]:
-    """The unconstrained estimate, which centres the band; the reported one; and sigma_J(x)."""
-    curve, parts = fit.curve, []
-    for chunk in fit.curves.chunks(x):
+def _survey(fit: Estimate, x: Array, target: Target, levels: Sequence[int]) -> tuple[Array, Array]:
+    """What a band needs of these points, for the standardised Y.
+
+    Returns:
+        (3, points): the unconstrained estimate, which centres the band; the reported one; and
+        sigma_J(x). And for each draw, its largest |t| over the points and these `levels`.
+    """
+
+    def of_chunk(chunk: Array) -> tuple[Array, Array]:
         at = fit.curves.at(fit.chosen, chunk, target)
-        reported = at.matrix @ fit.coef[at.columns - curve.slot.start]
-        parts.append([at.estimate, reported, np.sqrt(at.variance)])
-    centre, estimate, se = np.hstack(parts)
-    return fit.in_units(centre, target), fit.in_units(estimate, target), se * fit.sample.unit
+        reported = at.matrix @ fit.coef[at.columns - fit.curve.slot.start]
+        values = np.array([at.estimate, reported, np.sqrt(at.variance)])
+        return values, fit.curves.sup_t(levels, chunk, target)
+
+    values, sups = zip(
+        *fit.curves.over_chunks(of_chunk, x, fit.sample.workers, "band"), strict=True
+    )
+    return np.hstack(values), np.max(sups, axis=0)
+
+
+def _survey_above_grid(
+    fit: Estimate, x: Array, count: int, target: Target, levels: tuple[int, ...]
+) -> tuple[Array, Array]:
+    """The same, where the first `count` points are the grid. Every band of a target shares those."""
+    if (of_grid := fit.surveys.get((target, levels))) is None:
+        if len(fit.surveys) >= REMEMBERED:
+            fit.surveys.clear()
+        of_grid = fit.surveys[target, levels] = _survey(fit, x[:count], target, levels)
+    if len(x) == count:
+        return of_grid
+    values, sup = _survey(fit, x[count:], target, levels)
+    return np.hstack([of_grid[0], values]), np.maximum(of_grid[1], sup)
 
 
 def support_scale(fit: Estimate, target: Target) -> float:

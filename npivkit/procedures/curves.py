@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
 from weakref import WeakKeyDictionary
 
 import attrs
 import numpy as np
 
+from npivkit.engine.runtime import ALONE, Workers
 from npivkit.engine.sample import LinearChange, Paths
 from npivkit.kernel.arrays import Array, consecutive
 from npivkit.kernel.basis import Sieve, values_at
@@ -19,6 +21,9 @@ VANISHING = 1e-13
 # So is a difference between two rows of a basis below this share of their size.
 SAME_POINT = 1e-12
 REMEMBERED = 24
+FEW_CHUNKS = 4  # with no more, threads cost more than they save
+
+T = TypeVar("T")
 
 _made: WeakKeyDictionary[Draws, Curves] = WeakKeyDictionary()
 
@@ -186,18 +191,27 @@ class Curves:
         return result
 
     def chunks(self, x: Array) -> Iterator[Array]:
-        """The points, a few at a time, so that (points, draws) arrays stay small."""
-        size = min(max(16, 2**17 // self.draws.shape[1]), 512)
+        """The points, a few at a time, so that (points, draws) arrays stay small.
+
+        Each chunk also copies its part of the covariance, which a large sieve must repay.
+        """
+        draws = self.draws.shape[1]
+        size = max(16, min(2**17 // draws, 512), min(len(self.covariance) // 8, 2**20 // draws))
         return (x[start : start + size] for start in range(0, len(x), size))
 
+    def over_chunks(
+        self, function: Callable[[Array], T], x: Array, workers: Workers, label: str
+    ) -> Iterator[T]:
+        chunks = list(self.chunks(x))
+        return (workers if len(chunks) > FEW_CHUNKS else ALONE).map(function, chunks, label)
+
     def sup_t(self, indices: Sequence[int], x: Array, target: Target) -> Array:
-        """For each draw, the sup over these points and candidates of |D*_J(x)| / sigma_J(x)."""
+        """For each draw, the sup over a chunk and these candidates of |D*_J(x)| / sigma_J(x)."""
         sup = np.zeros(self.draws.shape[1])
-        for chunk in self.chunks(x):
-            for index in indices:
-                at = self.at(index, chunk, target)
-                scaled = at.matrix * inverse_sd(at.variance, at.rounding)[:, None]
-                raise_to_largest(sup, scaled @ self.draws[at.columns])
+        for index in indices:
+            at = self.at(index, x, target)
+            scaled = at.matrix * inverse_sd(at.variance, at.rounding)[:, None]
+            raise_to_largest(sup, scaled @ self.draws[at.columns])
         return sup
 
 

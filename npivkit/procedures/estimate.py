@@ -39,6 +39,10 @@ class Estimate:
     coef: Array  # of the chosen curve, under any constraint of the solver
     source: DrawPass | None  # the pass behind the rule's draws, if it made one
     solver_warnings: Sequence[str]  # about the chosen level
+    # What `bands` found on the grid, by target and levels.
+    surveys: dict[tuple[Target, tuple[int, ...]], tuple[Array, Array]] = attrs.field(
+        factory=dict, init=False
+    )
 
     @property
     def grid(self) -> Array:

@@ -5,13 +5,12 @@ from itertools import combinations
 
 import numpy as np
 
-from npivkit.engine.runtime import ALONE, Workers
+from npivkit.engine.runtime import Workers
 from npivkit.kernel.arrays import Array
 from npivkit.procedures.curves import Curves, Target, inverse_sd, raise_to_largest
 
 # In units of the variance of Y. Below this, two candidates both fit Y exactly.
 EXACT_FIT = 1e-18
-FEW_CHUNKS = 4  # with no more, threads cost more than they save
 
 
 def compare_candidates(curves: Curves, grid: Array, workers: Workers) -> tuple[Array, Array]:
@@ -24,9 +23,7 @@ def compare_candidates(curves: Curves, grid: Array, workers: Workers) -> tuple[A
         The (candidates, candidates) distances, with each pair J < J2 above the diagonal. And for
         each bootstrap draw, its largest distance over all the pairs: (draws,).
     """
-    chunks = list(curves.chunks(grid))
-    workers = workers if len(chunks) > FEW_CHUNKS else ALONE
-    parts = workers.map(partial(_suprema, curves), chunks, "candidates")
+    parts = curves.over_chunks(partial(_suprema, curves), grid, workers, "candidates")
     statistics, bootstrap_statistics = zip(*parts, strict=True)
     return np.max(statistics, axis=0), np.max(bootstrap_statistics, axis=0)
 
