@@ -139,12 +139,7 @@ class SparseSieve(nk.Sieve):
 
     def products(self, values: Sequence[NDArray[Any]]) -> NDArray[Any]:
         """From each factor's (n, its dim) values, this sieve's (n, dim)."""
-        result = np.ones((self.dim, len(values[0])))
-        rows = [np.ascontiguousarray(own.T) for own in values]
-        for product, picks in zip(result, self._picks, strict=True):
-            for own, pick in zip(rows, picks, strict=True):
-                product *= own[pick]
-        return result.T
+        return _products([np.ascontiguousarray(own.T) for own in values], self._picks).T
 
     def refinement(self, coarse: nk.Sieve) -> Any:
         """Each of the coarser functions is one of these."""
@@ -170,6 +165,23 @@ class SparseSieve(nk.Sieve):
             for pick in np.flatnonzero(factor.grades > self.budget).tolist()
         ]
         return [picks for picks, _ in within] + alone
+
+
+def _products(factors: Sequence[NDArray[Any]], picks: Sequence[tuple[int, ...]]) -> NDArray[Any]:
+    """(picks, n): for each, the product of the rows that it picks from the (their dim, n) factors.
+
+    Each half of the factors has few distinct products, so a function costs one multiplication.
+    """
+    if len(factors) == 1:
+        return factors[0][[pick for (pick,) in picks]]
+    halves, found = (slice(len(factors) // 2), slice(len(factors) // 2, None)), []
+    for half in halves:
+        distinct = list(dict.fromkeys(own[half] for own in picks))
+        found.append(dict(zip(distinct, _products(factors[half], distinct), strict=True)))
+    result = np.empty((len(picks), factors[0].shape[1]))
+    for product, own in zip(result, picks, strict=True):
+        np.multiply(found[0][own[halves[0]]], found[1][own[halves[1]]], out=product)
+    return result
 
 
 def _doublings(variable: nk.Variable, resolution: int) -> int:

@@ -136,7 +136,7 @@ def _step(sieves: Sieves, segments: int, rung: Rung, order: int, sign: int) -> S
     root = linalg.cholesky(equations.gram[::-1, ::-1])[::-1, ::-1]
     orthonormal = linalg.solve_triangular(root, np.eye(len(root)), lower=True)
     cross = equations.cross @ orthonormal
-    influence = np.linalg.pinv(cross)
+    influence = _least_squares(cross)[1]
     free = influence @ equations.outcome
     constraints = sieves.constraints(level.sieve, order)[:, level.kept] @ orthonormal
 
@@ -150,6 +150,7 @@ def _step(sieves: Sieves, segments: int, rung: Rung, order: int, sign: int) -> S
 
     # The fit under the null. `span` holds the functions that meet every constraint exactly.
     span = linalg.null_space(constraints, rcond=1e-10)
+    null_hat, under_constraints = _least_squares(cross @ span)
     if sign:
         # What this sieve would estimate, without noise, for each function of the finer one.
         columns = system.moments.columns
@@ -158,10 +159,10 @@ def _step(sieves: Sieves, segments: int, rung: Rung, order: int, sign: int) -> S
         cone = sign * sieves.constraints(rungs[1].sieve, order)
         restricted, freedom = _onto_cone(free, images, cone)
     else:
-        restricted, freedom = span @ np.linalg.pinv(cross @ span) @ equations.outcome, len(measured)
+        restricted, freedom = span @ (under_constraints @ equations.outcome), len(measured)
 
     # The variance of the measured directions, at the residuals under the null.
-    sandwich, null_hat = system.sandwich, np.linalg.qr(cross @ span)[0]
+    sandwich = system.sandwich
     score = system.score(level, Solution(orthonormal @ restricted, measured @ influence), null_hat)
     if len(sample.smooth) == 1:
         unrestricted = system.score(level, Solution(orthonormal @ free, measured @ influence))
@@ -181,6 +182,12 @@ def _step(sieves: Sieves, segments: int, rung: Rung, order: int, sign: int) -> S
         dim=sieves.dim(level.sieve),
         strength=strength,
     )
+
+
+def _least_squares(matrix: Array) -> tuple[Array, Array]:
+    """For independent columns: orthonormal ones with their span, and their pseudo-inverse."""
+    q, r = np.linalg.qr(matrix)
+    return q, linalg.solve_triangular(r, q.T)
 
 
 def _pvalue(statistic: float, freedom: int) -> float:

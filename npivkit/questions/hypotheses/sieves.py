@@ -225,7 +225,10 @@ class ReducedSieves(Sieves):
         values = values_at(sieve, points, deriv).toarray()
         # A derivative in a narrow cell dwarfs one in a wide cell, and would hide it from the rank.
         values /= np.linalg.norm(values, axis=1, keepdims=True)
-        rows: Array = linalg.orth(values.T).T
+        moves = values.any(axis=0)  # of many regressors' products, most do not
+        own = linalg.orth(values[:, moves].T).T
+        rows = np.zeros((len(own), sieve.size))
+        rows[:, moves] = own
         return rows
 
 
