@@ -2,15 +2,16 @@
 
 import attrs
 
+from npivkit.engine.sample import Sample
 from npivkit.kernel.errors import NpivError
 from npivkit.methods import method_of
 from npivkit.procedures.estimate import Estimate
-from npivkit.questions.hypotheses import run_test
-from npivkit.questions.hypotheses.sieves import fitted_segments
+from npivkit.questions.hypotheses.problems import settings_for_tests
+from npivkit.questions.hypotheses.shapes import SETTLED, brief_test
 
 # Each of the whole test's sieves costs about half a fit, and strong instruments can carry twenty.
-MANY_ROWS, FEW_SIEVES = 10_000, 2
-REJECTS, ACCEPTS = 0.001, 0.1  # between these p-values, the few sieves do not settle it
+# So it gets a budget, in plain rows times sieves. That is enough for all of them on 10,000 rows.
+BUDGET, LEAST_SIEVES = 150_000, 2
 
 
 @attrs.frozen
@@ -19,10 +20,15 @@ class Linearity:
 
     axis: int
     pvalue: float | None  # None if the test was refused
-    is_brief: bool  # it stopped at its coarsest sieves
+    is_brief: bool  # it left out some of its sieves
 
     def rejects(self, alpha: float) -> bool:
         return self.pvalue is not None and self.pvalue < alpha
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the whole test could well say otherwise."""
+        return self.is_brief and not self.rejects(SETTLED)
 
     def name(self, fit: Estimate) -> str:
         smooth = fit.sample.smooth
@@ -34,14 +40,15 @@ def linearity(fit: Estimate, null: str = "linear") -> Linearity | None:
     """None for a line, whose test would be that of another fit. A flat line is "constant"."""
     if not method_of(fit).fits_curve:
         return None
-    sample, axis = fit.sample, fit.main_axis
+    axis, most = fit.main_axis, max(int(BUDGET / _cost_of_a_sieve(fit.sample)), LEAST_SIEVES)
     try:
-        if sample.nobs > MANY_ROWS:
-            pvalue = run_test(fit, null, axis, FEW_SIEVES).pvalue
-            # Coarse sieves cannot speak for a line if the fit found detail that they would miss.
-            is_coarse = fitted_segments(fit, axis) <= FEW_SIEVES
-            if pvalue < REJECTS or (pvalue > ACCEPTS and is_coarse):
-                return Linearity(axis, pvalue, is_brief=True)
-        return Linearity(axis, run_test(fit, null, axis).pvalue, is_brief=False)
+        return Linearity(axis, *brief_test(fit, settings_for_tests(fit), null, axis, most))
     except NpivError:
         return Linearity(axis, None, is_brief=False)
+
+
+def _cost_of_a_sieve(sample: Sample) -> float:
+    """Roughly, in plain rows. A clock would say better, but a result must not depend on one."""
+    neighbours = sample.places.neighbours if sample.places else 0
+    of_a_row = 1 + bool(sample.effect_levels) + bool(sample.generated) + neighbours / 20
+    return sample.nobs * of_a_row + len(sample.linear) ** 3 / 400

@@ -155,7 +155,7 @@ def _linearity(curves: Readings, alpha: float) -> Iterator[str]:
         yield "The fits differ in their assumptions or variances, so no p-value picks among them."
     elif kept:
         yield "That does not show that the curve is one: noise may hide a bend."
-    if any(tests[name].is_brief for name in kept):
+    if any(test.is_open for test in tests.values()):
         yield f"The test was brief. {BRIEF}"
     if flat := [n for n in rejected if (slope := curves[n].slope) and slope.admits("constant")]:
         yield f"Yet under {joined(flat)} the slope's band admits a constant. {BOTH_TRUE}"

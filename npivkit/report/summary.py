@@ -33,7 +33,7 @@ CONSTRAINED = (
     "The solver constrains the estimates. Standard errors, intervals and p-values are those of the "
     "unconstrained fit."
 )
-BRIEF = 'It tried only coarse curves, as the fit found no fine detail. `test("linear")` tries more.'
+BRIEF = 'It tried only a few curves, to be quick. `test("linear")` tries more, and its p may differ.'
 
 
 def summarise(model: Model, linearity: Linearity | None, alpha: float) -> list[Section]:
@@ -148,7 +148,7 @@ def is_it_a_line(
         return f'{name}: these data allow none. `test("linear")` says why.'
     verdict = "rejected" if linearity.rejects(alpha) else "not rejected"
     text = f"{name}: {p_clause(linearity.pvalue)}, so a line is {verdict} at {100 * alpha:g}%."
-    if linearity.is_brief and not linearity.rejects(alpha):
+    if linearity.is_open:
         text += f" {BRIEF}"
     (answer,) = (one for one in found if one.axis == linearity.axis)
     if linearity.rejects(alpha) and answer.slope and answer.slope.admits("constant"):

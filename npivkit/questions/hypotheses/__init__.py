@@ -18,8 +18,8 @@ OWNERS = {null: method for method in METHODS.values() for null in method.tests}
 NULLS = (*shapes.NULLS, "exogeneity", "overidentification", *OWNERS)
 
 
-def run_test(fit: Estimate, null: str, axis: int, most_sieves: int | None = None) -> TestResult:
-    """`axis` is the smooth regressor that a form or a shape is in, tried on up to `most_sieves`."""
+def run_test(fit: Estimate, null: str, axis: int) -> TestResult:
+    """`axis` is the smooth regressor that a form or a shape is in."""
     if not isinstance(null, str) or null not in NULLS:
         raise NpivError(f"There is no test of {null!r}. {suggest(str(null), NULLS)}")
     own_test = method_of(fit).tests.get(null)
@@ -44,7 +44,7 @@ def run_test(fit: Estimate, null: str, axis: int, most_sieves: int | None = None
             if not method_of(fit).fits_curve:
                 fit = _curve_beside(fit)
                 settings = settings_for_tests(fit)
-            found = shapes.shape_test(fit, settings, null, axis, most_sieves)
+            found = shapes.shape_test(fit, settings, null, axis)
     except (NotIdentifiedError, TooLargeError) as error:
         raise NpivError(
             f"The test of {null!r} fits splines of its own, and cannot here. {error} It needs "

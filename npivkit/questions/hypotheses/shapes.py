@@ -1,7 +1,7 @@
 """Tests of a form or a shape, after Breunig and Chen (2024). docs/method.md has the formulas."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 import attrs
@@ -17,7 +17,7 @@ from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.moment_tests import TestResult
 from npivkit.procedures.settings import Settings
 from npivkit.questions.hypotheses.problems import reachable, require_power, require_variance
-from npivkit.questions.hypotheses.sieves import Sieves
+from npivkit.questions.hypotheses.sieves import Sieves, fitted_segments
 
 # The order of the derivative that each null restricts, and its sign. Zero is an equality.
 NULLS = {
@@ -29,6 +29,7 @@ NULLS = {
     "convex": (2, 1),
     "concave": (2, -1),
 }
+SETTLED = 0.001  # a p-value that needs no finer sieve
 
 
 @attrs.frozen(eq=False)
@@ -40,6 +41,7 @@ class Step:
     units: int
     freedom: int
     least_pvalue: float  # what the falsest null would give
+    segments: int
     dim: int
     strength: float  # s_J
 
@@ -60,16 +62,19 @@ class Step:
     def pvalue(self) -> float:
         return _pvalue(self.statistic, self.freedom)
 
+    def is_last(self, n: int) -> bool:
+        """Whether the instruments, or the n rows, can carry no finer sieve."""
+        is_weak = 1.5 * self.dim * math.sqrt(math.log(self.dim) / n) >= self.strength
+        return is_weak or _is_finest(self.dim, n)
 
-def combined_pvalue(steps: Sequence[Step]) -> float:
-    """The least, times their number."""
-    return min(1.0, len(steps) * min(step.pvalue for step in steps))
+
+def combined_pvalue(steps: Sequence[Step], skipped: int = 0) -> float:
+    """The least, times the number of sieves: these, and any that could have been picked instead."""
+    return min(1.0, (len(steps) + skipped) * min(step.pvalue for step in steps))
 
 
-def shape_test(
-    fit: Estimate, settings: Settings, null: str, axis: int, most: int | None
-) -> TestResult:
-    """On up to `most` sieves. Each costs two passes."""
+def shape_test(fit: Estimate, settings: Settings, null: str, axis: int) -> TestResult:
+    """Each sieve costs two passes."""
     order, sign = NULLS[null]
     if sign and fit.level.sieve.is_reduced:
         raise NpivError(
@@ -77,9 +82,9 @@ def shape_test(
             f"product. See whether the band of the derivative of order {order} excludes "
             "that sign anywhere, or fit again without `basis`."
         )
-    sieves, steps = shape_steps(fit, settings, null, axis, most)
-    best, pvalue = min(steps, key=lambda one: (one.pvalue, one.statistic)), combined_pvalue(steps)
-    require_power(pvalue, len(steps) * min(step.least_pvalue for step in steps), fit.sample)
+    sieves, steps = shape_steps(fit, settings, null, axis)
+    best = min(steps, key=lambda one: (one.pvalue, one.statistic))
+    pvalue = _checked_pvalue(steps, fit)
 
     subject = f"`{fit.sample.outcome.name}` is {null} in `{fit.sample.smooth[axis].name}`"
     sizes = f"{steps[0].dim} to {steps[-1].dim}" if len(steps) > 1 else f"{steps[0].dim}"
@@ -90,8 +95,49 @@ def shape_test(
     return TestResult(null, pvalue, best.statistic, text)
 
 
+def brief_test(
+    fit: Estimate, settings: Settings, null: str, axis: int, most: int
+) -> tuple[float, bool]:
+    """The p-value of a form on its `most` coarsest sieves, and whether that left any out.
+
+    Those cannot speak for the form if the fit found detail that they would miss. So one more is
+    then tried, as fine as the fit. The data picked it, so all the sieves count as if tried.
+    """
+    sieves, steps = shape_steps(fit, settings, null, axis, most)
+    if len(steps) < most or steps[-1].is_last(fit.sample.nobs):
+        return _checked_pvalue(steps, fit), False
+    wanted, tried, skipped = fitted_segments(fit, axis), steps[-1].segments, 0
+    if wanted > tried and combined_pvalue(steps) >= SETTLED:
+        finer = {segments: rung for segments, rung in _reachable(sieves) if segments > tried}
+        if not finer:
+            return _checked_pvalue(steps, fit), False
+        segments = min((count for count in finer if count >= wanted), default=max(finer))
+        with suppress(NotIdentifiedError, TooLargeError):
+            steps.append(_step(sieves, segments, finer[segments], *NULLS[null]))
+            skipped = len(finer) - 1
+    return _checked_pvalue(steps, fit, skipped), True
+
+
+def _checked_pvalue(steps: Sequence[Step], fit: Estimate, skipped: int = 0) -> float:
+    pvalue, least = combined_pvalue(steps, skipped), min(step.least_pvalue for step in steps)
+    require_power(pvalue, (len(steps) + skipped) * least, fit.sample)
+    return pvalue
+
+
+def _is_finest(dim: int, n: int) -> bool:
+    return bool(dim >= n ** (1 / 3))
+
+
+def _reachable(sieves: Sieves) -> Iterator[tuple[int, Rung]]:
+    """The rungs that even perfect instruments would allow."""
+    for segments, rung in sieves.rungs():
+        yield segments, rung
+        if _is_finest(sieves.dim(rung.sieve), sieves.problem.nobs):
+            return
+
+
 def shape_steps(
-    fit: Estimate, settings: Settings, null: str, axis: int, most: int | None
+    fit: Estimate, settings: Settings, null: str, axis: int, most: int | None = None
 ) -> tuple[Sieves, list[Step]]:
     if finer := Sieves.held_finer(fit, settings, axis):
         with suppress(NotIdentifiedError, TooLargeError):
@@ -103,8 +149,8 @@ def shape_steps(
 def _steps(sieves: Sieves, null: str, most: int | None) -> list[Step]:
     """Ever finer sieves, until the instruments or the rows give out."""
     steps: list[Step] = []
-    n, (order, sign) = sieves.problem.nobs, NULLS[null]
-    for segments, rung in sieves.rungs():
+    sample, (order, sign) = sieves.problem.sample, NULLS[null]
+    for segments, rung in sample.workers.track(sieves.rungs(), None, "test's sieves"):
         if not sieves.restricts(rung.sieve, order):
             continue
         try:
@@ -114,8 +160,7 @@ def _steps(sieves: Sieves, null: str, most: int | None) -> list[Step]:
                 raise
             break
         steps.append(step)
-        is_weak = 1.5 * step.dim * math.sqrt(math.log(step.dim) / n) >= step.strength
-        if is_weak or step.dim >= n ** (1 / 3) or len(steps) == most:
+        if step.is_last(sample.nobs) or len(steps) == most:
             break
     if not steps:
         raise NotIdentifiedError(
@@ -179,6 +224,7 @@ def _step(sieves: Sieves, segments: int, rung: Rung, order: int, sign: int) -> S
         units=sample.units,
         freedom=freedom,
         least_pvalue=_pvalue(ceiling, freedom),
+        segments=segments,
         dim=sieves.dim(level.sieve),
         strength=strength,
     )

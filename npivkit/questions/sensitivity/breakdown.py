@@ -67,7 +67,7 @@ def linearity_pvalues(refits: Refits, limit: float) -> Callable[[float], float] 
         settings, nodes = settings_for_tests(fit), (-limit, 0.0, limit)
         for gamma in refits.model.fit.sample.workers.track(nodes, len(nodes), "tests"):
             shifted = attrs.evolve(fit, sample=refits.sample(gamma))
-            _, steps = shape_steps(shifted, settings, "linear", fit.main_axis, None)
+            _, steps = shape_steps(shifted, settings, "linear", fit.main_axis)
             found.append((steps, (shifted.sample.unit / fit.sample.unit) ** 2))
     except NpivError:
         return None
