@@ -97,7 +97,7 @@ class Columns:
     def is_regression(self) -> bool:
         return self.instruments is self.regressors
 
-    @property
+    @cached_property
     def psi(self) -> slice:
         """The columns of A that the regressors' sieves are made from, linear terms included."""
         return slice(0, self.regressors.size + self.linear.size)
@@ -117,7 +117,7 @@ class Columns:
         """The linear terms of both sides."""
         return slice(self.regressors.size, self.psi.stop)
 
-    @property
+    @cached_property
     def b(self) -> slice:
         """The columns of A that the instruments' sieves are made from, linear terms included."""
         own = slice(self.regressors.size, self.psi.stop + self.instruments.size)

@@ -92,7 +92,7 @@ def _panel_gram(panel: Panel) -> Array:
     result = np.zeros((panel.size, panel.size))
     if panel.width <= NARROW:
         j, k = np.triu_indices(panel.width)
-        sums, values = np.zeros((len(j), panel.size - panel.offsets[-1])), panel.values.T
+        sums, values = np.zeros((len(j), panel.cell_count)), panel.values.T
         for by_cell, first, second in zip(sums, j.tolist(), k.tolist(), strict=True):
             np.add.at(by_cell, panel.start, values[first] * values[second])
         cell = np.arange(sums.shape[1])

@@ -30,6 +30,11 @@ class Panel:
         return len(self.offsets)
 
     @property
+    def cell_count(self) -> int:
+        """How many values `start` can take."""
+        return 1 if self.start is None else self.size - int(self.offsets[-1])
+
+    @property
     def first(self) -> Array:
         """`start`, which is zero in a dense panel."""
         return np.zeros(len(self.values), np.intp) if self.start is None else self.start
@@ -42,14 +47,18 @@ class Panel:
     @cached_property
     def dense(self) -> Array:
         """`toarray`, row by row in memory, as sparse products want it."""
-        return np.ascontiguousarray(self.toarray())
+        return _by_rows(self.toarray())
 
     @cached_property
     def csr(self) -> Any:
-        rows, first = len(self.values), self.first.astype(np.int32)
-        indices = np.add.outer(self.offsets.astype(np.int32), first).T.ravel()
+        if self.width == 1:  # dummies, which may have more cells than a block has rows
+            indices = (self.first + self.offsets).astype(np.int32)
+        else:
+            by_cell = np.add.outer(np.arange(self.cell_count), self.offsets).astype(np.int32)
+            indices = by_cell.take(self.first, axis=0)
         pointers = np.arange(0, indices.size + 1, self.width, dtype=np.int32)
-        return sparse.csr_array((self.values.ravel(), indices, pointers), shape=(rows, self.size))
+        entries = _by_rows(self.values).ravel(), indices.ravel(), pointers
+        return sparse.csr_array(entries, shape=(len(self.values), self.size))
 
     def times(self, other: Array) -> Array:
         product: Array = (self.values if self.start is None else self.csr) @ other
@@ -61,6 +70,13 @@ class Panel:
         dense = np.zeros((len(self.values), self.size))
         dense[np.arange(len(dense))[:, None], self.start[:, None] + self.offsets] = self.values
         return dense
+
+
+def _by_rows(values: Array) -> Array:
+    """`np.ascontiguousarray`, which is slow on rows of a few numbers."""
+    if values.flags.c_contiguous or values.shape[1] > 6:
+        return np.ascontiguousarray(values)
+    return np.stack(list(values.T), axis=1)
 
 
 @attrs.frozen(eq=False)

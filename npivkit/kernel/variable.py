@@ -1,5 +1,7 @@
 """The facts about one column."""
 
+from functools import cached_property
+
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,13 +27,13 @@ class Variable:
     ordered: Array = attrs.field(factory=lambda: np.empty(0), repr=False)
     ranks: Array | None = attrs.field(default=None, repr=False)
 
-    @property
+    @cached_property
     def region(self) -> tuple[float, float]:
         """From the 1st to the 99th percentile, or the whole range if those coincide."""
         low, high = self.quantile([0.01, 0.99])
         return (low, high) if low < high else (self.minimum, self.maximum)
 
-    @property
+    @cached_property
     def distinct(self) -> int:
         """How many values it takes. On Dask, the count stops near 32,768."""
         return 1 + int(np.count_nonzero(self.ordered[1:] != self.ordered[:-1]))

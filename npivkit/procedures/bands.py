@@ -231,7 +231,7 @@ def _survey(fit: Estimate, x: Array, target: Target, levels: Sequence[int]) -> t
 def _survey_above_grid(
     fit: Estimate, x: Array, count: int, target: Target, levels: tuple[int, ...]
 ) -> tuple[Array, Array]:
-    """The same, where the first `count` points are the grid. Every band of a target shares those."""
+    """The same, where the first `count` points are the grid, which a target's bands share."""
     if (of_grid := fit.surveys.get((target, levels))) is None:
         if len(fit.surveys) >= REMEMBERED:
             fit.surveys.clear()

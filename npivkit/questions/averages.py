@@ -120,7 +120,7 @@ def _drift(fit: Estimate, vector: Array) -> tuple[float, float]:
 class _Derivative:
     """A derivative of the basis at each row. Workers receive it, so it holds no rows."""
 
-    sieve: Sieve
+    sieve: Sieve  # without the linear terms, if it can be: their columns would be zero
     variables: tuple[Variable, ...]
     deriv: tuple[int, ...]
     moving: Mapping[int, int]  # linear terms that hold the regressor, and their slopes' columns
@@ -130,9 +130,9 @@ class _Derivative:
     def of(cls, fit: Estimate, deriv: tuple[int, ...]) -> "_Derivative":
         sample = fit.sample
         moving = sample.linear_slopes.get(deriv.index(1), {}) if sum(deriv) == 1 else {}
-        return cls(
-            fit.curve.sieve, without_values(sample.regressors), deriv, moving, sample.mean_weight
-        )
+        smooth = fit.curve.sieve.smooth_part()
+        variables = without_values(sample.smooth if smooth else sample.regressors)
+        return cls(smooth or fit.curve.sieve, variables, deriv, moving, sample.mean_weight)
 
     def values(self, block: Block) -> BasisMatrix:
         """The sieve's columns, and then the moving terms'."""
@@ -154,7 +154,8 @@ class _Derivative:
     def to_coefficients(self, fit: Estimate) -> Array:
         """The matrix from the columns of `values` to those that have a coefficient."""
         size, count = self.sieve.size, len(fit.sample.linear)
-        matrix = np.eye(size + len(self.moving), size)
+        matrix = np.eye(size + len(self.moving), fit.curve.sieve.size)
+        matrix[size:] = 0.0
         if self.moving:
             matrix[size:, -count:] = fit.curve.changed(np.eye(count)[list(self.moving)])
         return matrix[:, fit.curve.kept]

@@ -33,7 +33,7 @@ CONSTRAINED = (
     "The solver constrains the estimates. Standard errors, intervals and p-values are those of the "
     "unconstrained fit."
 )
-BRIEF = 'It tried only a few curves, to be quick. `test("linear")` tries more, and its p may differ.'
+BRIEF = 'It tried only a few curves, to be quick. `test("linear")` tries more, so its p may differ.'
 
 
 def summarise(model: Model, linearity: Linearity | None, alpha: float) -> list[Section]:

@@ -66,17 +66,20 @@ class SplineSieve(nk.Sieve):
     knots: NDArray[Any]  # with each end repeated
 
     def evaluate(self, x: NDArray[Any], deriv: tuple[int, ...]) -> nk.BasisMatrix:
-        points = x[:, 0]
-        cells = self._cells(points)
-        values = self._recurrence(cells, [points] * self.degree, deriv[0])
+        cells = self._cells(x[:, 0])
+        gaps = self._knots_by_cell[: self.degree].take(cells, axis=1)
+        np.subtract(x[:, 0], gaps, out=gaps)
+        by_step = [gaps[-step:] for step in range(1, self.degree + 1)]
+        values = self._recurrence(cells, by_step, deriv[0])
         return nk.BasisMatrix.local(values.T, cells, self.dim)
 
     def refinement(self, coarse: nk.Sieve) -> nk.BasisMatrix:
         """Knot insertion: the recurrence again, with a fine knot in place of x at each step."""
         assert isinstance(coarse, SplineSieve)
         cells = coarse._cells(self.knots[: self.dim])
-        arguments = [self.knots[step : step + self.dim] for step in range(1, self.degree + 1)]
-        return nk.BasisMatrix.local(coarse._recurrence(cells, arguments, 0).T, cells, coarse.dim)
+        left, steps = coarse._knots_by_cell[: self.degree, cells], range(1, self.degree + 1)
+        gaps = [self.knots[step : step + self.dim] - left[-step:] for step in steps]
+        return nk.BasisMatrix.local(coarse._recurrence(cells, gaps, 0).T, cells, coarse.dim)
 
     @cached_property
     def _knots_by_cell(self) -> NDArray[Any]:
@@ -101,28 +104,28 @@ class SplineSieve(nk.Sieve):
         return cells
 
     def _recurrence(
-        self, cells: NDArray[Any], arguments: Sequence[NDArray[Any]], deriv: int
+        self, cells: NDArray[Any], gaps: Sequence[NDArray[Any]], deriv: int
     ) -> NDArray[Any]:
         """Cox-de Boor: the (degree + 1, n) functions alive in each cell.
 
-        Each step raises the degree by one, and the last `deriv` steps differentiate.
+        Each step raises the degree by one, and the last `deriv` steps differentiate. `gaps`
+        has, for each step, the (step, n) distances to the points from where its functions start.
         """
-        p = self.degree
-        near = self._knots_by_cell.take(cells, axis=1)
-        values = np.ones((p + 1, len(cells)))
-        for step, x in enumerate(arguments, 1):
-            left, right = near[p - step : p], near[p : p + step]
-            shares = right - left
-            np.divide(values[:step], shares, out=shares)
+        p, near = self.degree, self._knots_by_cell
+        values = np.empty((p + 1, len(cells)))
+        values[0] = 1.0
+        for step, gap in enumerate(gaps, 1):
+            shares = (1 / (near[p : p + step] - near[p - step : p])).take(cells, axis=1)
+            shares *= values[:step]
             if step > p - deriv:
                 shares *= step
                 values[:step] = 0.0
             else:
-                shares *= x - left
+                shares *= gap
             # Each function hands this much to the next, and keeps the rest.
             values[:step] -= shares
-            values[step] = 0.0
-            values[1 : step + 1] += shares
+            values[1:step] += shares[:-1]
+            values[step] = shares[-1]
         return values
 
 

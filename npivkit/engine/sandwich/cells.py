@@ -102,7 +102,9 @@ def _within(
     The table is (cells, scores x width, scores x width). Rows of a cell share their non-zero
     columns, so they form a small dense block for BLAS.
     """
-    values = np.vstack([np.take(panel.values.T, order, axis=1) for _, panel in group])
+    values = np.empty((_width(group), len(order)))
+    for own, (_, panel) in zip(consecutive(p.width for _, p in group), group, strict=True):
+        np.asarray(panel.values.T, float).take(order, 1, values[own], "clip")  # "raise" would copy
     products = (residuals.T.copy()[:, None] * values).reshape(-1, len(order))
     table = np.zeros((_cell_count(group), len(products), len(products)))
     for cell, rows in occupied:
@@ -150,8 +152,7 @@ def _scatter(positions: Array, size: int) -> sparse.csc_array:
 
 
 def _cell_count(group: Sequence[Placed]) -> int:
-    panel = group[0][1]
-    return panel.size - int(panel.offsets[-1])
+    return group[0][1].cell_count
 
 
 def _width(group: Sequence[Placed]) -> int:

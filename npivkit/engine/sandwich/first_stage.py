@@ -98,7 +98,7 @@ def _weighted(values: OfRows, mean_weight: float, block: Block) -> BasisMatrix:
 def _responses(
     lambdas: Sequence[Array], moments: Moments, sample: Sample, generated: Generated
 ) -> Sequence[Array]:
-    """For each lambda, the (columns of `sensitivity`, columns) G of A's own columns, net of effects."""
+    """For each lambda, the G of A's columns, net of effects: (columns of `sensitivity`, of A)."""
     if not lambdas:
         return []
     functions = (generated.control_slopes, generated.sensitivity)
