@@ -9,7 +9,9 @@ from weakref import WeakKeyDictionary
 
 import attrs
 import numpy as np
+from scipy import sparse
 
+from npivkit.engine.products import cross
 from npivkit.engine.rows import Block
 from npivkit.engine.rung import Rung
 from npivkit.engine.sample import Sample
@@ -46,6 +48,13 @@ class Evaluated:
     def with_dummies(self) -> BasisMatrix:
         """[A | D]."""
         return BasisMatrix.hstack([self.columns, self.dummies])
+
+    def dummy_products(self, other: BasisMatrix) -> Any:
+        """D' `other`, as a SciPy array. With few effects, a dense table is the quicker way."""
+        rows, levels = self.dummies.shape
+        if levels * other.shape[1] <= rows:
+            return sparse.csr_array(cross(self.dummies, other))
+        return self.dummy_rows.T @ (self.dummy_rows if other is self.dummies else other.tocsr())
 
     def combine(self, coef: Array) -> Array:
         """[A | D] times (columns + L, ...) coefficients from `Moments.net_of_effects`."""

@@ -178,11 +178,10 @@ def _block_sums(columns: Columns, clusters: Sequence[int], block: Block) -> tupl
     matrices = columns.evaluate(block)
     if not block.effects:
         return (gram(matrices.columns),)
-    dummies = matrices.dummy_rows
     ones, ways = np.ones((len(block), 1)), zip(block.clusters, clusters, strict=False)
-    links = tuple(dummies.T @ BasisMatrix.local(ones, *way).tocsr() for way in ways)
+    links = tuple(matrices.dummy_products(BasisMatrix.local(ones, *way)) for way in ways)
     dummy_cross = cross(matrices.dummies, matrices.columns)
-    return gram(matrices.columns), dummies.T @ dummies, dummy_cross, links
+    return gram(matrices.columns), matrices.dummy_products(matrices.dummies), dummy_cross, links
 
 
 def _absorb(

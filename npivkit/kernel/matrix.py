@@ -61,8 +61,15 @@ class Panel:
         return sparse.csr_array(entries, shape=(len(self.values), self.size))
 
     def times(self, other: Array) -> Array:
+        if self.start is not None and self._picks_rows:
+            return np.asarray(other[self.offsets[0] :], float).take(self.start, axis=0)
         product: Array = (self.values if self.start is None else self.csr) @ other
         return product
+
+    @cached_property
+    def _picks_rows(self) -> bool:
+        """As dummies do, if they have no weights."""
+        return self.width == 1 and bool((self.values == 1).all())
 
     def toarray(self) -> Array:
         if self.start is None:

@@ -121,6 +121,6 @@ def _block_responses(
         changes = weighted.scale_rows(slopes @ coef)
         response = cross(changes, matrices.columns)
         if effects is not None:
-            response -= changes.tocsr().T @ matrices.dummy_rows @ effects
+            response -= matrices.dummy_products(changes).T @ effects
         found.append(response)
     return tuple(found)

@@ -77,7 +77,8 @@ class Leverage:
             return _inflation(np.column_stack(own), self.power)
         own = [row_squares(matrices.part(r.columns, True) @ r.coef) for r in self.roots]
         shared = row_squares(matrices.dummies @ self.effect_root)
-        shared += matrices.dummy_rows**2 @ self.group_shares
+        for at, panel in matrices.dummies.placed():
+            shared += panel.values[:, 0] ** 2 * self.group_shares[at].take(panel.first)
         return _inflation(np.column_stack(own) + shared[:, None], self.power)
 
     def cluster_roots(self, matrices: Evaluated) -> Iterator[Array]:
