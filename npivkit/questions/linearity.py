@@ -50,5 +50,10 @@ def linearity(fit: Estimate, null: str = "linear") -> Linearity | None:
 def _cost_of_a_sieve(sample: Sample) -> float:
     """Roughly, in plain rows. A clock would say better, but a result must not depend on one."""
     neighbours = sample.places.neighbours if sample.places else 0
-    of_a_row = 1 + bool(sample.effect_levels) + bool(sample.generated) + neighbours / 20
-    return sample.nobs * of_a_row + len(sample.linear) ** 3 / 400
+    clusters = max(map(len, sample.clusterings), default=0)  # or periods, or places
+    cost = sample.nobs * (1 + neighbours / 20) + 2 * clusters
+    if sample.effect_levels:
+        cost *= 3
+    if sample.generated:
+        cost *= 2
+    return cost + len(sample.linear) ** 3 / 400
