@@ -335,8 +335,8 @@ class Result(ETableColumn):
     def summary(self, *, alpha: float = 0.05) -> str:
         """The answer, any warnings, and then how it was fitted: text that notebooks show as HTML.
 
-        The test of linearity is `test("linear")`. Above 10,000 rows it may be "brief", and stop at
-        its two coarsest curves; its p-value can then differ.
+        The test of linearity is `test("linear")`. In a large sample it may be "brief", and try
+        only a few of its curves; its p-value can then differ.
         """
         return Document.of(self._sections(alpha))
 

@@ -14,6 +14,7 @@ from joblib import Parallel, delayed
 from scipy import special
 
 import npivkit as nk
+from npivkit.questions import linearity
 
 RULES = ("lepski", "bayes")
 
@@ -61,6 +62,22 @@ def powers(rng):
     )
 
 
+def brief(rng, curve):
+    """The summary's test on its fewest sieves, as in a very large sample, and the whole test."""
+    linearity.BUDGET = 0
+    (w, v, e), _ = normals(rng, 5000, None)
+    x, w = special.ndtr(0.9 * w + np.sqrt(0.19) * v), special.ndtr(w)
+    fits = {
+        "IV": nk.fit_arrays(curve(x) + 0.6 * v + 0.8 * e, x, w, rng=rng),
+        "regression": nk.fit_arrays(curve(x) + e, x, rng=rng),
+        "`bayes` regression": nk.fit_arrays(curve(x) + e, x, selection="bayes", rng=rng),
+    }
+    found = {name: fit._linearity.rejects(0.05) for name, fit in fits.items()}
+    return found | {
+        f"{k}, whole": fits[k].test("linear").pvalue < 0.05 for k in ("IV", "regression")
+    }
+
+
 def covers(band, truth):
     return bool(np.all((band.lower <= truth) & (truth <= band.upper)))
 
@@ -98,6 +115,11 @@ def averages(rng, rule):
 
 
 TABLES = {
+    "Rejections by the brief test": {
+        "brief, a line": partial(brief, curve=lambda x: x),
+        "brief, 0.6 x²": partial(brief, curve=lambda x: 0.6 * x**2),
+        "brief, 0.1 cos 8πx": partial(brief, curve=lambda x: 0.1 * np.cos(8 * np.pi * x)),
+    },
     "Rejections of a true null": {
         "size, independent rows": partial(sizes, clusters=None),
         "size, 100 clusters": partial(sizes, clusters=100),

@@ -55,3 +55,11 @@ def many_regressors(n=5000, count=20):
     names = [f"x{j}" for j in range(count)]
     data = pd.DataFrame({"y": y, **dict(zip(names, x, strict=True))})
     return {"formula": f"y ~ s({', '.join(names)})", "data": data, "basis": "sparse"}
+
+
+def many_controls(n=5000, count=1000):
+    rng = np.random.default_rng(0)
+    z, (w, v, e) = rng.normal(size=(count, n)), rng.normal(size=(3, n))
+    names = [f"z{j}" for j in range(count)]
+    data = {"y": np.sin(w + v) + v + e, "x": w + v, "w": w, **dict(zip(names, z, strict=True))}
+    return {"formula": "y ~ x | w", "data": pd.DataFrame(data), "controls": names}

@@ -148,6 +148,12 @@ def test_long_fits_show_a_bar_on_request_only(capsys, monkeypatch):
         assert ("cross-products" in capsys.readouterr().err) == bool(wanted)
 
 
+def test_a_test_shows_a_bar_over_its_sieves(capsys, monkeypatch):
+    monkeypatch.setattr(progress, "DELAY_SECONDS", 0)
+    nk.fit("y ~ x", sample(), dim=4, progress=True).test("linear")
+    assert "test's sieves" in capsys.readouterr().err
+
+
 def test_importing_and_fitting_arrays_load_no_heavy_library():
     code = (
         "import sys, numpy, npivkit; x = numpy.linspace(0, 1, 99); npivkit.fit_arrays(x, x).band();"

@@ -6,6 +6,8 @@ import pytest
 from samples import allow_warnings, assert_close, assert_same_bands, sample
 
 import npivkit as nk
+from npivkit.engine import geography
+from npivkit.engine.runtime import ALONE
 from npivkit.engine.sandwich import batches
 
 # Ranges of latitude and longitude.
@@ -131,3 +133,23 @@ def test_bad_input_is_explained(change, options, message):
 def test_a_long_cutoff_draws_a_warning():
     with pytest.warns(nk.NpivWarning, match="worth only about"):
         fit(located(), 450, dim=4)
+
+
+@allow_warnings
+@pytest.mark.parametrize("room", [0, 40_000, 2**25], ids=["none kept", "some", "all"])
+def test_kept_weights_are_those_of_the_fit_that_asks(room, monkeypatch):
+    monkeypatch.setattr(geography, "MOST_KEPT", room)
+    data = located()
+    short, long = (fit(data, cutoff, dim=4) for cutoff in (60, 150))
+    in_turn = [one.test("linear").statistic for one in (short, long, short)]
+    monkeypatch.setattr(geography, "PATCH", 10**6)
+    assert_close(in_turn, [fit(data, c, dim=4).test("linear").statistic for c in (60, 150, 60)])
+
+
+def test_the_share_of_near_pairs_among_many_places_is_about_right(monkeypatch):
+    monkeypatch.setattr(geography, "SURVEYED", 500)
+    data = located(places=2000, n=4000).drop_duplicates("place").sort_values("lat")
+    places = geography.Places.of(data.lat, data.lon, 500, True, ALONE)
+    others = dense_weights(data, 500, "uniform").sum(axis=1) - 1
+    assert_close(places.neighbours, others.mean())
+    assert abs(places.share_within_cutoff() - others.mean() / (len(data) - 1)) < 0.01

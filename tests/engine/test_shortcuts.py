@@ -9,8 +9,10 @@ from samples import allow_warnings, assert_close, assert_same_bands, sample
 
 import npivkit as nk
 from npivkit.data.formulas import encoder
+from npivkit.engine import linalg
 from npivkit.engine.sandwich import cells, demeaning, passes, stack
 from npivkit.kernel import limits
+from npivkit.methods.control_function.columns import Factored
 from npivkit_plugins import gaussian
 
 pytestmark = allow_warnings
@@ -88,3 +90,45 @@ def test_the_cheaper_factor_gives_the_covariance(monkeypatch):
     root = gaussian._root(correlation)
     assert np.array_equal(root, np.triu(root))
     assert_close(root @ root.T, correlation, 1e-9)
+
+
+def test_independent_columns_by_halves(monkeypatch):
+    rng = np.random.default_rng(0)
+    columns = rng.normal(size=(200, 40)) * np.logspace(-6, 6, 40)
+    columns[:, [3, 19, 20, 39]] = columns[:, [1, 0, 18, 25]] * [1, 0, -2, 5]
+    monkeypatch.setattr(linalg, "ONE_BY_ONE", 4)
+    kept = linalg.independent_in_order(columns.T @ columns, np.linalg.norm(columns, axis=0))
+    assert kept == sorted({*range(40)} - {3, 19, 20, 39})
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"absorb": "year", "cluster": "firm", "weights": "weight"}]
+)
+def test_a_control_function_keeps_judges_sparse(options, monkeypatch):
+    data = DATA.assign(judge=(DATA.w.rank(pct=True) * 24.9).astype(int))
+    options = options | {"method": "control_function", "controls": "z", "rng": 0, "draws": 100}
+    sparse = nk.fit("y ~ x | C(judge)", data, **options)
+
+    def in_full(functions):
+        count = functions.coef.shape[1]
+        return Factored(lambda block: nk.BasisMatrix.of(functions(block)), count, np.eye(count))
+
+    monkeypatch.setattr(Factored, "of", in_full)
+    dense = nk.fit("y ~ x | C(judge)", data, **options)
+    assert sparse._fit.sample.generated.width < dense._fit.sample.generated.width
+    assert_same_bands(sparse, dense, 1e-6)
+
+
+def test_a_band_does_not_depend_on_those_before_it():
+    first, second = (nk.fit("y ~ x", DATA, rng=0) for _ in range(2))
+    first.band([0.5], alpha=0.2), first.band(deriv=1), first.band(kind="conservative")
+    assert_close(first.band([0.1, 0.9]).upper, second.band([0.1, 0.9]).upper, 1e-12)
+
+
+def test_too_many_variables_are_refused_before_they_are_read(monkeypatch):
+    monkeypatch.setattr(limits, "VARIABLES", 4)
+    nk.fit("y ~ x | w + w2", DATA, dim=4)
+    with pytest.raises(nk.NpivError, match="more than 4 variables"):
+        nk.fit("y ~ x | w + w2", DATA, controls="z")
+    with pytest.raises(nk.NpivError, match="more than 4 variables"):
+        nk.fit_arrays(DATA.y, DATA.x, DATA[["w", "w2", "z"]])

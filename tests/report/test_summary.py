@@ -84,19 +84,37 @@ def test_a_refused_test_does_not_stop_it():
 
 
 def test_on_many_rows_the_test_is_brief_and_says_so(monkeypatch):
-    monkeypatch.setattr(linearity, "MANY_ROWS", 500)
+    monkeypatch.setattr(linearity, "BUDGET", 0)
     result = nk.fit("x2 ~ x | w", DATA, rng=0)
-    assert "Brief test of linearity" in head(result) and "only coarse curves" in head(result)
+    assert "Brief test of linearity" in head(result) and "only a few curves" in head(result)
     assert "Brief test of linearity" in nk.table([result])
 
 
 @allow_warnings
 @pytest.mark.parametrize("rule", ["lepski", "bayes"])
-def test_the_test_is_whole_where_the_fit_finds_detail(rule):
+def test_the_brief_test_rejects_where_the_fit_finds_detail(rule):
     w, v, noise = np.random.default_rng(0).normal(size=(3, 50_001))
     x = w + 0.3 * v
     result = nk.fit_arrays(x + np.sin(4 * x) / 2 + v / 2 + noise, x, w, selection=rule, rng=0)
-    assert "Test of linearity: p < 0.001" in head(result)
+    assert "Brief test of linearity: p < 0.001" in head(result)
+
+
+@allow_warnings
+def test_the_sieve_that_the_fit_picks_counts_as_one_of_all(monkeypatch):
+    monkeypatch.setattr(linearity, "BUDGET", 0)
+    x, noise = np.random.default_rng(0).random((2, 4000))
+    y = noise + 0.05 * np.cos(10 * np.pi * x)
+    coarse, fine = (nk.fit_arrays(y, x, dim=dim, rng=0) for dim in (4, 15))
+    assert not coarse._linearity.rejects(0.05)
+    assert fine.test("linear").pvalue <= fine._linearity.pvalue < 0.001
+
+
+@allow_warnings
+def test_a_test_that_ends_within_its_budget_is_whole(monkeypatch):
+    monkeypatch.setattr(linearity, "BUDGET", 0)
+    w, v = np.random.default_rng(0).normal(size=(2, 500))
+    result = nk.fit_arrays(w + 2 * v, w + 3 * v, w, rng=0)
+    assert f"Test of linearity: {p_clause(result.test('linear').pvalue)}" in head(result)
 
 
 @allow_warnings

@@ -17,6 +17,7 @@ from npivkit.data.formulas.transforms import NAMES
 from npivkit.data.formulas.widths import gives_several
 from npivkit.data.notes import EndogenousAndExogenous, FormulaOperator
 from npivkit.data.tables.names import alias, aliases_in, restore, substitute
+from npivkit.kernel import limits
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.notes import warn
 
@@ -31,6 +32,7 @@ def parse(
         raise NpivError(f"The formula must be a string, not a {type(formula).__name__}. {SHAPE}")
     extra = _controls(controls, columns)
     aliases: dict[Reference, str] = {}
+    names: set[str] = set()
 
     def alias_of(name: str, place: str) -> str:
         return aliases.setdefault(Reference(name, place), alias(len(aliases)))
@@ -39,6 +41,8 @@ def parse(
         return next(reference.name for reference, known in aliases.items() if known == code)
 
     def first_alias(name: str, is_in_c: bool) -> str:
+        names.add(name)
+        limits.require_few_variables(len(names))
         return alias_of(name, "category" if is_in_c else "")
 
     def substituted(text: str) -> str:

@@ -62,10 +62,12 @@ class Step:
     def pvalue(self) -> float:
         return _pvalue(self.statistic, self.freedom)
 
+    def is_weak(self, n: int) -> bool:
+        return 1.5 * self.dim * math.sqrt(math.log(self.dim) / n) >= self.strength
+
     def is_last(self, n: int) -> bool:
         """Whether the instruments, or the n rows, can carry no finer sieve."""
-        is_weak = 1.5 * self.dim * math.sqrt(math.log(self.dim) / n) >= self.strength
-        return is_weak or _is_finest(self.dim, n)
+        return self.is_weak(n) or _is_finest(self.dim, n)
 
 
 def combined_pvalue(steps: Sequence[Step], skipped: int = 0) -> float:
@@ -100,22 +102,27 @@ def brief_test(
 ) -> tuple[float, bool]:
     """The p-value of a form on its `most` coarsest sieves, and whether that left any out.
 
-    Those cannot speak for the form if the fit found detail that they would miss. So one more is
-    then tried, as fine as the fit. The data picked it, so all the sieves count as if tried.
+    Those cannot speak for the form if the fit found detail that they would miss. So one as fine as
+    the fit is then tried; or half as fine, and so on, while the instruments are too weak for it.
+    The data picked those, so all the sieves count as if they were tried.
     """
     sieves, steps = shape_steps(fit, settings, null, axis, most)
-    if len(steps) < most or steps[-1].is_last(fit.sample.nobs):
+    n = fit.sample.nobs
+    if len(steps) < most or steps[-1].is_last(n):
         return _checked_pvalue(steps, fit), False
-    wanted, tried, skipped = fitted_segments(fit, axis), steps[-1].segments, 0
-    if wanted > tried and combined_pvalue(steps) >= SETTLED:
-        finer = {segments: rung for segments, rung in _reachable(sieves) if segments > tried}
-        if not finer:
-            return _checked_pvalue(steps, fit), False
-        segments = min((count for count in finer if count >= wanted), default=max(finer))
+    wanted, tried = fitted_segments(fit, axis), steps[-1].segments
+    if wanted <= tried or combined_pvalue(steps) < SETTLED:
+        return _checked_pvalue(steps, fit), True
+
+    finer = {segments: rung for segments, rung in _reachable(sieves) if segments > tried}
+    while choices := [segments for segments in finer if segments <= wanted]:
+        segments = max(choices)
+        rung, wanted = finer.pop(segments), (segments + 1) // 2
         with suppress(NotIdentifiedError, TooLargeError):
-            steps.append(_step(sieves, segments, finer[segments], *NULLS[null]))
-            skipped = len(finer) - 1
-    return _checked_pvalue(steps, fit, skipped), True
+            steps.append(_step(sieves, segments, rung, *NULLS[null]))
+            if not steps[-1].is_weak(n) or combined_pvalue(steps, len(finer)) < SETTLED:
+                break
+    return _checked_pvalue(steps, fit, len(finer)), True
 
 
 def _checked_pvalue(steps: Sequence[Step], fit: Estimate, skipped: int = 0) -> float:
