@@ -1,13 +1,11 @@
-"""The coverage of bands on spatially correlated data, and the cost of Conley's variance.
+"""The coverage of bands on spatially correlated data.
 
-python tests/benchmarks/spatial.py [--reps 300] [coverage] [memory]
+python tests/benchmarks/spatial.py [--reps 300]
 
-Prints Markdown tables for docs/validation.md and docs/performance.md.
+Prints Markdown tables for docs/validation.md.
 """
 
 import argparse
-import resource
-import time
 import warnings
 
 import numpy as np
@@ -64,23 +62,7 @@ def coverage(reps):
         print(f"| {label} | {' | '.join(f'{near:.3f} / {far:.3f}' for near, far in own)} |")
 
 
-def memory(_):
-    """The peak is the whole process's so far, so the smaller job goes first."""
-    data = draw(np.random.default_rng(0), 100_000)
-    print("\n| 100,000 places | Neighbours | Time | Peak memory |\n| --- | --- | --- | --- |")
-    for label, formula in (("IV", "y ~ x | w"), ("Regression", "y ~ x")):
-        start = time.perf_counter()
-        result = nk.fit(formula, data, vcov=nk.Conley("lat", "lon", 101), rng=0, progress=False)
-        result.bands()
-        seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF)
-        cells = f"{result._fit.sample.places.neighbours:.0f}", f"{seconds:.1f} s"
-        print(f"| {label} | {' | '.join(cells)} | {peak.ru_maxrss / 1000:.0f} MB |", flush=True)
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("--reps", type=int, default=300)
-    parser.add_argument("parts", nargs="*", default=["memory", "coverage"])
-    arguments = parser.parse_args()
-    for name in arguments.parts:
-        {"coverage": coverage, "memory": memory}[name](arguments.reps)
+    coverage(parser.parse_args().reps)

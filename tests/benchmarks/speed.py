@@ -3,8 +3,8 @@
 pip install ".[bench]"  # moderndid needs Python 3.12
 python tests/benchmarks/speed.py [PART ...]
 
-The parts are moderndid, peers, models, tests, summary, instruments, control, checks, cores, growth,
-others, dose and dask. It prints the tables of docs/performance.md. Every ratio comes from one run.
+The parts are moderndid, peers, dose, studies, summary, growth, costs, checks, limits and dask. They
+print the tables of docs/performance.md, with the targets beside them. A ratio comes from one run.
 """
 
 import contextlib
@@ -23,6 +23,7 @@ from statistics import median
 import numpy as np
 import pandas as pd
 import psutil
+import real_size
 
 import npivkit as nk
 from npivkit.simulation import design
@@ -121,7 +122,7 @@ MODELS = {
     "panel IV": panel,
     "`bayes` IV": lambda n: npiv(n) | {"selection": "bayes"},
     "`bayes` regression": lambda n: wave(n) | {"selection": "bayes"},
-    "`bayes` IV, shifted": lambda n: npiv(n, name="control/bounded") | {"selection": "bayes"},
+    "control function": lambda n: npiv(n, name="control/bounded") | {"method": "control_function"},
     "additive IV, 3 components": partial(several, count=3, basis="additive"),
     "2-D tensor IV": partial(several, count=2, basis="tensor"),
     "CDV IV": lambda n: npiv(n) | {"basis": "cdv"},
@@ -131,15 +132,25 @@ MODELS = {
 SUMMARISED = {
     **{name: MODELS[name] for name in ("IV", "`bayes` IV", "regression", "`bayes` regression")},
     "IV, strong instrument": strong,
-    "control function": lambda n: npiv(n, name="control/bounded") | {"method": "control_function"},
+    "control function": MODELS["control function"],
     "linear IV": lambda n: npiv(n) | {"method": "linear"},
+    "IV, `dim=5`": lambda n: strong(n) | {"dim": 5},
+}
+
+STUDIES = {
+    "census": real_size.census,
+    "Conley": real_size.places,
+    "judges, index": real_size.judges,
+    "judges, control function": lambda: real_size.judges() | {"method": "control_function"},
+    "800 instruments, line": lambda: real_size.many_instruments() | {"method": "linear"},
+    "800 instruments, index": real_size.many_instruments,
+    "sparse, 20 regressors": real_size.many_regressors,
 }
 
 
-def measure_here(name, n, repeats, options):
-    warnings.simplefilter("ignore", nk.NpivWarning)
-    whole_job(MODELS[name if "effects" not in name and "panel" not in name else "IV"](2000))
-    arguments, process, done = MODELS[name](n) | options, psutil.Process(), threading.Event()
+def with_memory(job):
+    """What the job returns, and its peak megabytes beyond what the process held before."""
+    process, done = psutil.Process(), threading.Event()
     sizes = [process.memory_info().rss]
 
     def watch():
@@ -147,15 +158,62 @@ def measure_here(name, n, repeats, options):
             sizes.append(process.memory_info().rss)
 
     threading.Thread(target=watch, daemon=True).start()
-    elapsed = seconds(partial(whole_job, arguments), repeats)
+    found = job()
     done.set()
-    return elapsed, (max(sizes) - sizes[0]) / MILLION
+    return found, (max(sizes) - sizes[0]) / MILLION
+
+
+def apart(function, *arguments):
+    """In a process of its own."""
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def measure_here(name, n, repeats, options):
+    warnings.simplefilter("ignore", nk.NpivWarning)
+    whole_job(MODELS[name if "effects" not in name and "panel" not in name else "IV"](2000))
+    return with_memory(partial(seconds, partial(whole_job, MODELS[name](n) | options), repeats))
 
 
 def measure(name, n, repeats=3, **options):
-    """Seconds, and peak megabytes beyond the input, in a process of its own."""
-    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(measure_here, name, n, repeats, options).result()
+    """Seconds, and peak megabytes beyond the input."""
+    return apart(measure_here, name, n, repeats, options)
+
+
+def fit_and_summary(fit, rounds):
+    """The median seconds of each."""
+
+    def once():
+        start = time.perf_counter()
+        result = fit(rng=0, progress=False)
+        return time.perf_counter() - start, seconds(result.summary)
+
+    return np.median([once() for _ in range(rounds)], axis=0)
+
+
+def study_here(name):
+    """The times of a fit and of its summary, the peak memory, and the time of any yardstick."""
+    from pyfixest import feols
+    from scipy.spatial import cKDTree
+
+    warnings.simplefilter("ignore")
+    nk.compare(**real_size.places(500), rng=0).summary()  # for the imports
+    arguments, yardstick = STUDIES[name](), None
+    fit, data = partial(nk.compare if name == "census" else nk.fit, **arguments), arguments["data"]
+    if name == "census":
+        yardstick = partial(feols, "y ~ 1 | state + year | x ~ C(w)", data, vcov="hetero")
+        yardstick()  # it compiles
+    if name == "Conley":
+        north, east = np.radians(data.lat), np.radians(data.lon)
+        points = [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
+        tree = cKDTree(6371 * np.column_stack(points))
+        yardstick = partial(tree.query_pairs, 150, output_type="ndarray")
+    rounds = []
+    for _ in range(1 if "sparse" in name else 5 if yardstick else 3):
+        times, memory = with_memory(partial(fit_and_summary, fit, 1))
+        rounds.append([*times, memory, seconds(yardstick, 3) if yardstick else 0])
+    fitting, summarising, _, theirs = np.median(rounds, axis=0)
+    return fitting, summarising, rounds[0][2], theirs
 
 
 def table(*header):
@@ -169,7 +227,7 @@ def row(*cells):
 def moderndid():
     from moderndid import npiv as theirs_npiv
 
-    table("n = 10,000", "moderndid", "npivkit", "Ratio", "Same J")
+    table("n = 10,000", "moderndid", "npivkit", "Ratio (at least 110)", "Same J")
     grid = np.linspace(0.01, 0.99, 100)
     for name in ("npiv", "regression"):
         data = design(name).sample(10_000, np.random.default_rng(0))
@@ -179,7 +237,8 @@ def moderndid():
         their_job = partial(theirs_npiv, **theirs, biters=1000, seed=0)
         is_same = their_job().j_x_segments + 3 == nk.fit_arrays(**ours, rng=0).dim
         # Turn about, so that a machine whose speed drifts treats both alike.
-        rounds = [(seconds(their_job), seconds(partial(whole_job, ours), 15)) for _ in range(3)]
+        job, count = partial(whole_job, ours), 9 if name == "npiv" else 2
+        rounds = [(seconds(their_job), seconds(job, 31)) for _ in range(count)]
         slow, fast = map(median, zip(*rounds, strict=True))
         times = f"{slow:.1f} s", f"{1000 * fast:.0f} ms", f"{slow / fast:.0f}"
         row(f"`{name}`", *times, "yes" if is_same else "no")
@@ -187,6 +246,7 @@ def moderndid():
 
 def peers():
     from binsreg import binsreg
+    from linearmodels.iv import IV2SLS
     from pyfixest import feols
 
     def two_bands(y, x):
@@ -201,6 +261,9 @@ def peers():
         row(label, f"{slow:.3f} s", f"{fast:.3f} s", f"{fast / slow:.2f}", f"at most {target}")
 
     table("Job", "Peer", "npivkit", "Ratio", "Target")
+    ours = npiv(MILLION)
+    frame, label = pd.DataFrame(ours), "IV, n = 1,000,000, against linearmodels"
+    compare(label, lambda: IV2SLS.from_formula("y ~ 1 + [x ~ w]", frame).fit(), ours, 0.13, 7)
     for n, target, rounds in ((10_000, 1, 21), (MILLION, 0.33, 5)):
         label = f"`bayes` regression, n = {n:,}, against binsreg"
         compare(
@@ -214,70 +277,60 @@ def peers():
     compare("Panel IV, n = 1,000,000, against pyfixest", linear, ours, 0.5, 3)
 
 
-def models():
-    table("n = 1,000,000", "Time", "Memory", "Ratio to the plain fit", "Target")
-    for plain, target, *names in (
-        ("IV", 3, "IV, `C(state)`"),
-        ("regression", 3, "regression, effects", "regression, effects, clusters"),
+def studies():
+    table("Study", "Fit", "Summary", "Ratio (at most 2)", "Memory")
+    found = {name: apart(study_here, name) for name in STUDIES}
+    for name, (fit, summary, memory, _) in found.items():
+        row(name, f"{fit:.1f} s", f"{summary:.1f} s", f"{summary / fit:.1f}", f"{memory:,.0f} MB")
+
+    table("Ratio", "Of", "To", "Is", "At most")
+    census, conley, index, control, line, many, _ = found.values()
+    for label, ours, theirs, most in (
+        ("`compare` and its summary, to pyfixest", sum(census[:2]), census[3], 8),
+        ("Conley's fit and summary, to `query_pairs`", sum(conley[:2]), conley[3], 15),
+        ("Judges: the control function's time, to the index's", control[0], index[0], 3),
+        ("Judges: its memory, likewise", control[2], index[2], 2),
+        ("800 instruments: the index, to the line", many[0], line[0], 3),
     ):
-        base, memory = measure(plain, MILLION)
-        row(plain, f"{base:.2f} s", f"{memory:.0f} MB", "", "")
-        for name in names:
-            elapsed, memory = measure(name, MILLION)
-            ratio = f"{elapsed / base:.1f}"
-            row(name, f"{elapsed:.2f} s", f"{memory:.0f} MB", ratio, f"at most {target}")
-
-
-def tests():
-    """Each test is asked of a new fit, so that nothing is remembered."""
-    data, nulls, rounds = npiv(MILLION), ("linear", "increasing", "exogeneity"), []
-    fit = partial(nk.fit_arrays, **data, rng=0, progress=False)
-    for _ in range(5):
-        asked = [seconds(partial(fit().test, null)) for null in nulls]
-        rounds.append([seconds(partial(whole_job, data)), *asked])
-    base, *times = np.median(rounds, axis=0)
-    table("IV, n = 1,000,000", "Time", "Ratio to the fit", "Target")
-    row("The fit", f"{base:.2f} s", "", "")
-    for null, elapsed in zip(nulls, times, strict=True):
-        row(f'`test("{null}")`', f"{elapsed:.2f} s", f"{elapsed / base:.1f}", "at most 1.5")
+        row(label, f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.1f}", str(most))
 
 
 def summary():
-    table("`summary()` over the fit (at most 2)", "n = 1,000", "10,000", "100,000", "1,000,000")
+    title = "`summary()` in seconds (at most 0.2), and over the fit (or at most 2)"
+    table(title, "n = 1,000", "10,000", "100,000", "1,000,000")
     for name, rows in SUMMARISED.items():
-        ratios = []
+        cells = []
         for n in (1000, 10_000, 100_000, MILLION):
-            fit = partial(nk.fit_arrays, **rows(n), rng=0, progress=False)
-            rounds = [(seconds(fit), seconds(fit().summary)) for _ in range(7)]
-            fitting, summarising = np.median(rounds, axis=0)
-            ratios.append(f"{summarising / fitting:.1f}")
-        row(name, *ratios)
+            fit, summary = fit_and_summary(partial(nk.fit_arrays, **rows(n)), 3 if n > 1e5 else 7)
+            cells.append(f"{summary:.2f} s, {summary / fit:.1f}")
+        row(name, *cells)
 
 
-def instruments():
-    table("Three instruments", "Rule", "One", "Three", "Ratio (at most 2.5)")
-    for n, rounds in ((50_000, 15), (MILLION, 5)):
-        data = design("instruments/three").sample(n, np.random.default_rng(0))
-        data["w"] = data["w1"] + data["w2"] + data["w3"]
-        for rule in ("lepski", "bayes"):
-            jobs = [
-                partial(whole_job, {"formula": f"y ~ x | {right}", "data": data, "selection": rule})
-                for right in ("w", "w1 + w2 + w3")
-            ]
-            one, three = np.median([[seconds(job) for job in jobs] for _ in range(rounds)], axis=0)
-            row(f"n = {n:,}", rule, f"{one:.3f} s", f"{three:.3f} s", f"{three / one:.2f}")
+def costs():
+    """Each test is asked of a new fit, so that nothing is remembered."""
+    data, nulls, rounds = npiv(MILLION), ("linear", "increasing", "exogeneity"), []
+    fit = partial(nk.fit_arrays, **data, rng=0, progress=False)
+    three = design("instruments/three").sample(MILLION, np.random.default_rng(0))
+    jobs = {
+        "On one core": data | {"jobs": 1},
+        "The control function": data | {"method": "control_function"},
+        "Three instruments": {"formula": "y ~ x | w1 + w2 + w3", "data": three},
+    }
+    for _ in range(3):
+        asked = [seconds(partial(fit().test, null)) for null in nulls]
+        rounds.append(
+            [*(seconds(partial(whole_job, job)) for job in (data, *jobs.values())), *asked]
+        )
+    base, *times = np.median(rounds, axis=0)
+    table("IV, n = 1,000,000", "Time", "Ratio to the plain fit")
+    row("The plain fit", f"{base:.2f} s", "")
+    for label, elapsed in zip([*jobs, *(f'`test("{k}")`' for k in nulls)], times, strict=True):
+        row(label, f"{elapsed:.2f} s", f"{elapsed / base:.1f}")
 
-
-def control():
-    """The paper's design breaks the assumption, so that more forms and sieves are tried."""
-    header = "`bayes` IV", "Control function", "Ratio (at most 5)"
-    table("n = 1,000,000", *header, "Ten times the rows (at most 13)", "Memory (1,200 MB)")
-    for label, name in (("`control/bounded`", "`bayes` IV, shifted"), ("`npiv`", "`bayes` IV")):
-        plain, _ = measure(name, MILLION, 7)
-        small, _ = measure(name, MILLION, 7, method="control_function")
-        large, memory = measure(name, 10 * MILLION, 1, method="control_function")
-        cells = f"{plain:.2f} s", f"{small:.2f} s", f"{small / plain:.1f}"
-        row(label, *cells, f"{large:.0f} s, or {large / small:.1f} times", f"{memory:,.0f} MB")
+    table("Other sieves, n = 200,000", "Time", "Memory")
+    for name in list(MODELS)[-3:]:
+        elapsed, memory = measure(name, 200_000, 1)
+        row(name, f"{elapsed:.2f} s", f"{memory:.0f} MB")
 
 
 def checks():
@@ -308,27 +361,41 @@ def checks():
         row(name, f"{seconds(lambda result=result: result.sensitivity().breakdown, 3):.1f} s")
 
 
-def cores():
-    table("n = 10,000,000", "One core", "Two cores", "Ratio (at least 1.4)", "Memory (750 MB)")
-    for name in ("IV", "`bayes` IV", "`bayes` regression"):
-        # Turn about, as with the peers.
-        rounds = [[measure(name, 10 * MILLION, 1, jobs=jobs) for jobs in (1, 2)] for _ in range(3)]
-        (one, _), (two, memory) = np.median(rounds, axis=0)
-        row(name, f"{one:.2f} s", f"{two:.2f} s", f"{one / two:.2f}", f"{memory:.0f} MB")
-
-
 def growth():
     table("Ten times the rows", "1,000,000", "10,000,000", "Ratio (at most 13)", "Memory")
-    for name in list(MODELS)[1:9]:
+    for name in list(MODELS)[1:-3]:
         (small, _), (large, memory) = (measure(name, k * MILLION, 1) for k in (1, 10))
         row(name, f"{small:.2f} s", f"{large:.1f} s", f"{large / small:.1f}", f"{memory:,.0f} MB")
 
 
-def others():
-    table("Other sieves, n = 200,000", "Time", "Memory")
-    for name in list(MODELS)[-3:]:
-        elapsed, memory = measure(name, 200_000, 1)
-        row(name, f"{elapsed:.2f} s", f"{memory:.0f} MB")
+def limits():
+    def plain(n=20_000, formula="y ~ x | w", **options):
+        return {"formula": formula, "data": strong(n), **options}
+
+    def attempt(arguments):
+        with contextlib.suppress(nk.NpivError):
+            return nk.fit(**arguments, rng=0, progress=False)
+
+    def grid(count):
+        return plain(grid=np.linspace(0.1, 0.9, count))
+
+    table("Limit", "A fit at it", "A refusal past it")
+    for label, most, past, arguments in (
+        ("`dim`", 2100, 2101, lambda k: plain(100_000, "y ~ x", dim=k)),
+        ("`instrument_dim`", 5000, 5001, lambda k: plain(100_000, dim=5, instrument_dim=k)),
+        ("Controls", 1000, 2400, lambda k: real_size.many_controls(5000, k)),
+        ("Judges", 1000, 20_000, lambda k: real_size.judges(100_000, k)),
+        ("Variables", 2500, 6000, lambda k: real_size.many_instruments(10_000, k - 2)),
+        ("`draws`", 100_000, 100_001, lambda k: plain(draws=k)),
+        ("Points in `grid`", 100_000, 100_001, grid),
+        ("Conley's cutoff in km", 100, 900, lambda k: real_size.places(100_000, k)),
+    ):
+        cells = []
+        for size in (most, past):
+            given, start = arguments(size), time.perf_counter()
+            assert (attempt(given) is None) == (size == past), (label, size)
+            cells.append(f"{size:,}: {time.perf_counter() - start:.1f} s")
+        row(label, *cells)
 
 
 def dose():
@@ -354,7 +421,7 @@ def dose():
 
     table("Units, in 10 periods", "Time", "Input", "Memory beyond it")
     for n in (400_000, 4 * MILLION, 40 * MILLION):
-        elapsed, memory = measure("dose", n)
+        elapsed, memory = measure("dose", n, 1)
         row(f"{n // 10:,}", f"{elapsed:.2f} s", f"{32 * n / MILLION:,.0f} MB", f"{memory:,.0f} MB")
 
 
@@ -378,8 +445,7 @@ def dask(parts=160, rows=MILLION, limit_mb=600):
 
 
 if __name__ == "__main__":
-    every = (moderndid, peers, models, tests, summary, instruments, control, checks, cores)
-    every += (growth, others, dose, dask)
+    every = (moderndid, peers, dose, studies, summary, growth, costs, checks, limits, dask)
     parts = {part.__name__: part for part in every}
     warnings.simplefilter("ignore", nk.NpivWarning)
     for name in sys.argv[1:] or parts:
