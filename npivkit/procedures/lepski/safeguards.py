@@ -14,6 +14,7 @@ from npivkit.kernel.problem import Problem, System
 from npivkit.kernel.solver import Solution
 from npivkit.procedures.curves import Curves
 from npivkit.procedures.lepski.contrasts import guarded_distance
+from npivkit.procedures.problem import workers_of
 
 UNITS_PER_FUNCTION = 100
 ROWS_PER_INSTRUMENT = 10
@@ -47,9 +48,9 @@ def guard(
     for i, null in zip(
         nulls, system.covariances_under(solutions, nulls) if nulls else [], strict=True
     ):
-        for j in range(i + 1, len(functions)):
-            if is_thin[j]:
-                guarded[i, j] = guarded_distance(curves, system.grid, (i, j), null)
+        thin = [j for j in range(i + 1, len(functions)) if is_thin[j]]
+        for j in workers_of(problem).track(thin, len(thin), "thin candidates"):
+            guarded[i, j] = guarded_distance(curves, system.grid, (i, j), null)
     return guarded
 
 
