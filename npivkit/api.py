@@ -97,7 +97,8 @@ def fit(
         vcov: "HC0" to "HC3", `HAC(...)`, `Conley(...)`, or "CRV1" for pyfixest's clustered errors.
             By default HC0, but HC3 under "bayes", or if J is chosen from a small sample.
         progress: Show a bar on long work; by default in a terminal or a notebook.
-        jobs: Threads for data in memory; by default every core allowed. No result depends on it.
+        jobs: Threads, by default every core allowed. Dask reads its own rows. No result depends
+            on it.
     """
     _require_known(fit, unknown)
     options = Options(

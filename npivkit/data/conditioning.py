@@ -70,7 +70,7 @@ def conditioned(
             attrs.evolve(v, mean=0.0, scale=1.0) if v.column in replaced else v for v in side
         )
 
-    targets = [columns[j] for j in changed]
+    targets, stated_means = [columns[j] for j in changed], np.array([v.mean for v in sample.linear])
     return attrs.evolve(
         sample,
         rows=ChangedRows(
@@ -80,7 +80,7 @@ def conditioned(
         instruments=sample.instruments and rescaled(sample.instruments),
         dummies={j: dummy for j, dummy in sample.dummies.items() if j not in replaced},
         replaced={columns[j]: dict(zip(columns, change[:, j], strict=True)) for j in changed},
-        linear_change=LinearChange(np.array([v.mean for v in sample.linear]), linear_map),
+        linear_change=LinearChange(stated_means, linear_map) if own else None,
     )
 
 

@@ -48,7 +48,11 @@ def linearity(fit: Estimate, null: str = "linear") -> Linearity | None:
 
 
 def _cost_of_a_sieve(sample: Sample) -> float:
-    """Roughly, in plain rows. A clock would say better, but a result must not depend on one."""
+    """Roughly, in plain rows. A clock would say better, but a result must not depend on one.
+
+    The constants were measured. Twenty neighbours cost as much as a row, and a cluster's own sums
+    twice as much. The last term is for factorising the linear terms' cross-products.
+    """
     neighbours = sample.places.neighbours if sample.places else 0
     clusters = max(map(len, sample.clusterings), default=0)  # or periods, or places
     cost = sample.nobs * (1 + neighbours / 20) + 2 * clusters

@@ -155,8 +155,8 @@ def _linearity(curves: Readings, alpha: float) -> Iterator[str]:
         yield "The fits differ in their assumptions or variances, so no p-value picks among them."
     elif kept:
         yield "That does not show that the curve is one: noise may hide a bend."
-    if any(test.is_open for test in tests.values()):
-        yield f"The test was brief. {BRIEF}"
+    if brief := [name for name, test in tests.items() if test.is_open]:
+        yield f"Under {joined(brief)}, the test was brief. {BRIEF}"
     if flat := [n for n in rejected if (slope := curves[n].slope) and slope.admits("constant")]:
         yield f"Yet under {joined(flat)} the slope's band admits a constant. {BOTH_TRUE}"
     if untested := [name for name in tests if name not in figures]:

@@ -335,7 +335,7 @@ class Result(ETableColumn):
     def summary(self, *, alpha: float = 0.05) -> str:
         """The answer, any warnings, and then how it was fitted: text that notebooks show as HTML.
 
-        The test of linearity is `test("linear")`. In a large sample it may be "brief", and try
+        The test of linearity is `test("linear")`. Where that would be slow it is "brief", and tries
         only a few of its curves; its p-value can then differ.
         """
         return Document.of(self._sections(alpha))

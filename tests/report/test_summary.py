@@ -125,3 +125,26 @@ def test_the_endogenous_regressor_is_tested_wherever_it_stands():
 def test_a_year_keeps_the_digits_that_tell_its_quantiles_apart():
     text = head(nk.fit("y ~ x | w", DATA.assign(x=2000 + DATA.x), rng=0))
     assert f"50% {2000 + DATA.x.median():.2f} " in text
+
+
+@allow_warnings
+def test_close_instruments_with_no_linear_regressor():
+    data = DATA.assign(close=DATA.w + 1e-4 * DATA.w2)
+    assert "Average slope" in nk.fit("y ~ s(x) + s(z) | w + close + s(z)", data, rng=0).summary()
+
+
+@allow_warnings
+def test_a_wave_between_one_sieves_knots_is_not_missed():
+    rng = np.random.default_rng(11)
+    w, v = rng.normal(size=(2, 30_000))
+    x, groups = 0.95 * w + 0.3 * v, rng.integers(50, size=len(w))
+    y = x + 0.15 * np.sin(4 * x) + 0.3 * v + rng.normal(size=len(w))
+    result = nk.fit_arrays(y, x, w, absorb=groups, selection="bayes", rng=0)
+    assert "Brief test of linearity: p < 0.001" in head(result)
+
+
+@allow_warnings
+def test_a_test_with_no_sieve_left_is_not_called_brief(monkeypatch):
+    monkeypatch.setattr(linearity, "BUDGET", 0)
+    result = nk.fit_arrays(DATA.y, np.floor(4 * DATA.x), rng=0)
+    assert "Test of linearity" in head(result)

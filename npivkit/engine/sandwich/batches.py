@@ -64,17 +64,16 @@ def spatial(stacks: Sequence[Stack], moments: Moments, sample: Sample) -> list[t
     count, size = len(places.patches), max(_batch_size(stacks) // PATCH, 1)
 
     def of_batch(first: int) -> tuple[tuple[Array, Array], ...]:
-        batch, part, needed = range(first, min(first + size, count)), sample, None
+        batch = range(first, min(first + size, count))
         own = np.concatenate(places.patches[first : batch.stop])
+        part, needed = sample, np.arange(len(places.points))
         if len(batch) < count:
             needed = np.unique(np.concatenate([places.near(patch) for patch in batch]))
-            part, own = _only(sample, 0, needed), np.searchsorted(needed, own)
-        by_place = passes.cluster_sums(
-            stacks, moments, part, len(own if needed is None else needed)
-        )
-        sums = [one for (one,) in by_place]
-        alone = [np.sum(one[own] ** 2, axis=0) for one in sums]
-        return tuple(zip(places.weighted_products(sums, batch, needed), alone, strict=True))
+            part = _only(sample, 0, needed)
+        sums = [one for (one,) in passes.cluster_sums(stacks, moments, part, len(needed))]
+        alone = [np.sum(one[np.searchsorted(needed, own)] ** 2, axis=0) for one in sums]
+        products = places.weighted_products(sums, batch, needed if len(batch) < count else None)
+        return tuple(zip(products, alone, strict=True))
 
     return list(reduce(add, map(of_batch, range(0, count, size))))
 

@@ -1,7 +1,7 @@
 """Tests of a form or a shape, after Breunig and Chen (2024). docs/method.md has the formulas."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 
 import attrs
@@ -30,6 +30,7 @@ NULLS = {
     "concave": (2, -1),
 }
 SETTLED = 0.001  # a p-value that needs no finer sieve
+MOST_FINER = 4  # sieves that a brief test may add
 
 
 @attrs.frozen(eq=False)
@@ -102,27 +103,44 @@ def brief_test(
 ) -> tuple[float, bool]:
     """The p-value of a form on its `most` coarsest sieves, and whether that left any out.
 
-    Those cannot speak for the form if the fit found detail that they would miss. So one as fine as
-    the fit is then tried; or half as fine, and so on, while the instruments are too weak for it.
-    The data picked those, so all the sieves count as if they were tried.
+    Those cannot speak for the form if the fit found detail that they would miss. So a few about as
+    fine as the fit follow. The data picked them, so all the sieves then count as if tried.
     """
     sieves, steps = shape_steps(fit, settings, null, axis, most)
-    n = fit.sample.nobs
-    if len(steps) < most or steps[-1].is_last(n):
+    if len(steps) < most or steps[-1].is_last(fit.sample.nobs):
         return _checked_pvalue(steps, fit), False
-    wanted, tried = fitted_segments(fit, axis), steps[-1].segments
-    if wanted <= tried or combined_pvalue(steps) < SETTLED:
-        return _checked_pvalue(steps, fit), True
+    finer = (pair for pair in _reachable(sieves) if pair[0] > steps[-1].segments)
+    wanted = fitted_segments(fit, axis)
+    if wanted <= steps[-1].segments or combined_pvalue(steps) < SETTLED:
+        return _checked_pvalue(steps, fit), next(finer, None) is not None
+    rungs = dict(finer)
+    more = _steps_near(wanted, rungs, sieves, null, len(steps) + len(rungs))
+    skipped = len(rungs) - len(more)
+    return _checked_pvalue([*steps, *more], fit, skipped), skipped > 0
 
-    finer = {segments: rung for segments, rung in _reachable(sieves) if segments > tried}
-    while choices := [segments for segments in finer if segments <= wanted]:
-        segments = max(choices)
-        rung, wanted = finer.pop(segments), (segments + 1) // 2
-        with suppress(NotIdentifiedError, TooLargeError):
-            steps.append(_step(sieves, segments, rung, *NULLS[null]))
-            if not steps[-1].is_weak(n) or combined_pvalue(steps, len(finer)) < SETTLED:
-                break
-    return _checked_pvalue(steps, fit, len(finer)), True
+
+def _steps_near(
+    wanted: int, rungs: Mapping[int, Rung], sieves: Sieves, null: str, count: int
+) -> list[Step]:
+    """On the `rungs` whose segments are nearest those `wanted`, until one settles the matter.
+
+    One is not enough, since a wave can fall between one sieve's knots. `count` is how many sieves
+    share the test's level.
+    """
+    steps, left = [], sorted(rungs)
+    for _ in range(min(MOST_FINER, len(left))):
+        segments = min(left, key=lambda one: abs(one - wanted))
+        left.remove(segments)
+        try:
+            steps.append(_step(sieves, segments, rungs[segments], *NULLS[null]))
+        except (NotIdentifiedError, TooLargeError):
+            wanted = segments // 2
+            continue
+        if count * steps[-1].pvalue < SETTLED:
+            break
+        if steps[-1].is_weak(sieves.problem.nobs):  # it has little power, and finer ones less
+            wanted = 2 * segments // 3
+    return steps
 
 
 def _checked_pvalue(steps: Sequence[Step], fit: Estimate, skipped: int = 0) -> float:
