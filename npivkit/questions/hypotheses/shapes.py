@@ -122,13 +122,14 @@ def brief_test(
 def _steps_near(
     wanted: int, rungs: Mapping[int, Rung], sieves: Sieves, null: str, count: int
 ) -> list[Step]:
-    """On the `rungs` whose segments are nearest those `wanted`, until one settles the matter.
+    """On the `rungs` with the `wanted` segments or just fewer, until one settles the matter.
 
-    One is not enough, since a wave can fall between one sieve's knots. `count` is how many sieves
-    share the test's level.
+    A fine wave can fall between one sieve's knots, so a fit that is much finer gets several.
+    `count` is how many sieves share the test's level.
     """
-    steps, left = [], sorted(rungs)
-    for _ in range(min(MOST_FINER, len(left))):
+    steps, left = [], [segments for segments in rungs if segments <= wanted]
+    tries = min(max(len(left) - 1, 1), MOST_FINER) if left else 0
+    for _ in range(tries):
         segments = min(left, key=lambda one: abs(one - wanted))
         left.remove(segments)
         try:
@@ -155,7 +156,10 @@ def _is_finest(dim: int, n: int) -> bool:
 
 def _reachable(sieves: Sieves) -> Iterator[tuple[int, Rung]]:
     """The rungs that even perfect instruments would allow."""
+    values = sieves.problem.regressors[sieves.axis].distinct
     for segments, rung in sieves.rungs():
+        if len(rung.sieve.breaks[sieves.axis]) >= values:  # it has more functions than that
+            return
         yield segments, rung
         if _is_finest(sieves.dim(rung.sieve), sieves.problem.nobs):
             return
