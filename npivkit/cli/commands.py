@@ -20,10 +20,11 @@ from npivkit.cli.records import note_records
 from npivkit.data.space import Conley
 from npivkit.data.time import HAC
 from npivkit.dose.api import dose_response
+from npivkit.engine import limits
 from npivkit.files.extras import require
 from npivkit.files.parquet import read_partitions
 from npivkit.files.reader import read
-from npivkit.kernel import limits, registry
+from npivkit.kernel import registry
 from npivkit.kernel.errors import NpivError, require_known_options, whole_number
 from npivkit.kernel.notes import Note, listening
 from npivkit.questions.shared.targets import check_alpha

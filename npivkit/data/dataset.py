@@ -26,10 +26,10 @@ from npivkit.data.space import require_distant_pairs
 from npivkit.data.stored import with_stored_functions
 from npivkit.data.tables.column import Column
 from npivkit.data.time import Periods
+from npivkit.engine import limits
 from npivkit.engine.rows import Rows
 from npivkit.engine.runtime import Workers
 from npivkit.engine.sample import Sample
-from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.notes import Note, warn

@@ -18,7 +18,7 @@ from npivkit.data.tables.column import Column
 from npivkit.data.tables.names import alias, has_column, number_of
 from npivkit.data.tables.table import Table, is_partitioned, require_aligned, split_columns
 from npivkit.data.time import HAC
-from npivkit.kernel import limits
+from npivkit.engine import limits
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.notes import warn
 

@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 from scipy import sparse
 
+from npivkit.engine import limits
 from npivkit.engine.columns import Columns, Evaluated, block_size, must_vary
 from npivkit.engine.effects import Dummies, regress_on_dummies
 from npivkit.engine.linalg import TOLERANCE, Factor
@@ -16,7 +17,6 @@ from npivkit.engine.rows import Block
 from npivkit.engine.rung import Rung
 from npivkit.engine.sample import Sample
 from npivkit.engine.spans import Span
-from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array, consecutive
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.matrix import BasisMatrix

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from npivkit.kernel import limits
+from npivkit.engine import limits
 from npivkit.kernel.basis import Sieve
 from npivkit.kernel.errors import TooLargeError
 

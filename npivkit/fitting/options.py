@@ -8,9 +8,10 @@ import numpy as np
 from npivkit.data.dataset import Dataset
 from npivkit.data.space import Conley
 from npivkit.data.time import HAC
+from npivkit.engine import limits
 from npivkit.engine.sample import Sample
 from npivkit.engine.sandwich.variances import Vcov, nearby
-from npivkit.kernel import limits, registry
+from npivkit.kernel import registry
 from npivkit.kernel.basis import Basis
 from npivkit.kernel.bootstrap import Bootstrap
 from npivkit.kernel.errors import NpivError, suggest, whole_number

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 
 import attrs
 
+from npivkit.engine import limits
 from npivkit.engine.rung import Rung
-from npivkit.kernel import limits
 from npivkit.kernel.basis import Basis, Sieve
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.problem import Problem

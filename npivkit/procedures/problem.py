@@ -10,6 +10,7 @@ import attrs
 import numpy as np
 from scipy.special import chdtri
 
+from npivkit.engine import limits
 from npivkit.engine.levels import FactoredLevel, identify, instrument_factor
 from npivkit.engine.moments import Moments, collect, narrow, subtract_reduced_form_effects
 from npivkit.engine.rung import Rung
@@ -17,7 +18,6 @@ from npivkit.engine.runtime import ALONE, Workers
 from npivkit.engine.sample import Sample
 from npivkit.engine.sandwich import Sandwich
 from npivkit.engine.sandwich.terms import Combination, Score
-from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.basis import Sieve, values_at
 from npivkit.kernel.bootstrap import Scores

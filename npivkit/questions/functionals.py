@@ -9,10 +9,10 @@ import attrs
 import numpy as np
 
 from npivkit.data.tables.column import Column
+from npivkit.engine.limits import require_room
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
-from npivkit.kernel.limits import require_room
 from npivkit.kernel.notes import Note, listening, warn
 from npivkit.procedures import bands
 from npivkit.procedures.curves import Target

@@ -9,9 +9,8 @@ from samples import allow_warnings, assert_close, assert_same_bands, sample
 
 import npivkit as nk
 from npivkit.data.formulas import encoder
-from npivkit.engine import linalg
+from npivkit.engine import limits, linalg
 from npivkit.engine.sandwich import cells, demeaning, passes, stack
-from npivkit.kernel import limits
 from npivkit.methods.control_function.columns import Factored
 from npivkit_plugins import gaussian
 

@@ -9,8 +9,8 @@ import pytest
 from samples import allow_warnings, assert_close, assert_same_bands, is_finite, sample
 
 import npivkit as nk
+from npivkit.engine import limits
 from npivkit.engine.sandwich import cells
-from npivkit.kernel import limits
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,7 @@ from samples import assert_close, sample
 from scipy.optimize import brentq
 
 import npivkit as nk
-from npivkit.kernel import limits
+from npivkit.engine import limits
 
 DATA = sample().eval("y = y + 5")
 DATA["day"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(np.arange(len(DATA)), "D")

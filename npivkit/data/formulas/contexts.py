@@ -6,7 +6,7 @@ from collections.abc import Callable
 from npivkit.data.formulas.comparisons import compared_names, read_on_the_clock
 from npivkit.data.formulas.widths import WIDE, size_of
 from npivkit.data.tables.names import aliases_in
-from npivkit.kernel import limits
+from npivkit.engine import limits
 from npivkit.kernel.errors import NpivError
 
 _LOGIC = (ast.Invert, ast.BitAnd, ast.BitOr, ast.LShift, ast.RShift)

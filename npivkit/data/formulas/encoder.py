@@ -11,8 +11,8 @@ import numpy as np
 
 from npivkit.data.formulas.layout import SECOND_LEVEL, Layout, Side, factors_of
 from npivkit.data.tables.cleaning import DAYS, Cleaned, Use, places_among
+from npivkit.engine import limits
 from npivkit.engine.rows import Block, Dummy
-from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError, TooLargeError
 from npivkit.procedures.first_stage.regression import FEWER_INSTRUMENTS

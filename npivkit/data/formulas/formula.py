@@ -17,7 +17,7 @@ from npivkit.data.formulas.transforms import NAMES
 from npivkit.data.formulas.widths import gives_several
 from npivkit.data.notes import EndogenousAndExogenous, FormulaOperator
 from npivkit.data.tables.names import alias, aliases_in, restore, substitute
-from npivkit.kernel import limits
+from npivkit.engine import limits
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.notes import warn
 

@@ -14,9 +14,9 @@ from npivkit.data.tables.cleaning import Cleaned, Use, clean
 from npivkit.data.tables.column import Column, as_array
 from npivkit.data.tables.names import has_column
 from npivkit.data.tables.table import Table, column_keys, is_partitioned, split_columns
+from npivkit.engine import limits
 from npivkit.engine.bends import Bends
 from npivkit.engine.sample import LinearChange
-from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.variable import Variable

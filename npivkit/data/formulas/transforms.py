@@ -13,7 +13,7 @@ from formulaic.utils.stateful_transforms import stateful_transform
 
 from npivkit.data.formulas.comparisons import Days
 from npivkit.data.tables.dates import in_days
-from npivkit.kernel import limits
+from npivkit.engine import limits
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError, TooLargeError
 

@@ -10,7 +10,7 @@ import numpy as np
 from npivkit.data.notes import DroppedRows
 from npivkit.data.tables.column import Column
 from npivkit.dose.reading.periods import Periods, distinct_values, label_of
-from npivkit.kernel import limits
+from npivkit.engine import limits
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.notes import warn

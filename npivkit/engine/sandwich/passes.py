@@ -9,6 +9,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from npivkit.engine import limits
 from npivkit.engine.columns import Columns, Evaluated, block_size
 from npivkit.engine.moments import Moments
 from npivkit.engine.products import gram, renumbered
@@ -18,7 +19,6 @@ from npivkit.engine.sandwich import cells, demeaning
 from npivkit.engine.sandwich.clusters import ClusterSums
 from npivkit.engine.sandwich.leverage import corrected_sums
 from npivkit.engine.sandwich.stack import Stack
-from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array, consecutive
 
 OfUnits = Callable[[Array, Array], Any]

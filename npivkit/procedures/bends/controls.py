@@ -7,12 +7,12 @@ import attrs
 import numpy as np
 from scipy import linalg
 
+from npivkit.engine import limits
 from npivkit.engine.bends import HINGES, Bends, Hinges
 from npivkit.engine.columns import block_size
 from npivkit.engine.linalg import Factor
 from npivkit.engine.rows import Block
 from npivkit.engine.sample import LinearChange, Sample, linear_variable
-from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.variable import Variable

@@ -18,6 +18,7 @@ from typing import NamedTuple, cast
 import attrs
 import numpy as np
 
+from npivkit.engine import limits
 from npivkit.engine.bends import HINGES
 from npivkit.engine.columns import Columns
 from npivkit.engine.linalg import Factor
@@ -25,7 +26,6 @@ from npivkit.engine.moments import Moments
 from npivkit.engine.rows import Block
 from npivkit.engine.sample import Sample
 from npivkit.engine.sandwich.terms import Product
-from npivkit.kernel import limits
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
 from npivkit.kernel.variable import Variable

@@ -8,7 +8,7 @@ from typing import Any
 
 import attrs
 
-from npivkit.kernel import limits
+from npivkit.engine import limits
 from npivkit.kernel.errors import NpivError, whole_number
 from npivkit.kernel.notes import Note
 from npivkit.kernel.problem import Draws, Problem

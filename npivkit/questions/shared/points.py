@@ -6,10 +6,10 @@ from typing import Any
 import attrs
 import numpy as np
 
+from npivkit.engine.limits import require_room
 from npivkit.fitting.run import Model
 from npivkit.kernel.arrays import Array
 from npivkit.kernel.errors import NpivError
-from npivkit.kernel.limits import require_room
 from npivkit.procedures.curves import Target
 from npivkit.procedures.estimate import Estimate
 from npivkit.procedures.grid import require_inside

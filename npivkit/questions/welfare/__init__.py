@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
+from npivkit.engine.limits import GRID_POINTS
 from npivkit.fitting.run import Model
 from npivkit.kernel.errors import NpivError
-from npivkit.kernel.limits import GRID_POINTS
 from npivkit.procedures import bands
 from npivkit.procedures.grid import require_inside
 from npivkit.questions.band import Band, plain_band
