@@ -8,7 +8,7 @@ from typing import Any
 import attrs
 
 from npivkit.data.dataset import Dataset
-from npivkit.data.progress import wanted
+from npivkit.data.progress import clock, wanted
 from npivkit.data.sources import Grouping, from_arrays, from_formula
 from npivkit.data.space import Conley
 from npivkit.data.split import split
@@ -96,7 +96,7 @@ def fit(
         absorb_method: "joint" has the dummies on both sides. "two_step" is the paper's section 3.2.
         vcov: "HC0" to "HC3", `HAC(...)`, `Conley(...)`, or "CRV1" for pyfixest's clustered errors.
             By default HC0, but HC3 under "bayes", or if J is chosen from a small sample.
-        progress: Show a bar on long work; by default in a terminal or a notebook.
+        progress: Show a bar or a clock on long work; by default in a terminal or a notebook.
         jobs: Threads, by default every core allowed. Dask reads its own rows. No result depends
             on it.
     """
@@ -249,7 +249,8 @@ def compare(formula: str, data: Any, **options: Any) -> Comparison:
     for name, own in _variants(shared, more_rules).items():
         dataset = None
         try:
-            with one_blas_thread(), listening(quietly=True):  # one warning, below, has them all
+            # Quietly, since one warning below has them all.
+            with one_blas_thread(), listening(quietly=True), clock(wanted(own.progress)):
                 dataset = load(not own.method.fits_curve)
                 results[name] = Result(run(dataset, own))
         except NotOneCurveError:
@@ -318,7 +319,8 @@ def _require_known(function: Callable[..., Result], keywords: Iterable[str]) -> 
 
 @one_blas_thread()
 def _fit(source: Source, options: Options) -> Result:
-    return Result(run(_load(source, options), options))
+    with clock(wanted(options.progress)):
+        return Result(run(_load(source, options), options))
 
 
 def _load(source: Source, options: Options) -> Dataset:

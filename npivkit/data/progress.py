@@ -1,15 +1,21 @@
-"""Progress bars."""
+"""Progress bars, and a clock for the work that has no steps to count."""
 
 import sys
+import threading
+import time
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from npivkit.engine.runtime import Workers
 
 T = TypeVar("T")
 
 DELAY_SECONDS = 0.1
+TICK_SECONDS = 2.0
+
+_open_bars: list[str] = []  # their labels
 
 
 def wanted(progress: bool | None) -> bool:
@@ -30,5 +36,42 @@ def track(items: Iterable[T], total: int | None, label: str, show: bool) -> Iter
         return
     from tqdm import tqdm
 
-    with tqdm(items, total=total, desc=label, delay=DELAY_SECONDS, leave=False) as bar:
+    with open_bar(label, tqdm, iterable=items, total=total) as bar:
         yield from bar
+
+
+@contextmanager
+def open_bar(label: str, kind: Any, **options: Any) -> Iterator[Any]:
+    """A bar of tqdm's. The clock leaves the line to it."""
+    _open_bars.append(label)
+    try:
+        with kind(desc=label, delay=DELAY_SECONDS, leave=False, **options) as bar:
+            yield bar
+    finally:
+        _open_bars.remove(label)
+
+
+@contextmanager
+def clock(show: bool) -> Iterator[None]:
+    """Count the seconds on stderr while no bar is open, as during one large factorisation."""
+    if not show:
+        yield
+        return
+    start, is_done = time.monotonic(), threading.Event()
+
+    def tick() -> None:
+        text = ""
+        while not is_done.wait(TICK_SECONDS):
+            if not _open_bars:
+                text = f"fitting: {time.monotonic() - start:.0f} s"
+                print(text, end="\r", file=sys.stderr, flush=True)  # what comes next covers it
+        if text:
+            print(" " * len(text), end="\r", file=sys.stderr, flush=True)
+
+    thread = threading.Thread(target=tick, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        is_done.set()
+        thread.join()

@@ -5,6 +5,8 @@ import json
 import os
 import subprocess
 import sys
+import time
+import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -146,6 +148,30 @@ def test_long_fits_show_a_bar_on_request_only(capsys, monkeypatch):
     for wanted in (True, None):
         nk.fit("y ~ x", sample(140_000), dim=4, progress=wanted)
         assert ("cross-products" in capsys.readouterr().err) == bool(wanted)
+
+
+@pytest.mark.parametrize("front", [nk.fit, nk.compare])
+def test_work_without_steps_shows_a_clock_and_then_clears_it(front, capsys, monkeypatch):
+    def slowly(*arguments, gram=moments.gram):
+        time.sleep(0.02)
+        return gram(*arguments)
+
+    monkeypatch.setattr(moments, "gram", slowly)
+    monkeypatch.setattr(progress, "TICK_SECONDS", 0.001)
+    with warnings.catch_warnings(action="ignore"):
+        front("y ~ x", sample())
+        assert not capsys.readouterr().err
+        front("y ~ x", sample(), progress=True)
+    shown = capsys.readouterr().err
+    assert "fitting: " in shown and shown.split("\r")[-2].isspace()
+
+
+def test_the_clock_leaves_the_line_to_a_bar(capsys, monkeypatch):
+    monkeypatch.setattr(progress, "TICK_SECONDS", 0.001)
+    for _ in progress.track(range(2), 2, "steps", show=True):
+        with progress.clock(show=True):
+            time.sleep(0.02)
+    assert "fitting" not in capsys.readouterr().err
 
 
 def test_a_test_shows_a_bar_over_its_sieves(capsys, monkeypatch):

@@ -8,7 +8,7 @@ from typing import Any
 import dask
 from dask.base import get_scheduler
 
-from npivkit.data.progress import DELAY_SECONDS, track
+from npivkit.data.progress import open_bar, track
 from npivkit.engine.rows import add
 from npivkit.engine.runtime import one_blas_thread
 from npivkit.kernel.errors import NpivError
@@ -49,7 +49,7 @@ def _sum(frame: Any, function: Callable[[Any, int], Any], label: str, progress: 
     from tqdm.dask import TqdmCallback
     from tqdm.std import tqdm
 
-    with TqdmCallback(tqdm_class=tqdm, desc=label, delay=DELAY_SECONDS, leave=False):
+    with open_bar(label, TqdmCallback, tqdm_class=tqdm):
         return total.compute()
 
 
