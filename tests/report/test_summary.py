@@ -99,6 +99,14 @@ def test_the_brief_test_rejects_where_the_fit_finds_detail(rule):
     assert "Brief test of linearity: p < 0.001" in head(result)
 
 
+def test_a_long_ladder_earns_the_whole_test():
+    rng = np.random.default_rng(8)
+    x, groups = rng.random(9000), rng.integers(20, size=9000)
+    y = x + 0.1 * np.cos(8 * np.pi * x) + rng.normal(size=9000)
+    result = nk.fit_arrays(y, x, absorb=groups, rng=0)
+    assert f"Test of linearity: {p_clause(result.test('linear').pvalue)}" in head(result)
+
+
 @allow_warnings
 def test_the_sieve_that_the_fit_picks_counts_as_one_of_all(monkeypatch):
     monkeypatch.setattr(linearity, "BUDGET", 0)

@@ -125,7 +125,8 @@ def _steps_near(
     """On the `rungs` with the `wanted` segments or just fewer, until one settles the matter.
 
     A fine wave can fall between one sieve's knots, so a fit that is much finer gets several.
-    `count` is how many sieves share the test's level.
+    After one that the instruments cannot carry, it aims at half the segments, and after one that
+    they carry weakly, at two thirds. `count` is how many sieves share the test's level.
     """
     steps, left = [], [segments for segments in rungs if segments <= wanted]
     tries = min(max(len(left) - 1, 1), MOST_FINER) if left else 0
@@ -158,7 +159,7 @@ def _reachable(sieves: Sieves) -> Iterator[tuple[int, Rung]]:
     """The rungs that even perfect instruments would allow."""
     values = sieves.problem.regressors[sieves.axis].distinct
     for segments, rung in sieves.rungs():
-        if len(rung.sieve.breaks[sieves.axis]) >= values:  # it has more functions than that
+        if len(rung.sieve.breaks[sieves.axis]) >= values:  # so more functions than values
             return
         yield segments, rung
         if _is_finest(sieves.dim(rung.sieve), sieves.problem.nobs):
