@@ -15,7 +15,7 @@ T = TypeVar("T")
 DELAY_SECONDS = 0.1
 TICK_SECONDS = 2.0
 
-_open_bars: list[str] = []  # their labels
+_open_bars: dict[int, Any] = {}  # by `id`, since tqdm compares bars by their position
 
 
 def wanted(progress: bool | None) -> bool:
@@ -26,7 +26,7 @@ def wanted(progress: bool | None) -> bool:
 
 
 def workers(jobs: int | None, show: bool) -> Workers:
-    return Workers(jobs, partial(track, show=show))
+    return Workers(jobs, partial(track, show=show), partial(clock, show))
 
 
 def track(items: Iterable[T], total: int | None, label: str, show: bool) -> Iterator[T]:
@@ -43,17 +43,22 @@ def track(items: Iterable[T], total: int | None, label: str, show: bool) -> Iter
 @contextmanager
 def open_bar(label: str, kind: Any, **options: Any) -> Iterator[Any]:
     """A bar of tqdm's. The clock leaves the line to it."""
-    _open_bars.append(label)
-    try:
-        with kind(desc=label, delay=DELAY_SECONDS, leave=False, **options) as bar:
+    with kind(desc=label, delay=DELAY_SECONDS, leave=False, **options) as bar:
+        _open_bars[id(bar)] = bar
+        try:
             yield bar
-    finally:
-        _open_bars.remove(label)
+        finally:
+            del _open_bars[id(bar)]
+
+
+def _is_a_bar_drawn() -> bool:
+    """tqdm draws none before its first step ends. Dask's keeps no count, and is taken as drawn."""
+    return any(getattr(bar, "n", True) for bar in list(_open_bars.values()))
 
 
 @contextmanager
 def clock(show: bool) -> Iterator[None]:
-    """Count the seconds on stderr while no bar is open, as during one large factorisation."""
+    """Count the seconds on stderr while no bar is drawn, as during one large factorisation."""
     if not show:
         yield
         return
@@ -62,8 +67,8 @@ def clock(show: bool) -> Iterator[None]:
     def tick() -> None:
         text = ""
         while not is_done.wait(TICK_SECONDS):
-            if not _open_bars:
-                text = f"fitting: {time.monotonic() - start:.0f} s"
+            if not _is_a_bar_drawn():
+                text = f"working: {time.monotonic() - start:.0f} s"
                 print(text, end="\r", file=sys.stderr, flush=True)  # what comes next covers it
         if text:
             print(" " * len(text), end="\r", file=sys.stderr, flush=True)

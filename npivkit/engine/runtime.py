@@ -11,7 +11,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import copy_context
 from typing import Any, TypeVar
 
@@ -125,6 +125,7 @@ class Workers:
     jobs: int | None = 1  # None is every core
     # Given some items, their number if it is known, and a name for the work: the same items.
     track: Callable[[Iterable[Any], int | None, str], Iterator[Any]] = _unseen
+    clock: Callable[[], AbstractContextManager[None]] = nullcontext  # for work with no steps
 
     def map(self, function: Callable[[S], T], items: Sequence[S], label: str) -> Iterator[T]:
         """The results come in the order of the items, whatever the number of threads."""

@@ -311,7 +311,8 @@ class Result(ETableColumn):
                 "independence".
             regressor: Of several, the one that a form or shape is in, by name or position.
         """
-        return run_test(self._fit, null, axis_of(self._fit, regressor))
+        with self._fit.sample.workers.clock():
+            return run_test(self._fit, null, axis_of(self._fit, regressor))
 
     @one_blas_thread()
     def anderson_rubin(self, alpha: float = 0.05) -> AndersonRubin:
@@ -412,6 +413,7 @@ class Result(ETableColumn):
     def _sections(self, alpha: float) -> list[Section]:
         """Its averages and tests read the rows, so it is kept."""
         if check_alpha(alpha) not in self._summaries:
-            with one_blas_thread(), listening():  # which gives each warning once
+            # `listening` gives each warning once.
+            with one_blas_thread(), listening(), self._fit.sample.workers.clock():
                 self._summaries[alpha] = summarise(self._model, self._linearity, alpha)
         return self._summaries[alpha]

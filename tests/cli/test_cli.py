@@ -161,17 +161,20 @@ def test_work_without_steps_shows_a_clock_and_then_clears_it(front, capsys, monk
     with warnings.catch_warnings(action="ignore"):
         front("y ~ x", sample())
         assert not capsys.readouterr().err
-        front("y ~ x", sample(), progress=True)
+        result = front("y ~ x", sample(), progress=True)
     shown = capsys.readouterr().err
-    assert "fitting: " in shown and shown.split("\r")[-2].isspace()
+    assert "working: " in shown and shown.split("\r")[-2].isspace()
+    if front is nk.fit:
+        result.summary()
+        assert "working: " in capsys.readouterr().err
 
 
-def test_the_clock_leaves_the_line_to_a_bar(capsys, monkeypatch):
+def test_the_clock_leaves_the_line_to_a_bar_once_that_is_drawn(capsys, monkeypatch):
     monkeypatch.setattr(progress, "TICK_SECONDS", 0.001)
-    for _ in progress.track(range(2), 2, "steps", show=True):
+    for step in progress.track(range(2), 2, "steps", show=True):
         with progress.clock(show=True):
-            time.sleep(0.02)
-    assert "fitting" not in capsys.readouterr().err
+            time.sleep(0.15)
+        assert ("working" in capsys.readouterr().err) == (step == 0)
 
 
 def test_a_test_shows_a_bar_over_its_sieves(capsys, monkeypatch):
