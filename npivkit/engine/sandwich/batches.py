@@ -66,14 +66,14 @@ def spatial(stacks: Sequence[Stack], moments: Moments, sample: Sample) -> list[t
     def of_batch(first: int) -> tuple[tuple[Array, Array], ...]:
         batch = range(first, min(first + size, count))
         own = np.concatenate(places.patches[first : batch.stop])
-        part, needed = sample, np.arange(len(places.points))
+        part, needed, place_count = sample, None, len(places.points)
         if len(batch) < count:
             needed = np.unique(np.concatenate([places.near(patch) for patch in batch]))
-            part = _only(sample, 0, needed)
-        sums = [one for (one,) in passes.cluster_sums(stacks, moments, part, len(needed))]
-        alone = [np.sum(one[np.searchsorted(needed, own)] ** 2, axis=0) for one in sums]
-        products = places.weighted_products(sums, batch, needed if len(batch) < count else None)
-        return tuple(zip(products, alone, strict=True))
+            part, place_count = _only(sample, 0, needed), len(needed)
+            own = np.searchsorted(needed, own)
+        sums = [one for (one,) in passes.cluster_sums(stacks, moments, part, place_count)]
+        alone = [np.sum(one[own] ** 2, axis=0) for one in sums]
+        return tuple(zip(places.weighted_products(sums, batch, needed), alone, strict=True))
 
     return list(reduce(add, map(of_batch, range(0, count, size))))
 
