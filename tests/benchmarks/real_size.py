@@ -6,14 +6,14 @@ import pandas as pd
 import npivkit as nk
 
 
-def census(n=330_000, bend=0.0):
+def census(n=330_000):
     """After Angrist and Krueger: schooling, quarter of birth, and effects for state and year."""
     rng = np.random.default_rng(0)
     quarter, state, year = (rng.integers(levels, size=n) for levels in (4, 51, 10))
     ability, noise = rng.normal(size=(2, n))
     years = 12.5 + 0.05 * quarter + 0.5 * np.sin(state) + 0.03 * year + 3.2 * ability
     years = np.clip(np.round(years), 0, 20)
-    wage = 0.08 * years + bend * (years - 12) ** 2 + 0.1 * np.cos(state) + 0.1 * ability
+    wage = 0.08 * years + 0.1 * np.cos(state) + 0.1 * ability
     data = {"y": wage + 0.6 * noise, "x": years, "w": quarter, "state": state, "year": year}
     return {"formula": "y ~ x | w", "data": pd.DataFrame(data), "absorb": ["state", "year"]}
 

@@ -169,15 +169,15 @@ def apart(function, *arguments):
         return pool.submit(function, *arguments).result()
 
 
-def measure_here(name, n, repeats, options):
+def measure_here(name, n):
     warnings.simplefilter("ignore", nk.NpivWarning)
     whole_job(MODELS[name if "effects" not in name and "panel" not in name else "IV"](2000))
-    return with_memory(partial(seconds, partial(whole_job, MODELS[name](n) | options), repeats))
+    return with_memory(partial(seconds, partial(whole_job, MODELS[name](n))))
 
 
-def measure(name, n, repeats=3, **options):
+def measure(name, n):
     """Seconds, and peak megabytes beyond the input."""
-    return apart(measure_here, name, n, repeats, options)
+    return apart(measure_here, name, n)
 
 
 def fit_and_summary(fit, rounds):
@@ -329,7 +329,7 @@ def costs():
 
     table("Other sieves, n = 200,000", "Time", "Memory")
     for name in list(MODELS)[-3:]:
-        elapsed, memory = measure(name, 200_000, 1)
+        elapsed, memory = measure(name, 200_000)
         row(name, f"{elapsed:.2f} s", f"{memory:.0f} MB")
 
 
@@ -364,7 +364,7 @@ def checks():
 def growth():
     table("Ten times the rows", "1,000,000", "10,000,000", "Ratio (at most 13)", "Memory")
     for name in list(MODELS)[1:-3]:
-        (small, _), (large, memory) = (measure(name, k * MILLION, 1) for k in (1, 10))
+        (small, _), (large, memory) = (measure(name, k * MILLION) for k in (1, 10))
         row(name, f"{small:.2f} s", f"{large:.1f} s", f"{large / small:.1f}", f"{memory:,.0f} MB")
 
 
@@ -421,7 +421,7 @@ def dose():
 
     table("Units, in 10 periods", "Time", "Input", "Memory beyond it")
     for n in (400_000, 4 * MILLION, 40 * MILLION):
-        elapsed, memory = measure("dose", n, 1)
+        elapsed, memory = measure("dose", n)
         row(f"{n // 10:,}", f"{elapsed:.2f} s", f"{32 * n / MILLION:,.0f} MB", f"{memory:,.0f} MB")
 
 

@@ -6,12 +6,11 @@ import os
 import subprocess
 import sys
 import time
-import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from samples import assert_close, sample, shared
+from samples import allow_warnings, assert_close, sample, shared
 
 import npivkit as nk
 from npivkit.cli import commands, output
@@ -150,6 +149,7 @@ def test_long_fits_show_a_bar_on_request_only(capsys, monkeypatch):
         assert ("cross-products" in capsys.readouterr().err) == bool(wanted)
 
 
+@allow_warnings
 @pytest.mark.parametrize("front", [nk.fit, nk.compare])
 def test_work_without_steps_shows_a_clock_and_then_clears_it(front, capsys, monkeypatch):
     def slowly(*arguments, gram=moments.gram):
@@ -158,10 +158,9 @@ def test_work_without_steps_shows_a_clock_and_then_clears_it(front, capsys, monk
 
     monkeypatch.setattr(moments, "gram", slowly)
     monkeypatch.setattr(progress, "TICK_SECONDS", 0.001)
-    with warnings.catch_warnings(action="ignore"):
-        front("y ~ x", sample())
-        assert not capsys.readouterr().err
-        result = front("y ~ x", sample(), progress=True)
+    front("y ~ x", sample())
+    assert not capsys.readouterr().err
+    result = front("y ~ x", sample(), progress=True)
     shown = capsys.readouterr().err
     assert "working: " in shown and shown.split("\r")[-2].isspace()
     if front is nk.fit:
